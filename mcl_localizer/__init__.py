@@ -1,0 +1,1 @@
+"""Monte Carlo localization for ROS 2."""

@@ -1,0 +1,1 @@
+"""Private: arrays in, arrays out. No ROS, files or clock."""
