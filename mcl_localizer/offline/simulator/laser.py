@@ -1,0 +1,73 @@
+"""A scanning laser."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from transforms3d.euler import euler2mat
+
+from mcl_localizer.core.se2 import Array, compose
+from mcl_localizer.offline.simulator.messages import Record, header
+from mcl_localizer.offline.simulator.world import World
+
+if TYPE_CHECKING:
+    from mcl_localizer.offline.simulator.drive import Drive
+
+
+@dataclass(frozen=True)
+class Laser:
+    """Beams are measured one after another while the robot moves on, as a real laser's are."""
+
+    mount: Sequence[float] = (0.15, 0.0, 0.3, 0.0, 0.0, 0.0)  # x, y, z, roll, pitch, yaw on the base
+    beams: int = 360
+    field_of_view: float = math.tau  # negative sweeps clockwise
+    rate: float = 10.0
+    range_min: float = 0.1
+    range_max: float = 12.0
+    noise: float = 0.01  # standard deviation in metres
+    sweep: float = 0.0  # seconds from the first beam to the last; 0 measures all at once
+    offset: float = 0.013  # the first scan's time, which by default keeps scans between odometry samples
+    frame: str = "laser"
+    topic: str = "/scan"
+
+    @property
+    def mounts(self) -> dict[str, Sequence[float]]:
+        """The laser's frame and its place on the base."""
+        return {self.frame: self.mount}
+
+    def observe(self, drive: Drive, rng: np.random.Generator) -> Iterator[Record]:
+        """Yield a sensor_msgs/LaserScan as each sweep ends."""
+        first, increment = -self.field_of_view / 2, self.field_of_view / self.beams
+        angles = first + increment * np.arange(self.beams)
+        delays = np.linspace(0.0, self.sweep, self.beams) if self.sweep else np.zeros(1)
+        for seconds in np.arange(self.offset, drive.route.duration - self.sweep, 1.0 / self.rate):
+            ranges = self.measure(drive.world, drive.route.poses(seconds + delays), angles)
+            ranges += rng.normal(0.0, self.noise, self.beams)
+            ranges[ranges > self.range_max] = np.inf
+            ranges[ranges < self.range_min] = -np.inf
+            scan = SimpleNamespace(
+                header=header(drive.stamp(seconds), self.frame),
+                angle_min=first,
+                angle_max=float(angles[-1]),
+                angle_increment=increment,
+                time_increment=self.sweep / max(self.beams - 1, 1),
+                scan_time=1.0 / self.rate,
+                range_min=self.range_min,
+                range_max=self.range_max,
+                ranges=ranges.astype(np.float32),
+                intensities=np.empty(0, dtype=np.float32),
+            )
+            yield Record(drive.stamp(seconds + self.sweep), self.topic, "sensor_msgs/msg/LaserScan", scan)
+
+    def measure(self, world: World, poses: Array, angles: Array) -> Array:
+        """Return exact ranges to wall or floor, from one base pose (a single row) or from one for each beam."""
+        x, y, height, roll, pitch, yaw = self.mount
+        ahead, left, up = euler2mat(roll, pitch, yaw)[:, :2] @ np.array([np.cos(angles), np.sin(angles)])
+        level = world.cast(compose(poses, (x, y, 0.0))[:, :2], poses[:, 2] + np.arctan2(left, ahead))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.minimum(level / np.hypot(ahead, left), np.where(up < -1e-9, height / -up, np.inf))

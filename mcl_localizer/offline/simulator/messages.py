@@ -1,0 +1,87 @@
+"""Plain objects with the fields of ROS messages. Stamps are integer nanoseconds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace as Message
+from typing import Any, NamedTuple
+
+import numpy as np
+from transforms3d.euler import euler2quat
+
+from mcl_localizer.core.se2 import Array, PoseLike
+
+SECOND = 1_000_000_000
+
+
+class Record(NamedTuple):
+    """A message as a bag holds it. `time` is when it arrives, which is no earlier than its stamp."""
+
+    time: int
+    topic: str
+    type: str
+    message: Any
+
+
+def header(stamp: int, frame: str) -> Message:
+    """Return a std_msgs/Header."""
+    return Message(stamp=Message(sec=stamp // SECOND, nanosec=stamp % SECOND), frame_id=frame)
+
+
+def stamp_of(message: Any) -> int:
+    """Return the stamp in a message's header."""
+    return message.header.stamp.sec * SECOND + message.header.stamp.nanosec
+
+
+def _vector(x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Message:
+    return Message(x=float(x), y=float(y), z=float(z))
+
+
+def _quaternion(roll: float, pitch: float, yaw: float) -> Message:
+    w, x, y, z = euler2quat(roll, pitch, yaw).tolist()
+    return Message(x=x, y=y, z=z, w=w)
+
+
+def _pose(pose: PoseLike) -> Message:
+    return Message(position=_vector(pose[0], pose[1]), orientation=_quaternion(0.0, 0.0, pose[2]))
+
+
+def transform(stamp: int, parent: str, child: str, placement: Sequence[float]) -> Message:
+    """Return a geometry_msgs/TransformStamped for (x, y, z, roll, pitch, yaw)."""
+    link = Message(translation=_vector(*placement[:3]), rotation=_quaternion(*placement[3:]))
+    return Message(header=header(stamp, parent), child_frame_id=child, transform=link)
+
+
+def tf(time: int, transforms: list[Message], topic: str = "/tf") -> Record:
+    """Return the record of a tf2_msgs/TFMessage."""
+    return Record(time, topic, "tf2_msgs/msg/TFMessage", Message(transforms=transforms))
+
+
+def odometry(stamp: int, parent: str, child: str, pose: PoseLike, velocity: PoseLike = (0, 0, 0)) -> Record:
+    """Return the record of a nav_msgs/Odometry."""
+    twist = Message(linear=_vector(velocity[0], velocity[1]), angular=_vector(z=velocity[2]))
+    message = Message(
+        header=header(stamp, parent),
+        child_frame_id=child,
+        pose=Message(pose=_pose(pose), covariance=np.zeros(36)),
+        twist=Message(twist=twist, covariance=np.zeros(36)),
+    )
+    return Record(stamp, "/odom", "nav_msgs/msg/Odometry", message)
+
+
+def occupancy_grid(stamp: int, cells: Array, resolution: float, origin: PoseLike) -> Record:
+    """Return the record of a nav_msgs/OccupancyGrid."""
+    head = header(stamp, "map")
+    height, width = cells.shape
+    info = Message(map_load_time=head.stamp, resolution=resolution, width=width, height=height, origin=_pose(origin))
+    return Record(stamp, "/map", "nav_msgs/msg/OccupancyGrid", Message(header=head, info=info, data=cells.ravel()))
+
+
+def initial_pose(
+    stamp: int, pose: PoseLike, variances: Sequence[float] = (0.25, 0.25, 0.0685), frame: str = "map"
+) -> Record:
+    """Return the record of a geometry_msgs/PoseWithCovarianceStamped, by default as RViz sends it."""
+    covariance = np.zeros(36)
+    covariance[[0, 7, 35]] = variances
+    message = Message(header=header(stamp, frame), pose=Message(pose=_pose(pose), covariance=covariance))
+    return Record(stamp, "/initialpose", "geometry_msgs/msg/PoseWithCovarianceStamped", message)

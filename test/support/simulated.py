@@ -1,0 +1,40 @@
+"""Simulated drives for tests: in the office, and as files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mcl_localizer.offline.simulator import Drive, Route, office
+
+OFFICE_MAP = Path(__file__).parents[2] / "maps" / "office.yaml"
+
+
+def office_drive(route=None, **options):
+    """A drive in the office; by default 20 s from office.START, through two doors and round a corner."""
+    route = route or Route(office.START).visit(office.SOUTH_LOOP[:2])
+    return Drive(office.world(), route, **options)
+
+
+def write_bag(path, records, storage="mcap"):
+    """Write simulator records as a rosbag2 folder, "mcap" or "sqlite3", and return its path."""
+    from rosbags.rosbag2 import StoragePlugin, Writer
+    from rosbags.typesys import Stores, get_typestore
+
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    connections = {}
+    with Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()]) as writer:
+        for time, topic, kind, message in records:
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, kind, typestore=store)
+            writer.write(connections[topic], time, store.serialize_cdr(message, kind))
+    return path
+
+
+def write_truth(path, drive, stamps):
+    """Write the true poses at these stamps as a TUM file, and return its path."""
+    lines = [
+        f"{stamp // 10**9}.{stamp % 10**9:09d} {x} {y} 0 0 0 {np.sin(yaw / 2)} {np.cos(yaw / 2)}\n"
+        for stamp, (x, y, yaw) in zip(stamps, drive.truth(stamps), strict=True)
+    ]
+    path.write_text("".join(lines))
+    return path
