@@ -1,0 +1,58 @@
+# Each target sets up what it needs, in .venv.
+PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+# A sourced ROS is used as it is. Its extensions were built against the system's numpy, so that one stays.
+ifdef ROS_DISTRO
+VENV_OPTIONS := --system-site-packages
+KEEP_NUMPY = $(shell $(PYTHON) -c "import numpy; print('numpy==' + numpy.__version__)" 2>/dev/null)
+else
+ROS_WHEELS := -r requirements/ros.txt
+endif
+
+.PHONY: demo setup test lint test-oldest benchmark clean
+
+demo: .venv/.package
+	$(BIN)/python -m mcl_localizer demo
+
+setup: .venv/.ros
+
+# A sourced ROS brings pytest plugins that break with other versions of pytest.
+test: .venv/.ros
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest $(ARGS)
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-oldest: .venv-oldest/.ready
+	PYTHONPATH= .venv-oldest/bin/python -m pytest test/core $(ARGS)
+
+benchmark: .venv/.ros
+	$(BIN)/python -m benchmark $(ARGS)
+
+clean:
+	rm -rf .venv .venv-oldest build dist *.egg-info
+
+.venv/.package: setup.py package.xml
+	$(PYTHON) -m venv $(VENV_OPTIONS) .venv
+	$(INSTALL) --editable . $(KEEP_NUMPY)
+	touch $@
+
+.venv/.ros: .venv/.package requirements/ros.txt requirements/test.txt
+	$(INSTALL) -r requirements/test.txt $(ROS_WHEELS) $(KEEP_NUMPY)
+	$(BIN)/python test/support/build_interfaces.py
+	touch $@
+
+.venv/.lint: .venv/.package requirements/lint.txt
+	$(INSTALL) -r requirements/lint.txt
+	touch $@
+
+# PYENV_VERSION lets pyenv's shim find the interpreter; nothing else reads it.
+.venv-oldest/.ready: requirements/oldest.txt
+	PYENV_VERSION=3.10 $(OLDEST_PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+	touch $@
