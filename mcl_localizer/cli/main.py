@@ -1,0 +1,59 @@
+"""The `mcl_localizer` command.
+
+A command is a module of this package, listed in COMMANDS. Its docstring is its help text, and it has
+`add_arguments(parser)` and `run(arguments) -> int`. Heavy imports go inside `run`, so that help is quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import re
+import sys
+from collections.abc import Sequence
+
+from mcl_localizer.errors import LocalizerError
+
+COMMANDS = {
+    "demo": "watch a simulated robot localize",
+    "replay": "localize a recorded bag, without ROS",
+    "node": "run the ROS 2 lifecycle node",
+}
+_REFUSED, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf|-nan", re.IGNORECASE)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. Refused input gives a message and 2; a bug keeps its traceback."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    # Our matrices are 3 x 3: a pool of BLAS threads would only spin and take address space.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return _dispatch(words)
+    except LocalizerError as error:
+        print(f"mcl_localizer: error: {error}", file=sys.stderr)
+        return _REFUSED
+    except KeyboardInterrupt:
+        print("mcl_localizer: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
+        return _PIPE_CLOSED
+
+
+def _dispatch(words: list[str]) -> int:
+    if words[:1] == ["node"]:  # ROS parses the node's arguments.
+        return int(importlib.import_module("mcl_localizer.cli.node").main(words[1:]))
+    overview = argparse.ArgumentParser(prog="mcl_localizer", description="Monte Carlo localization for ROS 2.")
+    choices = overview.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        choices.add_parser(name, help=summary)
+    name = overview.parse_args(words[:1]).command
+    command = importlib.import_module(f"mcl_localizer.cli.{name}")
+    parser = argparse.ArgumentParser(
+        prog=f"mcl_localizer {name}", description=command.__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    command.add_arguments(parser)
+    # argparse takes -1e-3 for an option, but not with a space in front, which int and float ignore.
+    return int(command.run(parser.parse_args([f" {w}" if _NEGATIVE_NUMBER.fullmatch(w) else w for w in words[1:]])))

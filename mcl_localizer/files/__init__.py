@@ -1,0 +1,1 @@
+"""Private: map, parameter and saved-pose files."""

@@ -1,0 +1,115 @@
+"""Files appear whole or not at all: they are written beside their place and renamed."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import re
+import secrets
+import stat
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from mcl_localizer.errors import LocalizerError
+
+
+class _File(io.FileIO):
+    """Names itself when a write fails, as on a full disk, even if several outputs are open."""
+
+    label: str | Path
+
+    def write(self, data: Any) -> int:
+        with _refusing(self.label):
+            return super().write(data)
+
+
+@contextlib.contextmanager
+def _refusing(path: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise LocalizerError(f"cannot write {path}: {error.strerror or error}. Choose another place.") from error
+
+
+def _descriptor(path: str | Path) -> int | None:
+    """Return the open descriptor that a path such as /dev/stdout stands for."""
+    name = os.path.abspath(path)
+    match = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", name)
+    return int(match[1]) if match else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
+
+
+def is_standard_output(path: str | Path) -> bool:
+    """Return whether writing to `path` would mix with what is printed."""
+    return _descriptor(path) == 1
+
+
+def _is_stream(path: str | Path) -> bool:
+    return _descriptor(path) is not None or (os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)))
+
+
+@contextlib.contextmanager
+def _open(file: int | str | Path, mode: str, label: str | Path, binary: bool) -> Iterator[IO[Any]]:
+    with _refusing(label):
+        raw = _File(file, mode)
+    raw.label = label
+    buffered = io.BufferedWriter(raw)
+    with buffered if binary else io.TextIOWrapper(buffered, "utf-8", "backslashreplace", newline="") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def write_atomically(path: str | Path, binary: bool = False) -> Iterator[IO[Any]]:
+    """Open `path` for writing. It is replaced only if the block ends without an exception.
+
+    An unwritable place is refused on entry. A link is followed; devices and pipes are written directly.
+    """
+    path = os.path.expanduser(path)
+    if _is_stream(path):
+        descriptor = _descriptor(path)
+        with _refusing(path):
+            file = path if descriptor is None else os.dup(descriptor)  # Opening anew would truncate a `>>` file.
+        with _open(file, "w", path, binary) as stream:
+            yield stream
+        return
+    target = Path(os.path.realpath(path))
+    if os.path.isdir(target) or path.endswith(os.sep):
+        raise LocalizerError(f"cannot write {path}: it is a folder. Name a file.")
+    if os.path.exists(target) and not os.access(target, os.W_OK):
+        raise LocalizerError(f"cannot write {path}: it is read-only. Choose another place.")
+    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    try:
+        with _open(draft, "x", path, binary) as stream:
+            yield stream
+            stream.flush()
+            with _refusing(path):
+                os.fsync(stream.fileno())
+        with contextlib.suppress(OSError):
+            draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        with _refusing(path):
+            draft.replace(target)
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def check_distinct(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path | None] = ()) -> None:
+    """Refuse an output that would replace an input or another output. None stands for a file not asked for."""
+    taken = {_identity(path): f"the input {path}" for path in inputs if path}
+    for path in outputs:
+        if path and not _is_stream(path):
+            if _identity(path) in taken:
+                raise LocalizerError(f"writing {path} would replace {taken[_identity(path)]}. Choose another name.")
+            taken[_identity(path)] = "another output"
+
+
+def _identity(path: str | Path) -> object:
+    path = os.path.expanduser(path)
+    try:
+        status = os.stat(path)
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino

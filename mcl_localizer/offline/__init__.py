@@ -1,0 +1,1 @@
+"""Private: recordings in, trajectories out, with no ROS."""
