@@ -12,6 +12,7 @@ from mcl_localizer.files.yaml_reader import clear, merge, parse_yaml, read_yaml
 
 NODE_NAMES = ("amcl", "mcl_localizer")  # If a file has both, the later name wins.
 _WILDCARDS = ("*", "**")
+_BODY = "ros__parameters"
 _Key: TypeAlias = "tuple[str, ...]"
 
 
@@ -21,10 +22,10 @@ def read_parameter_file(path: str | Path, namespace: str | None = None, warn: Wa
     `namespace` picks one robot's sections; it is needed only if the file has sections for several.
     """
     everything = list(_sections(read_yaml(path), ()))
-    sections = [(key, body) for key, body in everything if key and key[-1].lower() in NODE_NAMES + _WILDCARDS]
+    sections = [(key, node) for key, node in everything if key and key[-1].lower() in NODE_NAMES + _WILDCARDS]
     space = tuple(filter(None, namespace.split("/"))) if namespace is not None else _only_namespace(sections, path)
     # As in Nav2's launch files, a key with no namespace serves any robot.
-    sections = [(key, body) for key, body in sections if len(key) == 1 or _matches(key, (*space, key[-1]))]
+    sections = [(key, node) for key, node in sections if len(key) == 1 or _matches(key, (*space, key[-1]))]
     if not sections:
         found = ", ".join("/".join(key) or "(no name)" for key, _ in everything)
         raise LocalizerError(
@@ -32,12 +33,15 @@ def read_parameter_file(path: str | Path, namespace: str | None = None, warn: Wa
             f"`amcl:` or `/**:`, then `ros__parameters:` (two underscores). Sections found: {found or 'none'}."
         )
     settings: dict[str, object] = {}
-    for key, body in sorted(sections, key=lambda section: _precedence(section[0])):
+    for key, node in sorted(sections, key=lambda section: _precedence(section[0])):
         where = f"{path}: {'/'.join(key)}"
+        body = next(value for name, value in node.items() if name.lower() == _BODY)
+        if stray := [name for name, value in node.items() if name.lower() != _BODY and not any(_sections(value, ()))]:
+            raise LocalizerError(f"{where}: {stray[0]} stands beside {_BODY}. Indent it to lie under it.")
         if not isinstance(clear(body, where), dict | None):
             raise LocalizerError(f"{where}: ros__parameters must hold `name: value` lines, not {body!r:.60}.")
         for name, value in _flatten(body or {}, where).items():
-            if settings.get(name, value) not in (value,):
+            if name in settings and settings[name] != value:
                 warn("parameter_repeated", f"{where} sets {name} to {value!r}, overriding {settings[name]!r}.")
             settings[name] = value
     return settings
@@ -54,8 +58,8 @@ def parse_assignment(text: str) -> dict[str, object]:
 
 def _sections(tree: Any, key: _Key) -> Iterator[tuple[_Key, Any]]:
     for name, value in tree.items() if isinstance(tree, dict) else ():
-        if name.lower() == "ros__parameters":
-            yield key, value
+        if name.lower() == _BODY:
+            yield key, tree
         else:
             yield from _sections(value, (*key, *filter(None, name.split("/"))))
 

@@ -46,7 +46,7 @@ def parse_yaml(text: str, source: str) -> Any:
     text = _tidy(text)
     try:
         return _Builder(text, source).documents()
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         if mark is None:
             raise LocalizerError(f"{source} is not YAML: it holds control characters. Is it the right file?") from error

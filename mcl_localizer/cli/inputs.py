@@ -1,0 +1,113 @@
+"""Options and files shared by the commands that read a bag."""
+
+from __future__ import annotations
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mcl_localizer.errors import LocalizerError
+
+if TYPE_CHECKING:
+    from mcl_localizer.core.grid import Grid
+    from mcl_localizer.offline.bags.bag import Bag
+    from mcl_localizer.offline.plan import Plan
+    from mcl_localizer.offline.replay import Replay
+    from mcl_localizer.pipeline.findings import Finding
+
+
+def finite(text: str) -> float:
+    """An argparse type for numbers."""
+    if not math.isfinite(value := float(text)):
+        raise ValueError(text)
+    return value
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add every option that `Inputs` reads, except `bag`."""
+    add = parser.add_argument
+    add("--map", metavar="MAP.yaml", help="map_server's YAML file (default: map_file, or else the bag's map)")
+    add("--params", action="append", default=[], metavar="FILE", help="a ROS parameter file; a later one wins")
+    add("-p", "--param", action="append", default=[], metavar="NAME:=VALUE", help="a parameter; wins over the file")
+    add("--initial-pose", nargs=3, type=finite, metavar=("X", "Y", "YAW"), help="m and rad (default: search the map)")
+    add("--seed", type=int, metavar="N", help="seed of the filter (default: random_seed if it is set, or else 0)")
+    add("--start", type=finite, default=0.0, metavar="SECONDS", help="begin this far into the recording")
+    add("--end", type=finite, default=math.inf, metavar="SECONDS", help="stop this far into the recording")
+    add("--namespace", metavar="NAME", help="the robot's namespace, if the bag or parameter file has several robots")
+    add("--ignore-topic", action="append", default=[], metavar="TOPIC", help="act as if the bag lacked this topic")
+
+
+class Inputs:
+    """The parameters, map and bag of a command line. Each step is checked before a slower one begins."""
+
+    def __init__(self, arguments: argparse.Namespace, report: Callable[[Finding], None]) -> None:
+        from mcl_localizer.files.maps import describe_map
+        from mcl_localizer.files.parameter_file import parse_assignment, read_parameter_file
+        from mcl_localizer.pipeline.settings import read_settings
+
+        self._arguments, self._report = arguments, report
+        self.settings: dict[str, object] = {}
+        for path in arguments.params:
+            self.settings |= read_parameter_file(path, arguments.namespace, self._warn)
+        for text in arguments.param:
+            self.settings |= parse_assignment(text)
+        self.parameters, notes = read_settings(self.settings)
+        for note in notes:
+            self._warn("parameter_note", note)
+        if arguments.seed is not None and arguments.seed < 0:
+            raise LocalizerError(f"--seed is {arguments.seed}; it must be 0 or more.")
+        if arguments.seed is not None or self.parameters.random_seed < 0:  # A replay is always repeatable.
+            self.settings["random_seed"] = arguments.seed or 0
+        path = arguments.map or self.parameters.map_file
+        self.map = describe_map(path, self._warn) if path else None
+
+    def _warn(self, code: str, message: str) -> None:
+        from mcl_localizer.pipeline.findings import Finding
+
+        self._report(Finding(code, message, "warning"))
+
+    def open_bag(self) -> Bag:
+        """Open the bag, for a `with` block."""
+        from mcl_localizer.offline.bags.bag import Bag
+
+        return Bag(self._arguments.bag, self._warn)
+
+    def files(self, bag: Bag | None) -> list[str | Path]:
+        """Return every file that is read, which no output may replace."""
+        recording = [*bag.files, bag.files[0].with_name("metadata.yaml")] if bag else []
+        return [*recording, *self._arguments.params, *([self.map.path, self.map.image] if self.map else [])]
+
+    def load_grid(self) -> Grid | None:
+        """Return the map, unless it is to come from the bag. It may be unusable: see `Grid.problem`."""
+        from mcl_localizer.files.maps import read_cells
+
+        return read_cells(self.map, self._warn) if self.map else None
+
+    def plan(self, bag: Bag) -> Plan:
+        """Choose topics and frames, and report the choices."""
+        from mcl_localizer.offline.plan import Plan
+
+        arguments = self._arguments
+        plan = Plan(
+            bag,
+            self.settings,
+            needs_map=self.map is None,
+            needs_start=arguments.initial_pose is None and not self.parameters.set_initial_pose,
+            start=arguments.start,
+            end=arguments.end,
+            namespace=arguments.namespace or "",
+            ignored=arguments.ignore_topic,
+        )
+        for finding in plan.findings:
+            self._report(finding)
+        return plan
+
+    def start(self, plan: Plan, grid: Grid | None) -> Replay:
+        """Return the localizer, ready for `plan.records()`."""
+        if self.map and grid is not None and (problem := grid.problem()):
+            raise LocalizerError(f"{self.map.path}: {problem}")
+        from mcl_localizer.offline.replay import Replay  # Last, since it loads numba.
+
+        return Replay(plan.parameters, grid, self._arguments.initial_pose)

@@ -1,0 +1,49 @@
+"""Stored bytes to message objects.
+
+The standard definitions are used, not the bag's: older db3 files have none, and those of unrelated topics can be broken.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, decompress
+from mcl_localizer.offline.records import TRANSFORMS
+
+_ALIASES = {"tf/msg/tfMessage": TRANSFORMS}
+
+
+def canonical_type(name: str) -> str:
+    """Return today's name for a message type."""
+    return _ALIASES.get(name, name)
+
+
+@functools.cache
+def _store(kind: Stores) -> Any:
+    store = get_typestore(kind)
+    if TRANSFORMS not in store.types:
+        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
+    return store
+
+
+def decoder(channel: Channel) -> Callable[[bytes], Any]:
+    """Return a function that decodes a channel's messages, and raises for a damaged one."""
+    name = canonical_type(channel.type)
+    if channel.encoding == "ros1":
+        return functools.partial(_store(Stores.ROS1_NOETIC).deserialize_ros1, typename=name)
+    kinds = [Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE]  # Some types, such as Range, gained a field in between.
+
+    def decode(data: bytes) -> Any:
+        if data[:4] == ZSTD_MAGIC:
+            data = decompress(data, "zstd")
+        try:
+            return _store(kinds[0]).deserialize_cdr(data, name)
+        except Exception:
+            kinds.reverse()
+            return _store(kinds[0]).deserialize_cdr(data, name)
+
+    return decode

@@ -1,0 +1,162 @@
+"""Which of a bag's frames are the odometry's and the robot's."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.offline.records import ODOMETRY, TRANSFORMS, Record, frame_name, is_static, stamp_of
+
+Link = tuple[str, str]
+"""A parent frame and its child."""
+
+_USUAL_BASES = ("base_footprint", "base_link")
+_MOUNT_CURE = "-p 'laser_mount:=[x, y, z, roll, pitch, yaw]' (all 0 if it is upright at the robot's centre)"
+
+
+@dataclass
+class Survey:
+    """The frames in a stretch of a bag."""
+
+    stamps: dict[Link, set[int]] = field(default_factory=dict)
+    """Up to two different stamps of each link; none for a static one."""
+    samples: dict[Link, Any] = field(default_factory=dict)
+    """The first transform of each link."""
+    odometry: dict[str, Link] = field(default_factory=dict)
+    sensors: dict[str, set[str]] = field(default_factory=dict)
+
+    def add(self, record: Record) -> None:
+        """Note the frames of a transform, odometry or sensor message."""
+        message = record.message
+        if record.type == TRANSFORMS:
+            for transform in message.transforms:
+                link = link_of(transform)
+                self.samples.setdefault(link, transform)
+                stamps = self.stamps.setdefault(link, set())
+                if not is_static(record.topic) and len(stamps) < 2:
+                    stamps.add(stamp_of(transform))
+        elif record.type == ODOMETRY:
+            self.odometry.setdefault(record.topic, link_of(message))
+        else:
+            self.sensors.setdefault(record.topic, set()).add(frame_name(message.header.frame_id))
+
+    def ancestry(self, frame: str, top: str | None = None) -> list[str]:
+        """Return `frame` and those above it, nearest first; given `top`, the way up to that, or nothing."""
+        ways, seen = [[frame]], {frame}
+        for way in ways:  # A frame has several parents where another localizer or a simulator also placed it.
+            if way[-1] == top:
+                return way
+            parents = sorted({parent for parent, child in self.stamps if child == way[-1]} - seen)
+            seen.update(parents)
+            ways += [[*way, parent] for parent in parents]
+        return [way[-1] for way in ways] if top is None else []
+
+    def joined(self, first: str, second: str) -> bool:
+        """Return whether transforms connect two frames."""
+        return not set(self.ancestry(first)).isdisjoint(self.ancestry(second))
+
+    def __str__(self) -> str:
+        links = [f"{parent} -> {child}" for parent, child in sorted(self.stamps)]
+        links += [f"{parent} -> {child} (on {topic})" for topic, (parent, child) in self.odometry.items()]
+        return f"The bag has: {', '.join(links) or 'no transforms'}."
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The frames to use, and the topics that could give the odometry between them if TF does not."""
+
+    odom: str
+    base: str
+    on_tf: bool
+    odometry_topics: list[str]
+    rivals: set[Link]
+    """Links that give one of the robot's frames a second parent."""
+    sent_once: set[Link]
+    """Links of a sensor's mount that are on the moving transforms' topic, with a single stamp."""
+
+
+def link_of(message: Any) -> Link:
+    """Return the frames of a transform or an odometry message."""
+    return frame_name(message.header.frame_id), frame_name(message.child_frame_id)
+
+
+def choose_frames(survey: Survey, named: Mapping[str, Any], global_frame: str) -> Frames:
+    """Return the frames that the user named, or else the sensible ones. Refuse if the sensors cannot be placed."""
+    tree = Survey({link: stamps for link, stamps in survey.stamps.items() if link[0] != global_frame})
+    sensors = sorted(set().union(*survey.sensors.values()), reverse=True)
+    odom, base = (frame_name(named.get(key, "")) for key in ("odom_frame_id", "base_frame_id"))
+    source = named.get("odom_source", "auto")
+    # Where there are several robots, or several trees, the one with the sensor counts.
+    above = tree.ancestry(base or (sensors[0] if sensors else ""))
+    topics = {topic: link for topic, link in survey.odometry.items() if source != "tf"}
+    topics = {topic: link for topic, link in topics.items() if tree.joined(link[1], above[0])} or topics
+    moving = sorted(link for link, stamps in tree.stamps.items() if stamps)
+    if not odom:
+        odom = _odometry_frame(above, moving if source != "topic" else [], list(topics.values()), survey)
+    topics = {topic: link for topic, link in topics.items() if link[0] == odom} or topics
+    if not base:
+        base = _base_frame(tree, above, odom, [child for _, child in topics.values() if child])
+    on_tf = source != "topic" and base != odom and tree.joined(base, odom) and any(
+        link[1] in set(tree.ancestry(base)) ^ set(tree.ancestry(odom)) for link in moving
+    )
+    usable = [topic for topic, (_, child) in topics.items() if not child or tree.joined(child, base)]
+    if not on_tf and not usable:
+        raise LocalizerError(
+            f"there is no odometry from {odom} to {base} (odom_source is {source}). "
+            f"Set odom_frame_id and base_frame_id to the robot's frames. {survey}"
+        )
+    if not named.get("laser_mount") and not any(tree.joined(sensor, base) for sensor in sensors):
+        raise LocalizerError(
+            f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}. "
+            f"Give the mount with {_MOUNT_CURE}. {survey}"
+        )
+    mounts = {link for sensor in sensors for link in _links(tree.ancestry(sensor, base))}
+    used = mounts | _links(tree.ancestry(base, odom) if on_tf else [])
+    placed = {child for _, child in used}
+    rivals = {link for link in tree.stamps if link[1] in placed} - used
+    return Frames(odom, base, on_tf, usable, rivals, {link for link in mounts if len(tree.stamps[link]) == 1})
+
+
+def _links(way: list[str]) -> set[Link]:
+    return set(zip(way[1:], way, strict=False))
+
+
+def _odometry_frame(above: list[str], moving: list[Link], on_topics: list[Link], survey: Survey) -> str:
+    stated = [parent or "odom" for parent, _ in on_topics]
+    parents = [parent for parent, _ in moving]
+    carrying = [parent for parent, child in moving if child in above]
+    carrying_base = [parent for parent, child in moving if child.rpartition("/")[2] in _USUAL_BASES and "base" not in parent]
+    # What the robot rides in, by the surest sign first.
+    for choices in (
+        [frame for frame in above[1:] if frame == "odom" and carrying],
+        [frame for frame in carrying if frame in stated],
+        [frame for frame in carrying if "odom" in frame.lower()],
+        [frame for frame in stated if frame == "odom"],
+        stated,
+        [frame for frame in parents if frame == "odom"],
+        [frame for frame in parents if "odom" in frame.lower()],
+        [frame for frame in carrying_base if frame in carrying] or carrying_base,
+        [frame for frame in carrying if frame == above[-1] and "base" not in frame],
+    ):
+        if len(set(choices)) == 1:
+            return choices[0]
+        if choices:
+            raise LocalizerError(
+                f"the odometry frame could be {' or '.join(sorted(set(choices)))}. "
+                f"Choose with -p odom_frame_id:={choices[0]}, or name the topic with odom_topic. {survey}"
+            )
+    raise LocalizerError(
+        "there is no odometry, neither on TF nor as a nav_msgs/Odometry topic that odom_source allows. Record it, "
+        f"or name its frame with -p odom_frame_id:=FRAME. {survey}"
+    )
+
+
+def _base_frame(tree: Survey, above: list[str], odom: str, stated: list[str]) -> str:
+    way = tree.ancestry(above[0], odom)[:-1]
+    carried = [child for parent, child in sorted(tree.stamps) if parent == odom]
+    # A frame between odometry and sensor is surely the robot's; another child of the odometry frame may not be.
+    choices = way[::-1] or [frame for frame in stated if tree.joined(frame, above[0])] or carried or stated or above[::-1]
+    usual = [frame for name in _USUAL_BASES for frame in choices if frame.rpartition("/")[2] == name]
+    return (usual or [frame for frame in choices if frame in stated] or choices)[0]

@@ -1,0 +1,207 @@
+"""How to replay a bag: what the user named, completed from what the bag holds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.offline.bags.bag import Bag, Topic
+from mcl_localizer.offline.frames import Frames, Link, Survey, choose_frames, link_of
+from mcl_localizer.offline.records import TRANSFORMS, Record, frame_name, is_static
+from mcl_localizer.offline.topics import CLICKS, MAP_INPUT, ODOMETRY_INPUT, SENSORS, TRANSFORM_INPUTS, Catalogue
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.settings import read_settings
+
+_SECOND = 10**9
+_MARGIN = 2 * _SECOND  # Odometry is read this far outside the time range, to place the first and last scans.
+_SURVEY_STEP, _SURVEY_LIMIT = 3 * _SECOND, 120 * _SECOND
+
+
+class Plan:
+    """The topics, frames and time range of a replay. Making one reads only the first seconds of the bag.
+
+    `settings` are those that the user gave, and are never overridden. `parameters` adds what was chosen, and `findings`
+    says so. `start` and `end` are seconds into the recording.
+    """
+
+    def __init__(
+        self,
+        bag: Bag,
+        settings: Mapping[str, object],
+        *,
+        needs_map: bool = False,
+        needs_start: bool = True,
+        start: float = 0.0,
+        end: float = math.inf,
+        namespace: str = "",
+        ignored: Collection[str] = (),
+    ) -> None:
+        self.bag = bag
+        self.findings: list[Finding] = []
+        self.start, self.end = _time_range(bag, start, end)
+        given, _ = read_settings(settings)
+        named = {name: getattr(given, name) for name in settings if hasattr(given, name)}
+        catalogue = _catalogue(bag, named, namespace, ignored)
+        self.sensors = self._choose_sensors(catalogue)
+        near = self.sensors[0].name
+        self._chosen: dict[str, object] = {}
+        self._global_frame = frame_name(given.global_frame_id)
+        self._latched: list[Record] = []
+        self._others = self._choose_map(catalogue, near) if needs_map else []
+        self._others += self._choose_clicks(catalogue, near, needs_start)
+        transforms = [topic for kind in TRANSFORM_INPUTS for topic in catalogue.choose(kind, near)]
+        static = self._static_transforms([topic for topic in transforms if is_static(topic.name)])
+        self._motion = transforms + self._choose_motion(catalogue, transforms, static)
+        self._latched += [*static, self._as_static(self.frames.sent_once)]
+        self._unwanted = self.frames.rivals | self.frames.sent_once
+        self.parameters, _ = read_settings({**self._chosen, **settings})
+
+    def records(self) -> Iterator[Record]:
+        """Yield what the localizer needs, after the static transforms and the map that hold at the start."""
+        sensors = {topic.name for topic in self.sensors + self._others}
+        for record in self._latched:
+            yield self._without_rivals(record) if record.type == TRANSFORMS and record.topic != "tf_static" else record
+        preloaded = {(record.topic, record.time) for record in self._latched if record.type != TRANSFORMS}
+        topics = self.sensors + self._motion + self._others
+        for record in self.bag.read(topics, max(0, self.start - _MARGIN), self.end + _MARGIN):
+            if record.type == TRANSFORMS:
+                yield self._without_rivals(record)
+            elif record.topic not in sensors or (
+                self.start <= record.time <= self.end and (record.topic, record.time) not in preloaded
+            ):
+                yield record
+
+    def _without_rivals(self, record: Record) -> Record:
+        transforms = record.message.transforms
+        kept = [t for t in transforms if (link := link_of(t))[0] != self._global_frame and link not in self._unwanted]
+        return record if len(kept) == len(transforms) else record._replace(message=SimpleNamespace(transforms=kept))
+
+    def _say(self, code: str, message: str) -> None:
+        self.findings.append(Finding(code, message, "info"))
+
+    def _choose_sensors(self, catalogue: Catalogue) -> list[Topic]:
+        sensors = []
+        for kind in SENSORS:
+            if found := catalogue.choose(kind):
+                unused = [topic.name for topic in catalogue.topics if topic.type == kind.type and topic not in found]
+                rest = f" (not {', '.join(unused)}; see {kind.parameters[0]})" if unused else ""
+                self._say("bag_sensors", f"Using {kind.label} from {', '.join(topic.name for topic in found)}{rest}.")
+                sensors += found
+        if not sensors:
+            kinds = " or ".join(kind.type.replace("/msg/", "/") for kind in SENSORS)
+            raise catalogue.refusal(f"has no {kinds} topic{f' in {catalogue.namespace}' if catalogue.namespace else ''}")
+        return sensors
+
+    def _choose_map(self, catalogue: Catalogue, near: str) -> list[Topic]:
+        topics = catalogue.choose(MAP_INPUT, near)
+        first = None
+        for record in self.bag.read(topics):  # A recorder may find the latched map only after the first scans.
+            if first and record.time > self.start:
+                break
+            first = record
+        if first is None:
+            raise catalogue.refusal("holds no map, so give one with --map MAP.yaml")
+        if "global_frame_id" not in catalogue.named:
+            self._global_frame = frame_name(first.message.header.frame_id) or self._global_frame
+            self._chosen["global_frame_id"] = self._global_frame
+        self._latched.append(first)
+        self._say("bag_map", f"Using the map from {first.topic}.")
+        return topics
+
+    def _choose_clicks(self, catalogue: Catalogue, near: str, wanted: bool) -> list[Topic]:
+        topics = catalogue.candidates(CLICKS, near)
+        if len(topics) != 1:
+            return []
+        name = topics[0].name
+        if wanted:
+            self._say("bag_initial_poses", f"Using initial poses from {name}; --ignore-topic {name} leaves them out.")
+            return topics
+        self._say("bag_initial_poses", f"Ignoring the initial poses on {name}, since one was given.")
+        return []
+
+    def _static_transforms(self, topics: list[Topic]) -> list[Record]:
+        """Return each frame's static transform as of the start, or else its first, however late that was recorded."""
+        current: dict[str, Record] = {}
+        for record in self.bag.read(topics):
+            for transform in record.message.transforms:
+                child = link_of(transform)[1]
+                if child not in current or record.time <= self.start:
+                    current[child] = record._replace(message=SimpleNamespace(transforms=[transform]))
+        return list(current.values())
+
+    def _as_static(self, links: set[Link]) -> Record:
+        for parent, child in sorted(links):
+            self._say("bag_mount_sent_once", f"Taking {parent} -> {child} as static, since it is not updated.")
+        transforms = [self.survey.samples[link] for link in sorted(links)]
+        return Record(self.start, "tf_static", TRANSFORMS, SimpleNamespace(transforms=transforms))
+
+    def _choose_motion(self, catalogue: Catalogue, transforms: list[Topic], static: list[Record]) -> list[Topic]:
+        """Settle the frames, and return the odometry topic if it is needed."""
+        named, near = catalogue.named, self.sensors[0].name
+        _, names = catalogue.names(ODOMETRY_INPUT)
+        # Parameter files repeat the usual name even for robots whose odometry is only on TF.
+        optional = named.get("odom_source") == "tf" or named.get("odom_topic") == ODOMETRY_INPUT.usual_name
+        absent = optional and not any(topic.name in names for topic in catalogue.topics)
+        candidates = [] if absent else catalogue.candidates(ODOMETRY_INPUT, near)
+        try:
+            self.frames = frames = self._survey(named, transforms + candidates, static)
+        except LocalizerError as error:
+            if absent and named.get("odom_source") != "tf" and "no odometry" in str(error):
+                catalogue.candidates(ODOMETRY_INPUT)  # Refuses, naming the topic.
+            raise LocalizerError(f"{self.bag.path}: {error}") from error
+        topics = [topic for topic in candidates if topic.name in frames.odometry_topics and not frames.on_tf]
+        if len(topics) > 1:
+            raise catalogue.several(ODOMETRY_INPUT, topics)
+        self._chosen.update(odom_frame_id=frames.odom, base_frame_id=frames.base)
+        self._chosen.update({"odom_topic": topic.name for topic in topics})
+        source = topics[0].name if topics else "TF"
+        if frames.on_tf and names and not optional:
+            source += f" (for {names[0]}, add -p odom_source:=topic)"
+        self._say("bag_odometry", f"Using odometry {frames.odom} -> {frames.base} from {source}.")
+        for parent, child in sorted(self.survey.stamps):
+            if parent == self._global_frame or (parent, child) in frames.rivals:
+                self._say("bag_recorded_localization", f"Ignoring the recorded transform {parent} -> {child}.")
+        return topics
+
+    def _survey(self, named: Mapping[str, Any], topics: list[Topic], static: list[Record]) -> Frames:
+        """Read until the frames are clear. Publishers start at different times, so that may take several steps."""
+        self.survey = survey = Survey()
+        for record in static:
+            survey.add(record)
+        first = due = None
+        for record in self.bag.read(self.sensors + topics, max(0, self.start - _MARGIN), self.end + _MARGIN):
+            survey.add(record)
+            if first is None and record.topic in survey.sensors and self.start <= record.time <= self.end:
+                first, due = record.time, record.time + _SURVEY_STEP
+            if first is not None and due is not None and record.time >= due:
+                try:
+                    return choose_frames(survey, named, self._global_frame)
+                except LocalizerError:
+                    if record.time > first + _SURVEY_LIMIT:
+                        raise
+                    due = record.time + _SURVEY_STEP
+        if first is None:
+            raise LocalizerError(f"no message on {self.sensors[0].name} can be read in this time range.")
+        return choose_frames(survey, named, self._global_frame)
+
+
+def _time_range(bag: Bag, start: float, end: float) -> tuple[int, int]:
+    length = (bag.end - bag.start) / _SECOND
+    if not 0 <= start <= length or not start < end:
+        raise LocalizerError(
+            f"--start {start:g} to --end {end:g} is not a part of {bag.path}. Both count seconds from its beginning, "
+            f"and it lasts {length:.1f} s."
+        )
+    return bag.start + round(start * _SECOND), bag.end if end >= length else bag.start + round(end * _SECOND)
+
+
+def _catalogue(bag: Bag, named: Mapping[str, object], namespace: str, ignored: Collection[str]) -> Catalogue:
+    catalogue = Catalogue(str(bag.path), bag.topics, named, namespace)
+    names = {"/" + name.strip("/") for name in ignored}
+    if unknown := names - {topic.name for topic in bag.topics}:
+        raise catalogue.refusal(f"has no topic {', '.join(sorted(unknown))}, which --ignore-topic names")
+    return replace(catalogue, topics=[topic for topic in bag.topics if topic.name not in names])

@@ -1,0 +1,35 @@
+"""The unit of a replay: one message with its time, topic and type."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+SCAN = "sensor_msgs/msg/LaserScan"
+ODOMETRY = "nav_msgs/msg/Odometry"
+TRANSFORMS = "tf2_msgs/msg/TFMessage"
+MAP = "nav_msgs/msg/OccupancyGrid"
+INITIAL_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+
+
+class Record(NamedTuple):
+    """A message from a bag or a simulator. `time` is when it was recorded, in nanoseconds."""
+
+    time: int
+    topic: str
+    type: str
+    message: Any
+
+
+def is_static(topic: str) -> bool:
+    """Return whether a topic's transforms hold for all time."""
+    return topic.endswith("tf_static")
+
+
+def frame_name(frame: str) -> str:
+    """Return a frame without ROS 1's leading slash."""
+    return frame.lstrip("/")
+
+
+def stamp_of(message: Any) -> int:
+    """Return a message's stamp in nanoseconds."""
+    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)

@@ -1,0 +1,54 @@
+"""Messages in, results and findings out: the node's pipeline, driven by a recording."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.se2 import PoseLike
+from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, is_static
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.pipeline import Pipeline, Result
+
+# Any other type is a sensor's observation.
+_ROUTES: dict[str, Callable[[Pipeline, str, Any], object]] = {
+    TRANSFORMS: lambda pipeline, topic, message: pipeline.add_transforms(message, static=is_static(topic)),
+    ODOMETRY: lambda pipeline, _, message: pipeline.add_odometry(message),
+    MAP: lambda pipeline, _, message: pipeline.add_map(message),
+    INITIAL_POSE: lambda pipeline, _, message: pipeline.add_initial_pose(message),
+}
+
+
+class Replay:
+    """One run of the localizer. Between events, `pipeline` can be asked for its cloud or statistics.
+
+    Without `grid`, the map must be among the records. Without `initial_pose`, the parameters decide how it starts.
+    """
+
+    def __init__(self, parameters: Parameters, grid: Grid | None = None, initial_pose: PoseLike | None = None) -> None:
+        self._findings: list[Finding] = []
+        self.pipeline = Pipeline(parameters, self._findings.append)
+        if grid is not None:
+            self.pipeline.set_map(grid)
+        if initial_pose is None and parameters.set_initial_pose:
+            initial_pose = (parameters.initial_pose_x, parameters.initial_pose_y, parameters.initial_pose_yaw)
+        if initial_pose is not None:
+            self.pipeline.start_at(initial_pose)
+
+    def run(self, records: Iterable[tuple]) -> Iterator[Result | Finding]:
+        """Yield a Result for each observation, and Findings as they arise. A record ends in (topic, type, message)."""
+        pipeline = self.pipeline
+        for record in records:
+            topic, kind, message = record[-3:]
+            _ROUTES.get(kind, Pipeline.add_observation)(pipeline, topic, message)
+            results = pipeline.process()
+            if results or self._findings:
+                yield from self._events(results)
+        yield from self._events(pipeline.flush())
+
+    def _events(self, results: list[Result]) -> list[Result | Finding]:
+        events: list[Result | Finding] = [*self._findings, *results]
+        self._findings.clear()
+        return events

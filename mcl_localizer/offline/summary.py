@@ -1,0 +1,87 @@
+"""What a replay gave: the status file's rows and the closing summary."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.offline.trajectory import MATCH_WINDOW, compare, seconds
+
+if TYPE_CHECKING:
+    from mcl_localizer.pipeline.pipeline import Result
+
+STATUS_HEADER = "stamp,state,fit,particles,update_ms,x,y,yaw,cov_xx,cov_xy,cov_xyaw,cov_yy,cov_yyaw,cov_yawyaw\n"
+
+
+def status_line(result: Result) -> str:
+    """Return a row of the status file, with its line end. What is not known is empty."""
+    fit = "" if result.fit is None or math.isnan(result.fit) else f"{result.fit:.3f}"
+    update = "" if result.update_ms is None else f"{result.update_ms:.4f}"
+    pose, covariance = ",,", ",,,,,"
+    if result.pose is not None:
+        pose = "{:.6f},{:.6f},{:.6f}".format(*result.pose.tolist())
+    if result.covariance is not None:
+        (xx, xy, xt), (_, yy, yt), (_, _, tt) = result.covariance.tolist()
+        covariance = f"{xx:.6g},{xy:.6g},{xt:.6g},{yy:.6g},{yt:.6g},{tt:.6g}"
+    return f"{seconds(result.stamp)},{result.state.value},{fit},{result.particles},{update},{pose},{covariance}\n"
+
+
+class Summary:
+    """Totals over a replay. The trajectory is kept only on request, so that memory stays flat."""
+
+    def __init__(self, keep_trajectory: bool = False) -> None:
+        self.states: Counter[str] = Counter()
+        self.poses = self.updates = self.placed = 0
+        self._first, self._newest = math.inf, -math.inf
+        self.last: Result | None = None
+        self._update_ms: Counter[float] = Counter()  # A histogram gives the median without a list of all.
+        self._trajectory = array("d") if keep_trajectory else None
+
+    def add(self, result: Result) -> None:
+        """Count one result."""
+        self.states[result.state.value] += 1
+        self.placed += result.odometry is not None
+        self._first, self._newest = min(self._first, result.stamp), max(self._newest, result.stamp)
+        if result.update_ms is not None:
+            self.updates += 1
+            self._update_ms[round(result.update_ms, 2)] += 1
+        if result.pose is not None:
+            self.poses += 1
+            self.last = result
+            if self._trajectory is not None:
+                self._trajectory.extend((result.stamp / 1e9, *result.pose.tolist()))
+
+    def trajectory(self) -> Array:
+        """Return rows of (seconds, x, y, yaw)."""
+        return np.array(self._trajectory or ()).reshape(-1, 4)
+
+    def against(self, reference: Array, partial: bool = False) -> str:
+        """Return the errors as text. For a `partial` replay, only the reference poses in its time count."""
+        first, last = self._first / 1e9, self._newest / 1e9
+        during = (reference[:, 0] >= first - MATCH_WINDOW) & (reference[:, 0] <= last + MATCH_WINDOW)
+        if not during.any():
+            return (
+                f"unknown: the reference runs from {reference[:, 0].min():.1f} to {reference[:, 0].max():.1f} s, and "
+                f"the observations from {first:.1f} to {last:.1f} s. Give it the same clock."
+            )
+        errors = compare(self.trajectory(), reference[during] if partial else reference)
+        unmatched = f"; {errors.unmatched} have no estimate within 5 ms and count as lost" if errors.unmatched else ""
+        return f"{errors} ({len(errors.metres)} reference poses{unmatched})"
+
+    def lines(self) -> list[str]:
+        """Return the summary as text."""
+        total = self.states.total()
+        shares = ", ".join(f"{state} {count / total:.1%}" for state, count in self.states.most_common())
+        lines = [f"Observations: {total}, {self.poses} with a pose ({shares})"]
+        if self.updates:
+            times, counts = np.array(sorted(self._update_ms.items())).T
+            median = times[counts.cumsum().searchsorted(self.updates / 2)]
+            lines.append(f"Updates:      {self.updates}, median {median:.2f} ms")
+        if self.last is not None and self.last.pose is not None:
+            lines.append("Last pose:    {:.3f} {:.3f} {:.3f} ({})".format(*self.last.pose, self.last.state.value))
+        return lines

@@ -1,0 +1,97 @@
+"""Which of a bag's topics feed the localizer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.offline.bags.bag import Topic
+from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, SCAN, TRANSFORMS
+
+
+@dataclass(frozen=True)
+class Input:
+    """A kind of input. Of its `parameters`, which each name one topic or a list, the first that is set counts."""
+
+    label: str
+    type: str
+    usual_name: str
+    parameters: tuple[str, ...] = ()
+
+
+SENSORS = (Input("scans", SCAN, "scan", ("scan_topics", "scan_topic")),)
+ODOMETRY_INPUT = Input("odometry", ODOMETRY, "odom", ("odom_topic",))
+MAP_INPUT = Input("map", MAP, "map", ("map_topic",))
+CLICKS = Input("initial poses", INITIAL_POSE, "initialpose")
+TRANSFORM_INPUTS = (Input("transforms", TRANSFORMS, "tf"), Input("static transforms", TRANSFORMS, "tf_static"))
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """A bag's topics, as seen by a robot in `namespace` whose user gave the `named` parameters."""
+
+    source: str
+    topics: Sequence[Topic]
+    named: Mapping[str, object]
+    namespace: str = ""
+
+    def names(self, kind: Input) -> tuple[str, list[str]]:
+        """Return the parameter by which the user named topics for an input, and their full names."""
+        for parameter in kind.parameters:
+            value = self.named.get(parameter)
+            if names := [str(name) for name in (value if isinstance(value, list | tuple) else [value]) if name]:
+                full = (name if name.startswith("/") else f"{self.namespace}/{name}" for name in names)
+                return parameter, list(dict.fromkeys("/" + "/".join(filter(None, name.split("/"))) for name in full))
+        return "", []
+
+    def candidates(self, kind: Input, near: str = "") -> list[Topic]:
+        """Return the topics that the user named, all of which must exist, or else the likeliest ones.
+
+        `near` is a topic of the same robot, whose namespace is then preferred.
+        """
+        parameter, names = self.names(kind)
+        of_type = {topic.name: topic for topic in self.topics if topic.type == kind.type}
+        for name in names:
+            if name not in of_type:
+                raise self.refusal(f"has no {_short(kind.type)} messages on {name}, which {parameter} names")
+        if names:
+            return [of_type[name] for name in names]
+        parts = (near.rpartition("/")[0] or self.namespace).strip("/").split("/")
+        spaces = ["/".join(["", *filter(None, parts[:length]), ""]) for length in range(len(parts), -1, -1)]
+        usual = [topic for topic in of_type.values() if topic.name.rpartition("/")[2] == kind.usual_name]
+        # An input without a parameter has no other name, and a costmap is no map.
+        others = [topic for topic in of_type.values() if kind.parameters and "costmap" not in topic.name]
+        for space in spaces:
+            if space + kind.usual_name in of_type and (near or not self.namespace or space == spaces[0]):
+                return [of_type[space + kind.usual_name]]
+            for group in (usual, others):
+                if inside := [topic for topic in group if topic.name.startswith(space)]:
+                    return inside
+            if self.namespace and not near:  # Another robot's sensor is no stand-in.
+                break
+        return []
+
+    def choose(self, kind: Input, near: str = "") -> list[Topic]:
+        """As `candidates`, but refuse to guess between several."""
+        found = self.candidates(kind, near)
+        if len(found) > 1 and not self.names(kind)[1]:
+            raise self.several(kind, found)
+        return found
+
+    def several(self, kind: Input, found: Sequence[Topic]) -> LocalizerError:
+        """Return the error for topics that are equally likely."""
+        cure = f"-p {kind.parameters[-1]}:={found[0].name}" if kind.parameters else "--namespace or --ignore-topic"
+        if len(kind.parameters) > 1:
+            cure += f", or use several with -p '{kind.parameters[0]}:=[{found[0].name}, {found[1].name}]'"
+        choices = ", ".join(topic.name for topic in found)
+        return LocalizerError(f"{self.source} has several topics for {kind.label}: {choices}. Choose with {cure}.")
+
+    def refusal(self, problem: str) -> LocalizerError:
+        """Return the error for a missing topic, with those that there are."""
+        lines = "".join(f"\n  {topic.name}  {_short(topic.type)}  ({topic.messages})" for topic in self.topics)
+        return LocalizerError(f"{self.source} {problem}. Its topics are:{lines}")
+
+
+def _short(type_name: str) -> str:
+    return type_name.replace("/msg/", "/")
