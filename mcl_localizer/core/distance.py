@@ -1,0 +1,172 @@
+"""The exact Euclidean distance to the nearest occupied cell, in linear time, and rays cast through it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy import float32, int32, uint32
+
+from mcl_localizer.core import se2
+from mcl_localizer.core.grid import OCCUPIED, Grid
+from mcl_localizer.core.jit import inline, kernel
+from mcl_localizer.core.se2 import Array
+
+MARGIN = 8  # Cells around the map, so that a wall on its edge attracts from both sides.
+_LONGEST = 255  # Cells. Its square is the most that 16 bits hold.
+
+
+class DistanceMap:
+    """Squared distances between cell centres, in cells, as whole numbers: exact, and two bytes a cell.
+
+    `squared` has a margin whose outermost ring holds the cap, so kernels clamp an index instead of testing it.
+    With `hollow`, only the shell of a solid obstacle counts, since no beam ends deep inside one.
+    """
+
+    def __init__(self, grid: Grid, max_distance: float = 2.0, hollow: bool = False) -> None:
+        self.grid = grid
+        self.cap = round(min(max(max_distance / grid.resolution, 1), _LONGEST) ** 2)
+        self.squared = np.empty(np.add(grid.cells.shape, 2 * MARGIN), dtype=np.uint16)
+        _mark(grid.cells, hollow, math.ceil(self.cap**0.5), self.squared)
+        _sweep_columns(self.squared)
+        _sweep_rows(self.squared, self.cap)
+        self.squared[[0, -1], :] = self.squared[:, [0, -1]] = self.cap
+        x, y, yaw = se2.compose(grid.origin, (-MARGIN * grid.resolution, -MARGIN * grid.resolution, 0.0))
+        self.frame = np.array([x, y, yaw, math.cos(yaw), math.sin(yaw), 1 / grid.resolution])
+
+    def metres(self) -> Array:
+        """Return the distance for each cell of the grid."""
+        return np.sqrt(self.squared[MARGIN:-MARGIN, MARGIN:-MARGIN], dtype=float) * self.grid.resolution
+
+    def look_up_table(self, values: Array) -> Array:
+        """Return `squared` with each distance replaced by its entry in `values`, which follows `levels()`."""
+        table = np.empty(self.squared.shape, dtype=values.dtype)
+        _translate(self.squared.ravel(), values, table.ravel())
+        return table
+
+    def levels(self) -> Array:
+        """Return the metres that each value of `squared` stands for."""
+        return np.sqrt(np.arange(self.cap + 1)) * self.grid.resolution
+
+
+@kernel
+def _translate(keys: Array, values: Array, out: Array) -> None:
+    for i in range(len(keys)):
+        out[i] = values[keys[i]]
+
+
+@kernel
+def _mark(cells: Array, hollow: bool, far: int, out: Array) -> None:
+    out[:] = far
+    for row in range(cells.shape[0]):
+        for column in range(cells.shape[1]):
+            if cells[row, column] == OCCUPIED and not (hollow and _buried(cells, row, column)):
+                out[row + MARGIN, column + MARGIN] = 0
+
+
+@inline
+def _buried(cells: Array, row: int, column: int) -> bool:
+    buried = True
+    for near_row in range(max(row - 1, 0), min(row + 2, cells.shape[0])):
+        for near_column in range(max(column - 1, 0), min(column + 2, cells.shape[1])):
+            buried &= cells[near_row, near_column] == OCCUPIED
+    return buried
+
+
+@kernel
+def _sweep_columns(field: Array) -> None:
+    """Give each cell its distance to the nearest zero in its column."""
+    rows = len(field)
+    for turn in range(2 * rows - 2):
+        row, previous = (turn + 1, turn) if turn < rows - 1 else (2 * rows - 3 - turn, 2 * rows - 2 - turn)
+        line, before = field[row], field[previous]
+        for column in range(len(line)):
+            line[column] = min(line[column], np.uint16(before[column] + 1))
+
+
+@kernel
+def _sweep_rows(field: Array, cap: int) -> None:
+    """Take the lower envelope of each row's parabolas (Felzenszwalb and Huttenlocher, 2012), where it is under `cap`."""
+    width, reach = field.shape[1], int(math.sqrt(cap)) + 1
+    vertex, height, start = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width + 1, np.int64)
+    for line in field:
+        count = 0
+        for column in range(width):
+            level = np.int64(line[column]) ** 2
+            line[column] = cap
+            if level >= cap:
+                continue
+            first = 0
+            while count:
+                last = count - 1
+                rise = level + column * column - height[last] - vertex[last] * vertex[last]
+                first = int(math.floor(rise / (2 * (column - vertex[last])))) + 1
+                if first > start[last]:
+                    break
+                count, first = last, 0
+            vertex[count], height[count], start[count] = column, level, first
+            count += 1
+        start[count] = width
+        for k in range(count):
+            for column in range(max(start[k], vertex[k] - reach), min(start[k + 1], vertex[k] + reach, width)):
+                line[column] = min((column - vertex[k]) ** 2 + height[k], cap)
+
+
+@inline
+def to_table(frame: Array, x: float, y: float) -> tuple[float, float]:
+    """Return a map point's (column, row) in a table with the given frame."""
+    dx, dy = (x - frame[0]) * frame[5], (y - frame[1]) * frame[5]
+    return frame[3] * dx + frame[4] * dy, frame[3] * dy - frame[4] * dx
+
+
+@inline
+def index_of(column: float32, row: float32, width: int32, height: int32) -> uint32:
+    """Return the flat index of the nearest cell that exists. NaN gives a corner."""
+    right, top = float32(width - 1), float32(height - 1)
+    column, row = (column if column > float32(0) else float32(0)), (row if row > float32(0) else float32(0))
+    column, row = (column if column < right else right), (row if row < top else top)
+    return uint32(int32(row) * width + int32(column))
+
+
+@inline
+def stride(column: float32, row: float32, dx: float32, dy: float32, squared: float32) -> float32:
+    """Return how far a ray may go without skipping a wall: by its clearance, or else into the next cell."""
+    to_column = (np.floor(column) + (float32(1) if dx >= 0 else float32(0)) - column) / dx
+    to_row = (np.floor(row) + (float32(1) if dy >= 0 else float32(0)) - row) / dy
+    to_column, to_row = np.abs(to_column), np.abs(to_row)
+    step = (to_column if to_column < to_row else to_row) + float32(0.02)
+    clear = np.sqrt(squared) - float32(1.42)
+    return step if step > clear else clear
+
+
+@kernel
+def cast_rays(squared: Array, rays: Array, limit: float, lengths: Array) -> None:
+    """Write how many cells each ray travels to a wall, up to `limit`. `rays` has rows column, row, dx, dy and is used up.
+
+    All rays take a step together. One alone would wait for memory at each step.
+    """
+    table, height, width = squared.ravel(), int32(squared.shape[0]), int32(squared.shape[1])
+    live, far = rays.shape[1], float32(limit)
+    column, row, dx, dy = rays[0], rays[1], rays[2], rays[3]
+    owner, index = np.empty(live, uint32), np.empty(live, uint32)
+    travelled, clearance = np.zeros(live, float32), np.empty(live, float32)
+    for i in range(live):
+        owner[i] = i
+    while live:
+        for _ in range(3):  # Finished rays stand still, so they need not be cleared out at every step.
+            for i in range(live):
+                index[i] = index_of(column[i] + travelled[i] * dx[i], row[i] + travelled[i] * dy[i], width, height)
+            for i in range(live):
+                clearance[i] = table[index[i]]
+            for i in range(live):
+                at = travelled[i]
+                step = stride(column[i] + at * dx[i], row[i] + at * dy[i], dx[i], dy[i], clearance[i])
+                travelled[i] = at + step if clearance[i] > 0 else at
+        kept = uint32(0)
+        for i in range(live):
+            at = travelled[i]
+            lengths[owner[i]] = at if at < far else far
+            column[kept], row[kept], dx[kept], dy[kept] = column[i], row[i], dx[i], dy[i]
+            owner[kept], travelled[kept] = owner[i], at
+            kept = uint32(kept + uint32((clearance[i] > 0) & (at < far)))
+        live = np.int64(kept)

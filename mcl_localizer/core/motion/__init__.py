@@ -1,0 +1,1 @@
+"""Private: motion models, which turn an odometry step into sampled poses."""

@@ -1,0 +1,65 @@
+"""What a motion model is, and the step that most of them share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy import float32
+
+from mcl_localizer.core import gaussian
+from mcl_localizer.core.jit import kernel
+from mcl_localizer.core.se2 import Array, PoseLike
+from mcl_localizer.core.vector_math import columns, normals, sincos, wrapped
+from mcl_localizer.errors import LocalizerError
+
+
+class MotionModel(ABC):
+    """A step is (forward, left, turn), in the robot's frame at its start."""
+
+    @abstractmethod
+    def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
+        """Return (n, 3) poses, each moved by the step plus noise of its own."""
+
+    def covariance(self, step: PoseLike) -> Array:
+        """Return the step's 3 x 3 covariance. This default measures it from samples."""
+        moved = self.sample(np.zeros((200, 3)), step, np.random.default_rng(0))
+        delta = gaussian.offsets(moved, np.asarray(step, dtype=float))
+        return delta.T @ delta / len(delta)
+
+
+class GaussianMotion(MotionModel):
+    """A model whose noise is Gaussian in the robot's frame."""
+
+    @abstractmethod
+    def _root(self, step: PoseLike) -> Array:
+        """Return the matrix that turns three standard normal numbers into the step's noise."""
+
+    def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
+        return _move(columns(poses), np.array(step, dtype=float), self._root(step), normals(rng, len(poses))).T
+
+    def covariance(self, step: PoseLike) -> Array:
+        root = self._root(step)
+        return root.dot(root.T)
+
+
+def check_alphas(name: str, values: PoseLike, count: int) -> Array:
+    alphas = np.array(values, dtype=float).ravel()
+    if len(alphas) != count or not (np.isfinite(alphas) & (alphas >= 0)).all():
+        raise LocalizerError(f"{name} is {alphas.tolist()}; give {count} finite numbers, none negative")
+    return alphas
+
+
+@kernel
+def _move(poses: Array, step: Array, root: Array, noise: Array) -> Array:
+    moved = np.empty_like(poses)
+    forward, left, turn = step[0], step[1], step[2]
+    xx, xy, yx, yy, spin = root[0, 0], root[0, 1], root[1, 0], root[1, 1], root[2, 2]
+    for i in range(poses.shape[1]):
+        moved[2, i] = wrapped(poses[2, i] + turn + spin * noise[2, i])
+    x, y, yaw, first, second, new_x, new_y = poses[0], poses[1], poses[2], noise[0], noise[1], moved[0], moved[1]
+    for i in range(len(x)):
+        sin, cos = sincos(float32(wrapped(yaw[i])))
+        dx, dy = forward + xx * first[i] + xy * second[i], left + yx * first[i] + yy * second[i]
+        new_x[i], new_y[i] = x[i] + cos * dx - sin * dy, y[i] + sin * dx + cos * dy
+    return moved

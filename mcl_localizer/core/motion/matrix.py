@@ -1,0 +1,26 @@
+"""The noise-matrix model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcl_localizer.core.motion.base import GaussianMotion, check_alphas
+from mcl_localizer.core.se2 import Array, PoseLike
+
+_IDENTITY = np.eye(3)
+
+
+class MatrixMotion(GaussianMotion):
+    """The variances of (forward, left, turn) are the 3 x 3 `alpha_matrix` times the step's absolute values.
+
+    Variance is linear in distance, so the spread does not depend on how often the filter updates.
+    """
+
+    def __init__(self, alpha_matrix: PoseLike) -> None:
+        self._alphas = check_alphas("alpha_matrix", alpha_matrix, 9).reshape(3, 3)
+
+    def _root(self, step: PoseLike) -> Array:
+        return np.sqrt(self.covariance(step))
+
+    def covariance(self, step: PoseLike) -> Array:
+        return _IDENTITY * self._alphas.dot(np.abs(step))

@@ -1,0 +1,157 @@
+"""Places that all fit, followed side by side until what the robot sees rules out all but one.
+
+Particles alone cannot do this. Resampling lets one of two equal twins die by chance, and the survivor then looks certain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcl_localizer.core import gaussian, se2
+from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.jit import kernel
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.vector_math import wrapped
+
+import os
+
+_NOISE = float(os.environ.get("NOISE", 0.05))  # A difference in fit that says nothing, however often it is seen.
+_RULED_OUT = float(os.environ.get("OUT", 0.12))  # The deficit at which a place is dropped.
+_MEMORY = 0.9  # The share of a deficit left after the next view, so that chance never adds up to a verdict.
+_MOST = 400
+_ROUGH = gaussian.isotropic(0.15, 0.04)
+
+
+class View(NamedTuple):
+    """An observation, and where it was made along the robot's own path."""
+
+    at: Array
+    sensor: SensorModel[Any]
+    observation: Any
+
+
+@dataclass(frozen=True)
+class Places:
+    """Each array has a row for each place. They are all for the moment when the robot was `at` a point of its path."""
+
+    at: Array
+    poses: Array
+    covariances: Array
+    deficit: Array  # How far its fit has lagged behind the best, beyond noise.
+    score: Array  # The fit, summed over `views`.
+    views: float
+    crowded: bool = False  # More places fitted than could be kept, so the true one may be missing.
+
+    def __len__(self) -> int:
+        return len(self.poses)
+
+    @property
+    def fit(self) -> Array:
+        return self.score / self.views
+
+    def only(self, chosen: Array | list[int]) -> Places:
+        return replace(
+            self,
+            poses=self.poses[chosen],
+            covariances=self.covariances[chosen],
+            deficit=self.deficit[chosen],
+            score=self.score[chosen],
+        )
+
+    def led_by(self, index: int) -> Places:
+        return self.only([index, *(other for other in range(len(self)) if other != index)])
+
+    def near(self, pose: Array, metres: float = 0.5, radians: float = 0.35) -> Array:
+        distances, angles = se2.separation(self.poses, pose)
+        return np.flatnonzero((distances < metres) & (angles < radians))
+
+    def estimates(self) -> list[Estimate]:
+        return [Estimate(*place) for place in zip(self.poses, self.covariances, self._shares(), strict=True)]
+
+    def spread_about(self, pose: Array) -> Array:
+        """Return the covariance that taking `pose` for the truth adds."""
+        delta = gaussian.offsets(self.poses, pose)
+        return (delta.T * self._shares()) @ delta
+
+    def _shares(self) -> Array:
+        shares = np.exp(-3 * self.deficit / _RULED_OUT)
+        return shares / shares.sum()
+
+    def moved_to(self, at: Array) -> Places:
+        step = se2.between(self.at, at)
+        size = float(np.hypot(step[0], step[1]) + abs(step[2]))
+        noise = gaussian.isotropic(0.1, 0.05) * size  # Generous: a place must not be lost to bad odometry.
+        poses, covariances = gaussian.predict(self.poses, self.covariances, step, noise)
+        return replace(self, at=at, poses=poses, covariances=covariances)
+
+    def weighed(self, view: View) -> Places:
+        """Move to the view, and charge each place for fitting worse than the best. None is dropped."""
+        moved = self.moved_to(view.at)
+        aligned = view.sensor.align(moved.poses, moved.covariances, view.observation)
+        if aligned is None:
+            return moved
+        evidence = view.sensor.evidence(view.observation)
+        kept = _MEMORY**evidence
+        # One view may mislead, so it takes two to drop a place that has fitted well.
+        charge = np.clip(aligned.fit.max() - aligned.fit - _NOISE, 0, 0.8 * _RULED_OUT)
+        deficit = kept * self.deficit + evidence * charge
+        return replace(
+            moved,
+            poses=aligned.poses,
+            covariances=aligned.covariances,
+            deficit=deficit - deficit.min(),
+            score=kept * self.score + evidence * aligned.fit,
+            views=kept * self.views + evidence,
+        )
+
+    def after(self, view: View) -> Places:
+        """Return the places that outlive one more view, best first."""
+        places = self.weighed(view)
+        order = np.argsort(-places.score, kind="stable")
+        places = places.only(order[places.deficit[order] < _RULED_OUT])
+        return places.only(_distinct(places.poses))
+
+
+def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
+    """Return those of the rough poses, best first, that fit both the view and the path that led to it."""
+    rough = rough[_distinct(rough)][: 3 * _MOST]
+    aligned = view.sensor.align(rough, np.broadcast_to(_ROUGH, (len(rough), 3, 3)), view.observation)
+    if aligned is None or not len(rough):
+        return None
+    deficit = np.maximum(aligned.fit.max() - aligned.fit - _NOISE, 0)
+    places = Places(view.at, aligned.poses, aligned.covariances, deficit, aligned.fit, 1.0)
+    order = np.argsort(-aligned.fit, kind="stable")
+    places = places.only(order[deficit[order] < _RULED_OUT])
+    places = places.only(_distinct(places.poses))
+    places = replace(places.only(np.arange(min(len(places), _MOST))), crowded=len(places) > _MOST // 2)
+    past = places
+    for older in reversed(earlier):
+        if len(places) == 1:
+            break
+        before, past = past, past.weighed(older)
+        if (past.score - _MEMORY * before.score).max() < 0.3 * (past.views - _MEMORY * before.views):
+            break  # No place fits any more: the robot was carried here.
+        alive = np.flatnonzero(past.deficit < _RULED_OUT)
+        past = past.only(alive)
+        places = replace(places.only(alive), deficit=past.deficit, score=past.score, views=past.views)
+    return places.only(np.argsort(-places.score, kind="stable"))
+
+
+@kernel
+def _distinct(poses: Array) -> Array:
+    """Return the indices of poses that are not as good as equal to an earlier one."""
+    kept, count = np.empty(len(poses), np.int64), 0
+    for i in range(len(poses)):
+        for j in kept[:count]:
+            close = (poses[i, 0] - poses[j, 0]) ** 2 + (poses[i, 1] - poses[j, 1]) ** 2 < 0.3**2
+            if close and abs(wrapped(poses[i, 2] - poses[j, 2])) < 0.2:
+                break
+        else:
+            kept[count] = i
+            count += 1
+    return kept[:count]

@@ -1,0 +1,96 @@
+"""Runs searches, in the background if it can, and keeps the views that their results are tested against."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Hashable
+from concurrent.futures import Executor, Future
+from typing import TypeVar
+
+import numpy as np
+
+from mcl_localizer.core import places, se2
+from mcl_localizer.core.places import Places, View
+from mcl_localizer.core.se2 import Array
+
+_Value = TypeVar("_Value")
+_VIEWS = 60
+_FIRST_PAUSE, _LONGEST_PAUSE = 2, 256  # Observations between fruitless searches.
+
+
+def submit(executor: Executor | None, work: Callable[[], _Value]) -> Future[_Value]:
+    """Run the work on the executor or, with none, at once."""
+    if executor is not None:
+        return executor.submit(work)
+    future: Future[_Value] = Future()
+    future.set_result(work())
+    return future
+
+
+class Searcher:
+    def __init__(self, rng: np.random.Generator, executor: Executor | None) -> None:
+        self._rng, self._executor = rng, executor
+        self._views: deque[View] = deque(maxlen=_VIEWS)
+        self._latest: dict[Hashable, Array] = {}
+        self._running: Future[Places | None] | None = None
+        self._meanwhile: list[View] = []
+        self.hurry()
+
+    @property
+    def busy(self) -> bool:
+        return self._running is not None
+
+    @property
+    def rested(self) -> bool:
+        """Say whether the pause after the last search is over. It doubles with each one, until `hurry`."""
+        return self._rest <= 0
+
+    def hurry(self) -> None:
+        self._rest, self._pause = 0.0, _FIRST_PAUSE
+
+    def forget(self) -> None:
+        """Drop the views so far, and any search that relies on them."""
+        if self._running is not None:
+            self._running.cancel()
+        self._running = None
+        self._views.clear()
+        self._latest.clear()
+        self.hurry()
+
+    def note(self, view: View, source: Hashable) -> bool:
+        """Keep the view if it is news, and say whether it was. The same view twice is no more evidence than once."""
+        self._rest -= view.sensor.evidence(view.observation)
+        if source in self._latest:
+            metres, radians = se2.separation(self._latest[source], view.at)
+            if metres < 0.25 and radians < 0.3:
+                return False
+        self._latest[source] = view.at
+        self._views.append(view)
+        if self.busy:
+            self._meanwhile.append(view)
+        return True
+
+    def begin(self, view: View, known: Array, near: tuple[float, float, float] | None = None) -> None:
+        """Search the whole map, and with more care `near` (x, y, radius). The `known` poses compete too."""
+        earlier = [older for older in self._views if older is not view]
+        rng = np.random.default_rng(self._rng.integers(2**63))  # The work may run beside the filter.
+
+        def work() -> Places | None:
+            found = [view.sensor.search(view.observation, rng, region) for region in ([near, None] if near else [None])]
+            return places.find(view, np.concatenate([known, *found]), earlier)
+
+        self._meanwhile = []
+        self._running = submit(self._executor, work)
+
+    def collect(self, now: View) -> Places | None:
+        """Return what a finished search found, brought up to the present."""
+        if self._running is None or not self._running.done():
+            return None
+        running, self._running = self._running, None
+        found = running.result()
+        self._rest, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+        if found is None:
+            return None
+        for view in self._meanwhile:
+            found = found.after(view)
+        return found.moved_to(now.at)

@@ -1,0 +1,1 @@
+"""Private: sensor models, which turn poses and one observation into log-likelihoods."""

@@ -1,0 +1,60 @@
+"""What a sensor model is."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from mcl_localizer.core.se2 import Array
+
+Observation = TypeVar("Observation")
+
+
+class Rating(NamedTuple):
+    """How well an observation agrees with the map at one pose."""
+
+    fit: float  # The share of readings that the map confirms, less those that it rules out: from -1 to 1.
+    conflict: float  # The share that it rules out, such as beams through walls. A crowd causes none.
+    unmapped: float  # The share about which it knows nothing.
+
+
+class Alignment(NamedTuple):
+    """Poses refined against one observation, with the fields of a `Rating` for each."""
+
+    poses: Array
+    covariances: Array
+    fit: Array
+    conflict: Array
+    unmapped: Array
+
+    def rating(self, index: int) -> Rating:
+        return Rating(float(self.fit[index]), float(self.conflict[index]), float(self.unmapped[index]))
+
+
+class SensorModel(ABC, Generic[Observation]):
+    """Only `log_likelihood` is required. `align` adds health and refinement, and `search` a quick start and recovery."""
+
+    refines = False  # Whether one observation pins the pose well enough for `align` to move it.
+
+    @abstractmethod
+    def log_likelihood(self, poses: Array, observation: Observation) -> Array:
+        """Return a log-likelihood for each of (n, 3) poses."""
+
+    def align(self, poses: Array, covariances: Array, observation: Observation) -> Alignment | None:
+        """Refine each pose, with its covariance as the prior, and rate the result. None: this says nothing of fit."""
+        return None
+
+    def evidence(self, observation: Observation) -> float:
+        """Say how far one observation's fit can be trusted: 1 for a whole laser scan, less for a few readings."""
+        return 1.0
+
+    def search(
+        self, observation: Observation, rng: np.random.Generator, near: tuple[float, float, float] | None = None
+    ) -> Array | None:
+        """Return (n, 3) rough poses that could explain the observation, within `near` (x, y, radius) if given.
+
+        None: one such observation cannot tell, and the filter must look everywhere.
+        """
+        return None

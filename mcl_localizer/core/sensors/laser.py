@@ -1,0 +1,43 @@
+"""What the laser models share: settings, the map, refinement and search. They differ only in how they weigh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcl_localizer.core import refine
+from mcl_localizer.core.distance import DistanceMap
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.core.search import Lattice
+from mcl_localizer.core.sensors.base import Alignment, SensorModel
+from mcl_localizer.core.sensors.scan import Scan
+from mcl_localizer.core.settings import LaserSettings
+from mcl_localizer.errors import LocalizerError
+
+_FEWEST_BEAMS = 8  # Fewer fit anywhere, so they neither move the pose nor vouch for it.
+_SHORTEST_CAP = 1.0  # Metres. Refinement and search need this much, whatever the weights use.
+
+
+class LaserModel(SensorModel[Scan]):
+    refines = True
+
+    def __init__(self, grid: Grid, settings: LaserSettings | None = None) -> None:
+        if problem := grid.problem():
+            raise LocalizerError(problem)
+        self._settings = settings or LaserSettings()
+        self._walls = DistanceMap(grid, max(self._settings.laser_likelihood_max_dist, _SHORTEST_CAP), hollow=True)
+        self._lattice = Lattice(self._walls, self._settings.threads)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        """Build whatever the weights need."""
+
+    def align(self, poses: Array, covariances: Array, observation: Scan) -> Alignment | None:
+        if len(observation.points) < _FEWEST_BEAMS:
+            return None
+        return refine.align(self._walls, poses, covariances, observation)
+
+    def search(
+        self, observation: Scan, rng: np.random.Generator, near: tuple[float, float, float] | None = None
+    ) -> Array | None:
+        return self._lattice.search(observation, near) if len(observation.points) >= _FEWEST_BEAMS else np.empty((0, 3))

@@ -1,0 +1,94 @@
+"""One laser scan, as the sensor models take it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mcl_localizer.core.jit import kernel
+from mcl_localizer.core.se2 import Array, PoseLike
+
+_LEVEL = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Beam ends as (n, 2) `points` in the robot's frame, in the order of the sweep, seen from `origin`.
+
+    `misses` holds the unit directions of beams that met nothing within `max_range`.
+    """
+
+    points: Array
+    origin: tuple[float, float] = (0.0, 0.0)
+    max_range: float = 100.0
+    misses: Array = field(default_factory=lambda: np.empty((0, 2)))
+
+    @classmethod
+    def from_ranges(
+        cls,
+        ranges: PoseLike,
+        angle_min: float,
+        angle_increment: float,
+        min_range: float = 0.0,
+        max_range: float = 100.0,
+        mount: Array = _LEVEL,
+        sweep: PoseLike = (0.0, 0.0, 0.0),
+    ) -> Scan:
+        """Keep the valid readings.
+
+        `mount` is the 2 x 3 matrix from the laser's (x, y, 1) to the robot's (x, y). `sweep` is the robot's step between
+        the first beam and the last, which is taken out.
+        """
+        forward, left, turn = map(float, sweep)
+        points, misses = _project(
+            np.array(ranges, dtype=np.float32),
+            (float(angle_min), float(angle_increment), float(min_range), float(np.float32(max_range))),
+            np.ascontiguousarray(mount, dtype=float),
+            (forward, left, turn),
+        )
+        return cls(points, (float(mount[0, 2]), float(mount[1, 2])), float(max_range), misses)
+
+
+def spread_over(rows: Array, limit: int) -> Array:
+    """Return at most `limit` of the rows, evenly spaced."""
+    rows = np.ascontiguousarray(rows, dtype=float)
+    return rows if len(rows) <= limit else _spread_over(rows, limit)
+
+
+@kernel
+def _spread_over(rows: Array, limit: int) -> Array:
+    chosen = np.empty((limit, rows.shape[1]))
+    for i in range(limit):
+        for j in range(rows.shape[1]):
+            chosen[i, j] = rows[(2 * i + 1) * len(rows) // (2 * limit), j]
+    return chosen
+
+
+@kernel
+def _project(ranges: Array, layout: tuple[float, ...], mount: Array, sweep: tuple[float, ...]) -> tuple[Array, Array]:
+    angle_min, increment, shortest, longest = layout
+    points, misses, hit, missed = np.empty((len(ranges), 2)), np.empty((len(ranges), 2)), 0, 0
+    per_beam = 1 / max(len(ranges) - 1, 1)
+    # Bearing and heading advance by fixed angles, so each is a running product of unit complex numbers.
+    bearing, next_beam = (
+        complex(math.cos(angle_min), math.sin(angle_min)),
+        complex(math.cos(increment), math.sin(increment)),
+    )
+    heading, next_heading = complex(1, 0), complex(math.cos(sweep[2] * per_beam), math.sin(sweep[2] * per_beam))
+    for i in range(len(ranges)):
+        direction = complex(
+            mount[0, 0] * bearing.real + mount[0, 1] * bearing.imag,
+            mount[1, 0] * bearing.real + mount[1, 1] * bearing.imag,
+        )
+        if ranges[i] >= longest:
+            ray = direction * heading * (1 / max(abs(direction), 1e-9))
+            misses[missed, 0], misses[missed, 1] = ray.real, ray.imag
+            missed += 1
+        elif ranges[i] > shortest and ranges[i] > 0:
+            end = (direction * float(ranges[i]) + complex(mount[0, 2], mount[1, 2])) * heading
+            points[hit, 0], points[hit, 1] = end.real + sweep[0] * i * per_beam, end.imag + sweep[1] * i * per_beam
+            hit += 1
+        bearing, heading = bearing * next_beam, heading * next_heading
+    return points[:hit], misses[:missed]
