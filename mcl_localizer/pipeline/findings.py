@@ -1,0 +1,28 @@
+"""Findings, passed on without flooding the log."""
+
+from __future__ import annotations
+
+from mcl_localizer.core.events import Finding, Report
+
+__all__ = ["Finding", "Report", "Throttle"]
+
+# Each of these is a separate event. Any other code stands for a condition, which may last.
+_EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map"})
+_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
+
+
+class Throttle:
+    """Repeats a condition at ever longer intervals of `clock`, which its owner keeps in seconds."""
+
+    def __init__(self, report: Report) -> None:
+        self.clock = 0.0
+        self._report = report
+        self._last: dict[str, tuple[float, float]] = {}
+
+    def __call__(self, finding: Finding) -> None:
+        if finding.code not in _EVENTS:
+            said, pause = self._last.get(finding.code, (self.clock, 0.0))
+            if self.clock - said < pause:
+                return
+            self._last[finding.code] = self.clock, min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
+        self._report(finding)

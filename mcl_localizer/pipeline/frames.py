@@ -1,0 +1,97 @@
+"""Where the robot is by odometry, and where its sensors are on it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mcl_localizer.core import se2
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.messages import frame_name, stamp_of, transform_of
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.transforms import TransformBuffer, Unavailable
+
+
+class Frames:
+    """Look-ups raise `Unavailable`."""
+
+    def __init__(self, parameters: Parameters, report: Report) -> None:
+        self.parameters = parameters
+        self.source = ""  # Of the last odometry found: tf or topic.
+        self._report = report
+        self._tf, self._topic = TransformBuffer(), TransformBuffer()
+        self._topic_child = ""
+
+    def add_transforms(self, message: Any, static: bool) -> None:
+        for item in message.transforms:
+            parent, child = frame_name(item.header.frame_id), frame_name(item.child_frame_id)
+            if parent == self.parameters.global_frame_id:  # Our own output, or another localizer's.
+                continue
+            try:
+                transform = transform_of(item.transform.translation, item.transform.rotation)
+                self._tf.add(parent, child, stamp_of(item), transform, static)
+            except LocalizerError as error:
+                self._report(
+                    Finding(
+                        "bad_transform",
+                        f"Rejected a transform from {parent!r} to {child!r}: {error}. Mend its publisher.",
+                    )
+                )
+
+    def add_odometry(self, message: Any) -> None:
+        parent = frame_name(message.header.frame_id) or self.parameters.odom_frame_id
+        child = frame_name(message.child_frame_id) or self.parameters.base_frame_id
+        try:
+            pose = message.pose.pose
+            self._topic.add(parent, child, stamp_of(message), transform_of(pose.position, pose.orientation))
+            self._topic_child = child
+        except LocalizerError as error:
+            self._report(Finding("bad_odometry", f"Rejected an odometry message: {error}. Mend its publisher."))
+
+    def clear_dynamic(self) -> None:
+        self._tf.clear_dynamic()
+        self._topic.clear_dynamic()
+
+    def mount(self, frame: str, stamp: int) -> Transform:
+        return self._tf.lookup(self.parameters.base_frame_id, frame, stamp, hold=True)
+
+    def choose_odometry(self, stamp: int, last_chance: bool) -> Transform:
+        """Return the odometry, and set `source`. In auto, TF that is late is awaited before the topic stands in."""
+        wanted = self.parameters.odom_source
+        try:
+            found, self.source = self._odometry(stamp, wanted), "topic" if wanted == "topic" else "tf"
+        except Unavailable as error:
+            awaited = error.connected and self.source != "topic" and not last_chance
+            if wanted != "auto" or not self._topic_child or awaited:
+                raise
+            try:
+                found, self.source = self._odometry(stamp, "topic"), "topic"
+            except Unavailable as other:
+                raise (other if other.connected and not error.connected else error) from None
+        return found
+
+    def odometry(self, stamp: int) -> Array | None:
+        """Return the planar pose from the source in use, if that reaches the stamp."""
+        try:
+            return rigid.flatten(self._odometry(stamp, self.source))
+        except Unavailable:
+            return None
+
+    def sweep(self, start: Array, stamp: int, duration: int) -> Array | None:
+        """Return the step made during a sweep. If odometry has not got that far yet, the one before stands in."""
+        if (end := self.odometry(stamp + duration)) is not None:
+            return se2.between(start, end)
+        before = self.odometry(stamp - duration)
+        return None if before is None else se2.between(before, start)
+
+    def _odometry(self, stamp: int, source: str) -> Transform:
+        odom, base = self.parameters.odom_frame_id, self.parameters.base_frame_id
+        if source != "topic":
+            return self._tf.lookup(odom, base, stamp)
+        if not self._topic_child:
+            raise Unavailable(f"no odometry has come on {self.parameters.odom_topic!r}", False)
+        child = self._topic.lookup(odom, self._topic_child, stamp)
+        return rigid.compose(child, self._tf.lookup(self._topic_child, base, stamp, hold=True))

@@ -1,0 +1,146 @@
+"""Every parameter, defined once. Declarations, checks and the reference page derive from these classes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mcl_localizer.core.grid import MAX_COORDINATE
+from mcl_localizer.core.settings import FilterSettings, LaserSettings, Settings, Spec, setting
+from mcl_localizer.errors import LocalizerError
+
+__all__ = ["GROUPS", "SPECS", "Parameters", "Spec"]
+
+_ALPHA = (0, 1e3)
+_ANYWHERE = (-MAX_COORDINATE, MAX_COORDINATE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Inputs(Settings):
+    """Frames and topics"""
+
+    global_frame_id: str = setting("map", "The map's frame.")
+    odom_frame_id: str = setting("odom", "The odometry's frame.")
+    base_frame_id: str = setting("base_footprint", "The robot's frame.")
+    scan_topic: str = setting("scan", "Laser scans. Several lasers may share it, each with its own frame.")
+    scan_topics: tuple[str, ...] = setting((), "Several scan topics, in place of scan_topic.")
+    odom_topic: str = setting("odom", "Odometry messages.")
+    odom_source: str = setting(
+        "auto", "Where odometry comes from. auto takes TF if it is there.", choices=("auto", "tf", "topic")
+    )
+    map_topic: str = setting("map", "The occupancy grid.")
+    map_file: str = setting("", "A map YAML for the node to load itself, so that it needs no map server.")
+    first_map_only: bool = setting(False, "Ignore every map after the first.")
+    tf_broadcast: bool = setting(True, "Send map to odom.")
+    transform_tolerance: float = setting(
+        1.0, "Seconds by which map to odom is post-dated, and that a scan waits for TF (at least 0.2).", (0, 3600)
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("global_frame_id", "odom_frame_id", "base_frame_id"):
+            object.__setattr__(self, name, getattr(self, name).strip().lstrip("/"))
+            if not getattr(self, name):
+                raise LocalizerError(f"parameter {name} is empty; give the name of a frame")
+        if self.global_frame_id in (self.odom_frame_id, self.base_frame_id):
+            raise LocalizerError(
+                f"parameter global_frame_id is {self.global_frame_id!r}; it must differ from odom_frame_id and base_frame_id"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Start(Settings):
+    """Start and recovery"""
+
+    set_initial_pose: bool = setting(False, "Start from initial_pose.")
+    initial_pose_x: float = setting(0.0, "The start's x, in metres.", _ANYWHERE, name="initial_pose.x")
+    initial_pose_y: float = setting(0.0, "The start's y, in metres.", _ANYWHERE, name="initial_pose.y")
+    initial_pose_z: float = setting(0.0, "Unused, as in AMCL.", _ANYWHERE, name="initial_pose.z")
+    initial_pose_yaw: float = setting(0.0, "The start's heading, in radians.", (-1e3, 1e3), name="initial_pose.yaw")
+    always_reset_initial_pose: bool = setting(False, "Forget the last pose at cleanup.")
+    start_without_pose: bool = setting(
+        True, "With no initial pose, search the map. If false, wait for one, as AMCL does."
+    )
+    initial_pose_mode: str = setting(
+        "search",
+        "What a pose from RViz means: a hint to search near, the truth, or a request to search the whole map.",
+        choices=("search", "trust", "global"),
+    )
+    recovery_enabled: bool = setting(True, "When lost, move to a clearly better place. If false, only report it.")
+    initialize_at_saved_pose: bool = setting(False, "Start from the saved pose. set_initial_pose wins.")
+    save_pose_rate: float = setting(0.5, "How often the node saves the pose, in Hz. 0 or less is never.", (-1e3, 1e3))
+    saved_pose_filepath: str = setting("", "Where. If empty, a file for each namespace under ROS_HOME.")
+    freespace_downsampling: bool = setting(False, "Unused: drawing from free space takes no memory here.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Motion(Settings):
+    """Motion"""
+
+    robot_model_type: str = setting(
+        "matrix",
+        "The noise model. Nav2's plugin names work too. If it is not given, alpha1 to alpha5 without alpha_matrix "
+        "mean differential.",
+        choices=("matrix", "differential", "omni"),
+    )
+    alpha_matrix: tuple[float, ...] = setting(
+        (0.01, 0.002, 0.002, 0.002, 0.01, 0.002, 0.005, 0.005, 0.01),
+        "Variance of (forward, left, turn), by rows, for each metre forward, metre left and radian turned.",
+        _ALPHA,
+        lengths=(9,),
+    )
+    alpha1: float = setting(0.2, "Variance of rotation per squared rotation.", _ALPHA)
+    alpha2: float = setting(0.2, "Variance of rotation per squared translation.", _ALPHA)
+    alpha3: float = setting(0.2, "Variance of translation per squared translation.", _ALPHA)
+    alpha4: float = setting(0.2, "Variance of translation per squared rotation.", _ALPHA)
+    alpha5: float = setting(0.2, "Omni: variance across the direction of travel per squared translation.", _ALPHA)
+    update_min_d: float = setting(0.25, "Metres of travel that cause a filter update.", (0, 1e3))
+    update_min_a: float = setting(0.2, "Radians of turning that cause a filter update.", (0, 1e3))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Laser(Settings):
+    """Laser"""
+
+    laser_model_type: str = setting(
+        "likelihood_field",
+        "How particles are weighed. likelihood_field_prob is likelihood_field with beam skipping allowed.",
+        choices=("likelihood_field", "likelihood_field_prob", "beam", "classic"),
+    )
+    laser_min_range: float = setting(-1.0, "If positive, shorter readings are dropped.", (-1e6, 1e6))
+    laser_max_range: float = setting(100.0, "If positive, longer readings count as no echo.", (-1e6, 1e6))
+    laser_mount: tuple[float, ...] = setting(
+        (),
+        "The one laser's place on the robot, in place of TF: x, y, z, roll, pitch, yaw.",
+        (-1e3, 1e3),
+        lengths=(0, 6),
+    )
+    deskew: bool = setting(True, "Take the robot's motion during a sweep out of the scan, using time_increment.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.laser_min_range >= self.laser_max_range > 0:
+            raise LocalizerError(
+                f"parameter laser_min_range is {self.laser_min_range}; it must be below laser_max_range ({self.laser_max_range})"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Process(Settings):
+    """Process"""
+
+    random_seed: int = setting(-1, "Seeds the one random generator. If negative, the system does.", (-(2**63), 2**63))
+    autostart_node: bool = setting(False, "The node configures and activates itself.")
+    bond_heartbeat_period: float = setting(
+        0.1, "Seconds between heartbeats to Nav2's lifecycle manager. 0 or less is no bond.", (-1e3, 1e3)
+    )
+
+
+GROUPS = (_Inputs, _Start, _Motion, _Laser, LaserSettings, FilterSettings, _Process)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters(_Inputs, _Start, _Motion, _Laser, LaserSettings, FilterSettings, _Process):
+    """All of them, checked. A dot in a ROS name is an underscore here."""
+
+
+SPECS: dict[str, Spec] = {spec.name: spec for group in GROUPS for spec in group.specs().values()}

@@ -1,0 +1,38 @@
+"""What the pipeline gives back."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mcl_localizer.core.health import State
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.pipeline.rigid import Transform
+
+
+class Result(NamedTuple):
+    """The outcome of one observation. One that could not be used has the last pose, and no `observation`."""
+
+    stamp: int
+    state: State
+    fit: float
+    pose: Array | None
+    covariance: Array | None
+    particles: int
+    update_ms: float | None  # None if there was no filter update.
+    map_to_odom: Transform | None
+    announce: bool  # False until there was an initial pose or the state was tracking: Nav2 drives on any transform.
+    odometry: Array | None
+    observation: Any
+
+
+@dataclass
+class Statistics:
+    """Running figures. Rate, delay and time are recent averages."""
+
+    scans: int = 0
+    scan_rate: float = 0.0  # Hz, by the stamps.
+    tf_delay: float = 0.0  # Seconds that a scan waited for its transforms.
+    update_ms: float = 0.0
+    dropped: Counter[str] = field(default_factory=Counter)  # By reason.

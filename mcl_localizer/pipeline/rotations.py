@@ -1,0 +1,28 @@
+"""The one place that converts quaternions. They are (x, y, z, w), as in ROS."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+Quaternion = tuple[float, float, float, float]
+
+try:
+    from tf_transformations import euler_from_quaternion, quaternion_from_euler
+except ImportError:  # It comes with ROS. transforms3d, which it wraps, puts w first.
+    from transforms3d.euler import euler2quat, quat2euler
+
+    def euler_from_quaternion(quaternion: Sequence[float]) -> Sequence[float]:
+        return quat2euler((quaternion[3], *quaternion[:3]))
+
+    def quaternion_from_euler(roll: float, pitch: float, yaw: float) -> Sequence[float]:
+        w, x, y, z = euler2quat(roll, pitch, yaw)
+        return x, y, z, w
+
+
+def yaw_of(quaternion: Sequence[float]) -> float:
+    return float(euler_from_quaternion(quaternion)[2])
+
+
+def quaternion_of(roll: float, pitch: float, yaw: float) -> Quaternion:
+    x, y, z, w = map(float, quaternion_from_euler(roll, pitch, yaw))
+    return x, y, z, w
