@@ -56,21 +56,20 @@ class Plan:
         transforms = [topic for kind in TRANSFORM_INPUTS for topic in catalogue.choose(kind, near)]
         static = self._static_transforms([topic for topic in transforms if is_static(topic.name)])
         self._motion = transforms + self._choose_motion(catalogue, transforms, static)
-        self._latched += [*static, self._as_static(self.frames.sent_once)]
         self._unwanted = self.frames.rivals | self.frames.sent_once
+        self._latched += [*map(self._without_rivals, static), *map(self._as_static, sorted(self.frames.sent_once))]
         self.parameters, _ = read_settings({**self._chosen, **settings})
 
     def records(self) -> Iterator[Record]:
         """Yield what the localizer needs, after the static transforms and the map that hold at the start."""
-        sensors = {topic.name for topic in self.sensors + self._others}
-        for record in self._latched:
-            yield self._without_rivals(record) if record.type == TRANSFORMS and record.topic != "tf_static" else record
+        motion = {topic.name for topic in self._motion}
+        yield from self._latched
         preloaded = {(record.topic, record.time) for record in self._latched if record.type != TRANSFORMS}
         topics = self.sensors + self._motion + self._others
         for record in self.bag.read(topics, max(0, self.start - _MARGIN), self.end + _MARGIN):
             if record.type == TRANSFORMS:
                 yield self._without_rivals(record)
-            elif record.topic not in sensors or (
+            elif record.topic in motion or (
                 self.start <= record.time <= self.end and (record.topic, record.time) not in preloaded
             ):
                 yield record
@@ -133,11 +132,9 @@ class Plan:
                     current[child] = record._replace(message=SimpleNamespace(transforms=[transform]))
         return list(current.values())
 
-    def _as_static(self, links: set[Link]) -> Record:
-        for parent, child in sorted(links):
-            self._say("bag_mount_sent_once", f"Taking {parent} -> {child} as static, since it is not updated.")
-        transforms = [self.survey.samples[link] for link in sorted(links)]
-        return Record(self.start, "tf_static", TRANSFORMS, SimpleNamespace(transforms=transforms))
+    def _as_static(self, link: Link) -> Record:
+        self._say("bag_mount_sent_once", f"Taking {' -> '.join(link)} as static, since it is not updated.")
+        return Record(self.start, "/tf_static", TRANSFORMS, SimpleNamespace(transforms=[self.survey.samples[link]]))
 
     def _choose_motion(self, catalogue: Catalogue, transforms: list[Topic], static: list[Record]) -> list[Topic]:
         """Settle the frames, and return the odometry topic if it is needed."""

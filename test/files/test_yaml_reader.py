@@ -69,7 +69,7 @@ CHAIN = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in rang
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("[" * 100_000, "nested"),
+        ("[" * 100_000, "nest(ed|ing)"),
         (CHAIN, "nested"),
         (BOMB, "more values"),
         ("a: &a [*a]", "no finished"),

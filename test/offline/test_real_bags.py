@@ -1,0 +1,54 @@
+"""Public recordings, as their owners published them."""
+
+import csv
+
+import pytest
+from PIL import Image, ImageOps
+
+from mcl_localizer.cli.main import main
+
+
+@pytest.fixture
+def states(tmp_path, mcl_data):
+    def states(bag, map_file, start, *words):
+        words = ["--initial-pose", *start.split(), "--status", str(tmp_path / "status.csv"), *words]
+        assert main(["replay", str(mcl_data / "bags" / bag), "--map", str(mcl_data / "bags" / map_file), *words]) == 0
+        with open(tmp_path / "status.csv") as file:
+            return [row["state"] for row in csv.DictReader(file)]
+
+    return states
+
+
+def assert_tracks_to_the_end(states, scans):
+    assert len(states) == scans
+    assert states.count("tracking") > 0.95 * scans
+    assert set(states[-20:-2]) == {"tracking"}  # The last scans can be newer than all odometry.
+
+
+def test_db3_with_a_turned_laser_and_a_footprint_frame_aside(states):
+    folder = "olin_turtlebot4_db3"
+    assert_tracks_to_the_end(states(folder, f"{folder}/mac_1st_floor_9_23.yaml", "6.44 -8.86 1.70"), 357)
+
+
+def test_ros1_with_another_localizer_recorded(states):
+    folder = "birmingham_pioneer_ros1"
+    assert_tracks_to_the_end(states(folder, f"{folder}/meeting.yaml", "19.71 2.27 0.87"), 906)
+
+
+def test_ros1_without_a_laser_transform(states):
+    folder, mount = "lisbon_pioneer_ros1", "laser_mount:=[0, 0, 0, 0, 0, 0]"
+    assert_tracks_to_the_end(states(folder, f"{folder}/map.yaml", "-6.11 -5.97 -1.95", "-p", mount), 423)
+
+
+def test_ros1_without_tf_and_with_the_laser_upside_down(states, mcl_data, tmp_path):
+    folder, mount = "shanghaitech_upside_down_ros1", "laser_mount:=[0.2, 0, 0, 3.14159, 0, 3.14159]"
+    with Image.open(mcl_data / "bags" / folder / "gridmap.png") as image:
+        ImageOps.flip(image).save(tmp_path / "map.png")
+    (tmp_path / "map.yaml").write_text("image: map.png\nresolution: 0.05\norigin: [-7.5, -9.5, 0]")
+    assert_tracks_to_the_end(states(folder, tmp_path / "map.yaml", "0.60 -1.10 -1.02", "-p", mount), 554)
+
+
+@pytest.mark.parametrize(("bag", "scans"), [("mtu_turtlebot3_mcap", 549), ("waterloo_gazebo_sim_time_mcap", 132)])
+def test_bags_without_a_map_get_a_row_for_every_scan(states, bag, scans):
+    tiny_map = "../maps/nav2_tb3_sandbox/tb3_sandbox.yaml"
+    assert len(states(bag, tiny_map, "0.5 0.5 0", "-p", "recovery_enabled:=false")) == scans
