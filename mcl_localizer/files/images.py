@@ -104,7 +104,9 @@ def _open_other(file: BinaryIO, path: Path) -> Picture:
             image = Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
     except Image.DecompressionBombError as error:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
-        raise LocalizerError(f"the image is above the limit of {limit:,} pixels. Crop it or use larger cells.") from error
+        raise LocalizerError(
+            f"the image is above the limit of {limit:,} pixels. Crop it or use larger cells."
+        ) from error
     except Exception as error:  # Pillow's decoders raise many types.
         raise LocalizerError("this is not an image that can be read. Save it as PGM or PNG.") from error
     width, height = image.size

@@ -58,7 +58,9 @@ def describe_map(path: str | Path, warn: Warn = ignore) -> MapDescription:
     origin = entries["origin"]
     if not isinstance(origin, list) or len(origin) != 3:
         raise LocalizerError(f"{path}: origin must be [x, y, yaw], with decimal points, not {origin!r:.80}.")
-    x, y, yaw = (_number(value, f"{path}: origin {name}") for name, value in zip(("x", "y", "yaw"), origin, strict=True))
+    x, y, yaw = (
+        _number(value, f"{path}: origin {name}") for name, value in zip(("x", "y", "yaw"), origin, strict=True)
+    )
     if yaw:
         warn(
             "map_origin_yaw",
@@ -152,7 +154,9 @@ def _find_image(path: Path, name: str, warn: Warn) -> Path:
         beside = [file for file in path.parent.iterdir() if file.name.lower() == portable.name.lower()]
     beside = [file for file in beside if file.name == portable.name] or beside
     if len(beside) != 1 or not beside[0].is_file():
-        raise LocalizerError(f"{path}: its image {name} does not exist. Put it beside the YAML file, or correct `image`.")
+        raise LocalizerError(
+            f"{path}: its image {name} does not exist. Put it beside the YAML file, or correct `image`."
+        )
     warn(
         "map_image_moved",
         f"{path}: its image {name} does not exist, so {beside[0]} is used. For map_server, write "

@@ -98,8 +98,11 @@ def choose_frames(survey: Survey, named: Mapping[str, Any], global_frame: str) -
     topics = {topic: link for topic, link in topics.items() if link[0] == odom} or topics
     if not base:
         base = _base_frame(tree, above, odom, [child for _, child in topics.values() if child])
-    on_tf = source != "topic" and base != odom and tree.joined(base, odom) and any(
-        link[1] in set(tree.ancestry(base)) ^ set(tree.ancestry(odom)) for link in moving
+    on_tf = (
+        source != "topic"
+        and base != odom
+        and tree.joined(base, odom)
+        and any(link[1] in set(tree.ancestry(base)) ^ set(tree.ancestry(odom)) for link in moving)
     )
     usable = [topic for topic, (_, child) in topics.items() if not child or tree.joined(child, base)]
     if not on_tf and not usable:
@@ -127,7 +130,9 @@ def _odometry_frame(above: list[str], moving: list[Link], on_topics: list[Link],
     stated = [parent or "odom" for parent, _ in on_topics]
     parents = [parent for parent, _ in moving]
     carrying = [parent for parent, child in moving if child in above]
-    carrying_base = [parent for parent, child in moving if child.rpartition("/")[2] in _USUAL_BASES and "base" not in parent]
+    carrying_base = [
+        parent for parent, child in moving if child.rpartition("/")[2] in _USUAL_BASES and "base" not in parent
+    ]
     # What the robot rides in, by the surest sign first.
     for choices in (
         [frame for frame in above[1:] if frame == "odom" and carrying],
@@ -157,6 +162,8 @@ def _base_frame(tree: Survey, above: list[str], odom: str, stated: list[str]) ->
     way = tree.ancestry(above[0], odom)[:-1]
     carried = [child for parent, child in sorted(tree.stamps) if parent == odom]
     # A frame between odometry and sensor is surely the robot's; another child of the odometry frame may not be.
-    choices = way[::-1] or [frame for frame in stated if tree.joined(frame, above[0])] or carried or stated or above[::-1]
+    choices = (
+        way[::-1] or [frame for frame in stated if tree.joined(frame, above[0])] or carried or stated or above[::-1]
+    )
     usual = [frame for name in _USUAL_BASES for frame in choices if frame.rpartition("/")[2] == name]
     return (usual or [frame for frame in choices if frame in stated] or choices)[0]

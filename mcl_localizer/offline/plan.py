@@ -92,7 +92,9 @@ class Plan:
                 sensors += found
         if not sensors:
             kinds = " or ".join(kind.type.replace("/msg/", "/") for kind in SENSORS)
-            raise catalogue.refusal(f"has no {kinds} topic{f' in {catalogue.namespace}' if catalogue.namespace else ''}")
+            raise catalogue.refusal(
+                f"has no {kinds} topic{f' in {catalogue.namespace}' if catalogue.namespace else ''}"
+            )
         return sensors
 
     def _choose_map(self, catalogue: Catalogue, near: str) -> list[Topic]:

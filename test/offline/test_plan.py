@@ -29,7 +29,9 @@ def tf(chain, topic="/tf", times=range(1, 12), x=0):
     frames = chain.split()
     links = list(zip(frames, frames[1:], strict=False))
     place = (x, 0, 0, 0, 0, 0)
-    return [messages.tf(t * SECOND, [messages.transform(t * SECOND, *link, place) for link in links], topic) for t in times]
+    return [
+        messages.tf(t * SECOND, [messages.transform(t * SECOND, *link, place) for link in links], topic) for t in times
+    ]
 
 
 def static(chain, topic="/tf_static", time=1, x=0):
@@ -124,7 +126,10 @@ def test_otherwise_the_choices_are_listed(plan, records, settings, cause):
 
 
 def test_what_the_user_names_is_used(plan):
-    assert [topic.name for topic in plan(TWO_LASERS, {"scan_topics": ["front", "/rear"]}).sensors] == ["/front", "/rear"]
+    assert [topic.name for topic in plan(TWO_LASERS, {"scan_topics": ["front", "/rear"]}).sensors] == [
+        "/front",
+        "/rear",
+    ]
     assert [topic.name for topic in plan(TWO_LASERS, ignored=["front"]).sensors] == ["/rear"]
     assert "/fused" not in {record.topic for record in plan(TWO_ODOMETRIES, {"odom_topic": "wheels"}).records()}
     assert plan(LAYOUTS["usual"][0], {"base_frame_id": "base_link"}).parameters.base_frame_id == "base_link"

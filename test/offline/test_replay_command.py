@@ -1,4 +1,5 @@
 import csv
+import shutil
 import subprocess
 import sys
 
@@ -117,7 +118,6 @@ def test_the_file_then_the_command_line(replay, bag, truth, tmp_path):
         (["--seed", "-1"], "--seed"),
         (["--status", "none/status.csv"], "none/status.csv"),
         (["--status", "poses.tum"], "another output"),
-        (["--status", OFFICE_MAP.with_suffix(".png")], "would replace the input"),
     ],
 )
 def test_a_refusal_names_its_cause_and_writes_nothing(replay, bag, tmp_path, words, cause):
@@ -125,6 +125,14 @@ def test_a_refusal_names_its_cause_and_writes_nothing(replay, bag, tmp_path, wor
     assert replay(bag, "--output", "poses.tum", *words)[0] == 2
     assert cause in replay.printed.err
     assert {file.name: file.read_text() for file in tmp_path.iterdir()} == {"poses.tum": "old"}
+
+
+@pytest.mark.parametrize("name", ["office.png", "office.yaml", "bag/bag.mcap", "bag/metadata.yaml"])
+def test_an_output_never_replaces_an_input(replay, bag, name):
+    shutil.copytree(OFFICE_MAP.parent, ".", dirs_exist_ok=True)
+    shutil.copytree(bag, "bag")
+    code, text = replay("bag", "--output", name, map="office.yaml")
+    assert code == 2 and "would replace the input" in text
 
 
 def test_scans_that_never_meet_their_odometry_are_refused(replay, records, tmp_path):

@@ -33,7 +33,9 @@ class RosbagsStorage:
         self.counts: dict[Channel, int] = Counter()
         self._channels = {}
         for link in self._reader.connections:
-            self._channels[link.id] = channel(link.topic, link.msgtype, getattr(link.ext, "serialization_format", encoding))
+            self._channels[link.id] = channel(
+                link.topic, link.msgtype, getattr(link.ext, "serialization_format", encoding)
+            )
             self.counts[self._channels[link.id]] += link.msgcount
 
     def messages(self, channels: Collection[Channel], start: int, end: int) -> Iterator[Raw]:

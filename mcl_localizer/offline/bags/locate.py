@@ -24,7 +24,9 @@ def locate(path: Path, warn: Warn) -> list[Path]:
         if path.is_file():
             return [path]
         if not path.is_dir():
-            raise LocalizerError(f"the bag {path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+            raise LocalizerError(
+                f"the bag {path} {'is not a file' if path.exists() else 'does not exist'}. Check the path."
+            )
         return _listed(path, warn) or _found(path, warn)
     except OSError as error:
         raise LocalizerError(f"cannot read the bag {path}: {error.strerror or error}.") from error
@@ -32,7 +34,9 @@ def locate(path: Path, warn: Warn) -> list[Path]:
 
 def _files_in(folder: Path) -> dict[str, Path]:
     """Return bag files by their unpacked name. If packing was interrupted, the unpacked one is the whole one."""
-    files = sorted((file for file in folder.iterdir() if _BAG_FILE.fullmatch(file.name) and file.is_file()), reverse=True)
+    files = sorted(
+        (file for file in folder.iterdir() if _BAG_FILE.fullmatch(file.name) and file.is_file()), reverse=True
+    )
     return {_PACKED.sub("", file.name): file for file in files}
 
 

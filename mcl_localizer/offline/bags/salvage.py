@@ -121,7 +121,9 @@ def scan_ros1(file: BinaryIO) -> Iterator[Raw]:
                 seconds, nanoseconds = struct.unpack("<II", header[b"time"])
                 yield channels[header[b"conn"]], seconds * 10**9 + nanoseconds, data
             elif kind == _ROS1_CONNECTION:
-                channels[header[b"conn"]] = channel(header[b"topic"].decode(), _ros1_fields(data)[b"type"].decode(), "ros1")
+                channels[header[b"conn"]] = channel(
+                    header[b"topic"].decode(), _ros1_fields(data)[b"type"].decode(), "ros1"
+                )
 
     file.readline(32)
     return records(file)

@@ -52,7 +52,9 @@ class Storage(Protocol):
 def channel(topic: str, type_name: str, encoding: str) -> Channel:
     """Return a channel with its names in one spelling."""
     package, _, name = type_name.replace("/msg/", "/").partition("/")
-    return Channel("/" + "/".join(filter(None, topic.split("/"))), f"{package}/msg/{name}" if name else package, encoding)
+    return Channel(
+        "/" + "/".join(filter(None, topic.split("/"))), f"{package}/msg/{name}" if name else package, encoding
+    )
 
 
 def decompress(data: bytes, method: str) -> bytes:
