@@ -1,0 +1,1 @@
+"""Private: the ROS 2 lifecycle node around the pipeline."""

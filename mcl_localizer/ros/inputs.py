@@ -1,0 +1,150 @@
+"""The topics that the node reads, and why one of them may be silent."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import OccupancyGrid, Odometry
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import LaserScan
+from tf2_msgs.msg import TFMessage
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.ros.mailroom import Mailbox, Mailroom
+
+
+class Role(enum.Enum):
+    """What a topic is for. Mail is delivered in this order."""
+
+    MAP = enum.auto()
+    STATIC_TF = enum.auto()
+    TF = enum.auto()
+    ODOMETRY = enum.auto()
+    INITIAL_POSE = enum.auto()
+    OBSERVATION = enum.auto()
+
+
+_MOTION = (Role.TF, Role.ODOMETRY)
+# The queues for motion hold what comes between two looks at them: 0.2 s at 2 kHz.
+_QOS = {
+    Role.MAP: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+    Role.STATIC_TF: QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+    Role.TF: QoSProfile(depth=400),
+    Role.ODOMETRY: QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT),
+    Role.INITIAL_POSE: QoSProfile(depth=10),
+    Role.OBSERVATION: QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT),
+}
+
+
+class Topic(NamedTuple):
+    """An input, with its name before remapping and the parameter that sets the name, if any."""
+
+    role: Role
+    kind: type
+    name: str
+    parameter: str = ""
+
+
+def observation_topics(parameters: Parameters) -> Iterator[tuple[type, str, str]]:
+    """Yield the message type, name and parameter of each topic that feeds `Pipeline.add_observation`."""
+    for name in parameters.scan_topics or [parameters.scan_topic]:
+        yield LaserScan, name, "scan_topics" if parameters.scan_topics else "scan_topic"
+
+
+def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
+    """Return the topics that these parameters call for, in the order of delivery."""
+    topics = [
+        Topic(Role.STATIC_TF, TFMessage, "/tf_static"),
+        Topic(Role.TF, TFMessage, "/tf"),
+        Topic(Role.INITIAL_POSE, PoseWithCovarianceStamped, "initialpose"),
+        *(Topic(Role.OBSERVATION, *row) for row in observation_topics(parameters)),
+    ]
+    if not parameters.map_file:
+        topics.append(Topic(Role.MAP, OccupancyGrid, parameters.map_topic, "map_topic"))
+    if parameters.odom_source != "tf":
+        topics.append(Topic(Role.ODOMETRY, Odometry, parameters.odom_topic, "odom_topic"))
+    resolved: dict[str, Topic] = {}
+    for topic in sorted(topics, key=lambda topic: topic.role.value):
+        try:
+            name = node.resolve_topic_name(topic.name)
+        except (RuntimeError, ValueError) as error:
+            raise LocalizerError(f"{topic.parameter}: {topic.name!r} is not a valid topic name.") from error
+        if resolved.setdefault(name, topic).role != topic.role:
+            raise LocalizerError(f"{name} cannot be two different inputs. Check the topic parameters and remaps.")
+    return list(resolved.values())
+
+
+class Inputs:
+    """The open subscriptions."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self.mailroom = Mailroom(node)
+        self.mailboxes: dict[Topic, Mailbox] = {}
+        self.heard: set[Topic] = set()
+
+    def subscribe(self, topics: list[Topic]) -> None:
+        """Read exactly these topics from now on. Those that stay lose no message."""
+        for topic in set(self.mailboxes) - set(topics):
+            self.mailboxes.pop(topic).close()
+            self.heard.discard(topic)
+        for topic in topics:
+            kept = self.mailboxes.pop(topic, None)
+            self.mailboxes[topic] = kept or self.mailroom.open(topic.kind, topic.name, _QOS[topic.role])
+
+    def wait(self, seconds: float, for_motion: bool) -> None:
+        """Sleep until there is mail. TF and odometry are frequent, and count only `for_motion`."""
+        ignored = () if for_motion else _MOTION
+        self.mailroom.wait([box for topic, box in self.mailboxes.items() if topic.role not in ignored], seconds)
+
+    def take(self) -> list[tuple[Topic, list[bytes]]]:
+        """Return the mail, in the order of delivery."""
+        # Taken in reverse, so that whatever was sent before a scan is delivered before it.
+        mail = [(topic, batch) for topic, box in reversed(self.mailboxes.items()) if (batch := box.take())]
+        self.heard.update(topic for topic, _ in mail)
+        return mail[::-1]
+
+    def observed(self) -> str:
+        """Return the full names of the observation topics."""
+        names = (topic.name for topic in self.mailboxes if topic.role is Role.OBSERVATION)
+        return " or ".join(map(self._node.resolve_topic_name, names))
+
+    def explain(self) -> list[str]:
+        """Return what the ROS graph shows about inputs that are silent or cannot connect."""
+        graph = dict(self._node.get_topic_names_and_types())
+        return [remark for topic in self.mailboxes for remark in self._remarks(topic, graph)]
+
+    def _remarks(self, topic: Topic, graph: dict[str, list[str]]) -> Iterator[str]:
+        name, qos = self._node.resolve_topic_name(topic.name), _QOS[topic.role]
+        kind = f"{topic.kind.__module__.partition('.')[0]}/msg/{topic.kind.__name__}"
+        publishers = self._node.get_publishers_info_by_topic(topic.name)  # this applies remaps itself
+        for publisher in publishers:
+            sender, offered = f"{publisher.node_name} publishes {name}", publisher.qos_profile
+            if publisher.topic_type != kind:
+                yield f"Type mismatch: {sender} as {publisher.topic_type}, not {kind}."
+            elif offered.reliability == ReliabilityPolicy.BEST_EFFORT != qos.reliability:
+                yield f"QoS mismatch: {sender} as best effort, and it must be reliable."
+            elif offered.durability == DurabilityPolicy.VOLATILE != qos.durability:
+                yield f"QoS mismatch: {sender} as volatile, and it must be transient local (latched)."
+        if self._is_missed(topic):
+            yield f"Nothing has come on {name}{'' if publishers else ', which has no publisher'}."
+            ours = {self._node.resolve_topic_name(other.name) for other in self.mailboxes}
+            others = [other for other, kinds in graph.items() if kind in kinds and other not in ours]
+            others = [other for other in others if self._node.count_publishers(other)]
+            if others and topic.parameter and not publishers:
+                yield f"Set {topic.parameter} if you mean {' or '.join(others[:3])}."
+
+    def _is_missed(self, topic: Topic) -> bool:
+        if topic.role in _MOTION:  # either will do
+            return not any(other.role in _MOTION for other in self.heard)
+        return topic.role in (Role.MAP, Role.OBSERVATION) and topic not in self.heard
+
+    def close(self) -> None:
+        """Unsubscribe from everything."""
+        self.subscribe([])
+        self.mailroom.close()

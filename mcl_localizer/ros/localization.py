@@ -1,0 +1,189 @@
+"""The configured node's work: one thread that takes the mail, runs the pipeline and publishes what comes out."""
+
+from __future__ import annotations
+
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from rclpy.node import Node
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.maps import load_map
+from mcl_localizer.pipeline.messages import stamp_of
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.pipeline import Pipeline
+from mcl_localizer.ros.backlog import Backlog
+from mcl_localizer.ros.clock import NodeClock
+from mcl_localizer.ros.decode import decode
+from mcl_localizer.ros.inputs import Inputs, Role, Topic, topics_for
+from mcl_localizer.ros.log import Log
+from mcl_localizer.ros.monitor import Monitor
+from mcl_localizer.ros.outputs import Outputs
+from mcl_localizer.ros.pose_keeper import PoseKeeper
+
+_TICK = 0.2  # seconds between looks at TF and the health while no scan comes
+_TF_PAUSE = 0.002  # least time between looks at a busy /tf while a scan waits in vain
+
+
+class Localization:
+    """Lives from configure to cleanup. Other threads reach the pipeline through `call`."""
+
+    def __init__(self, node: Node, parameters: Parameters, clock: NodeClock, keeper: PoseKeeper, log: Log) -> None:
+        # Whatever can be refused comes before anything that would have to be undone.
+        self._node, self.parameters, self._clock, self._keeper, self._log = node, parameters, clock, keeper, log
+        topics, grid = topics_for(node, parameters), self._read_map(parameters)
+        self._background = ThreadPoolExecutor(1, "search")
+        self.pipeline = Pipeline(parameters, log.report, self._background)
+        if grid is not None:
+            self.pipeline.set_map(grid)
+        keeper.resume(self.pipeline, parameters)
+        self._inputs, self._outputs, self._backlog = Inputs(node), Outputs(node), Backlog()
+        self._monitor = Monitor(node, self.pipeline, self._inputs, self._backlog, log)
+        self._inputs.subscribe(topics)
+        self._lock = threading.Lock()
+        self._active = self._running = False
+        self._pending = 0  # observations that wait in the pipeline for their transforms
+        self._start()
+
+    def activate(self) -> None:
+        """Begin to use scans and to publish."""
+        with self._lock:
+            self._keeper.apply_initial_pose(self.pipeline, self.parameters)
+            self.pipeline.request_update()
+            self._monitor.restart()
+            self._active = self._outputs.pose_is_due = True
+
+    def deactivate(self) -> None:
+        """Fall silent, but keep the particles and go on taking maps, TF and initial poses."""
+        with self._lock:
+            if self._active:
+                self._active = False
+                self._monitor.health.withdraw()
+                self._keeper.save(self.parameters, now=True)
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Apply a live change whole, or raise and change nothing."""
+        topics = topics_for(self._node, parameters)
+        grid = self._read_map(parameters) if parameters.map_file != self.parameters.map_file else None
+        with self._lock:
+            self.pipeline.set_parameters(parameters)
+            self.parameters = parameters
+            if grid is not None:
+                self.pipeline.set_map(grid)
+        if topics != list(self._inputs.mailboxes):
+            self._stop()
+            self._inputs.subscribe(topics)
+            self._start()
+
+    def call(self, act: Callable[..., object], *arguments: Any) -> None:
+        """Use the pipeline from another thread. A refusal goes to the log."""
+        with self._lock:
+            self._guarded(act, *arguments)
+
+    def close(self) -> None:
+        """Stop the thread and remove every topic."""
+        self._stop()
+        self._background.shutdown(wait=False, cancel_futures=True)
+        for part in (self._inputs, self._outputs, self._monitor.health):
+            part.close()
+
+    def _read_map(self, parameters: Parameters) -> Grid | None:
+        if not parameters.map_file:
+            return None
+        grid = load_map(parameters.map_file, lambda _, message: self._log.warning(message))
+        if problem := grid.problem():
+            raise LocalizerError(f"{parameters.map_file}: {problem}")
+        return grid
+
+    def _start(self) -> None:
+        self._running = True
+        self._thread = threading.Thread(target=self._work, name="localization", daemon=True)
+        self._thread.start()
+
+    def _stop(self) -> None:
+        self._running = False
+        self._inputs.mailroom.interrupt()
+        self._thread.join()
+
+    def _work(self) -> None:
+        while self._running:
+            pending = self._pending
+            self._inputs.wait(_TICK, for_motion=pending > 0)
+            self.call(self._step)
+            if 0 < pending <= self._pending:
+                time.sleep(_TF_PAUSE)
+
+    def _guarded(self, act: Callable[..., object], *arguments: Any) -> None:
+        """The node outlives a bad message, and a bug too: if scans go unanswered, the lock engages."""
+        try:
+            act(*arguments)
+        except LocalizerError as error:
+            if self._log.due(str(error)):
+                self._log.error(str(error))
+        except Exception as error:
+            if self._log.due(type(error).__name__):
+                self._log.error(f"A bug in mcl_localizer; please report it:\n{traceback.format_exc()}")
+
+    def _step(self) -> None:
+        mail = self._inputs.take()
+        if self._clock.advance():
+            self.pipeline.reset_time()
+            self._monitor.restart()
+        for topic, batch in mail:
+            if topic.role is Role.OBSERVATION:
+                batch = self._backlog.trim(batch) if self._active else []
+            for data in batch:
+                self._guarded(self._deliver, topic, data)
+        self._guarded(self._answer)
+        if self._active:
+            self._monitor.tick(self._clock.now)
+            self._keeper.save(self.parameters)
+
+    def _deliver(self, topic: Topic, data: bytes) -> None:
+        message, role = decode(data, topic.kind), topic.role
+        if role is Role.MAP:
+            self.pipeline.add_map(message)
+        elif role is Role.STATIC_TF:
+            self.pipeline.add_transforms(message, static=True)
+        elif role is Role.INITIAL_POSE:
+            self.pipeline.add_initial_pose(message)
+        elif self._clock.is_straggler(message):
+            return
+        elif role is Role.TF:
+            self.pipeline.add_transforms(message)
+            self._check_for_rival(message)
+        elif role is Role.ODOMETRY:
+            self.pipeline.add_odometry(message)
+        else:
+            self.pipeline.add_observation(topic.name, message)
+            self._pending += 1
+
+    def _check_for_rival(self, message: Any) -> None:
+        odom = self.parameters.odom_frame_id
+        for link in message.transforms:
+            foreign = link.child_frame_id == odom and not self._outputs.has_sent(stamp_of(link))
+            if foreign and self._active and self.parameters.tf_broadcast and self._log.due("rival"):
+                self._log.warning(
+                    f"Something else publishes {link.header.frame_id}→{odom}, so the pose in TF will jump. "
+                    "Stop the other localizer, filter the bag's /tf, or set tf_broadcast to false."
+                )
+
+    def _answer(self) -> None:
+        started = time.perf_counter()
+        pending, self._pending = self._pending, 0  # an exception empties the pipeline's queue
+        results = self.pipeline.process(self._clock.now)
+        self._pending = pending - len(results)
+        if not self._active or not results:
+            return
+        for result in results:
+            self._outputs.send_estimate(result, self.parameters)
+            self._monitor.note(result, self._clock.now)
+            self._keeper.note(result, self.parameters)
+        if any(result.update_ms is not None for result in results) and self._outputs.cloud_is_watched():
+            self._outputs.send_cloud(self._clock.now, self.parameters.global_frame_id, *self.pipeline.cloud())
+        self._backlog.note_cost((time.perf_counter() - started) / len(results))

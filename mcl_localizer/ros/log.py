@@ -1,0 +1,56 @@
+"""The node's log."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+from mcl_localizer.pipeline.findings import Finding
+
+_REPEAT_SECONDS = 30.0
+
+
+class Log:
+    """Writes findings to the ROS log, and remembers the last problem for the diagnostics."""
+
+    def __init__(self, logger: Any) -> None:
+        self._logger = logger
+        self._said: dict[str, float] = {}
+        self._problem, self._problem_at = "", -math.inf
+
+    def report(self, finding: Finding) -> None:
+        """Log a finding at its level."""
+        # rclpy ties a severity to each line that logs, so these cannot be one call.
+        if finding.level == "info":
+            self._logger.info(finding.message)
+            return
+        if finding.level == "warning":
+            self._logger.warning(finding.message)
+        else:
+            self._logger.error(finding.message)
+        self._problem, self._problem_at = finding.message, time.monotonic()
+
+    def info(self, message: str) -> None:
+        """Log news."""
+        self.report(Finding("node", message, "info"))
+
+    def warning(self, message: str) -> None:
+        """Log a problem that the node works around."""
+        self.report(Finding("node", message, "warning"))
+
+    def error(self, message: str) -> None:
+        """Log a refusal or a failure."""
+        self.report(Finding("node", message, "error"))
+
+    def due(self, subject: str) -> bool:
+        """Return whether a lasting problem should be mentioned (again) now."""
+        now = time.monotonic()
+        if now - self._said.get(subject, -math.inf) < _REPEAT_SECONDS:
+            return False
+        self._said = {other: at for other, at in self._said.items() if now - at < _REPEAT_SECONDS} | {subject: now}
+        return True
+
+    def recent_problem(self) -> str:
+        """Return the last warning or error, while it is fresh."""
+        return self._problem if time.monotonic() - self._problem_at < _REPEAT_SECONDS else ""

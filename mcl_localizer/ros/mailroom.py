@@ -1,0 +1,108 @@
+"""Subscriptions that one thread empties when it likes.
+
+rclpy's executor spends more on each message than the filter does on a scan. So messages stay in the middleware's queues
+until they are taken in a batch. That needs two semi-private calls, `take_message` and `WaitSet`. Where those are
+missing, the executor's callbacks fill queues of ours instead.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rclpy.callback_groups import MutuallyExclusiveCallbackGroup, ReentrantCallbackGroup
+from rclpy.node import Node
+from rclpy.qos import QoSProfile
+
+try:
+    from rclpy.impl.implementation_singleton import rclpy_implementation as _rclpy
+
+    DIRECT = hasattr(_rclpy.Subscription, "take_message") and hasattr(_rclpy.WaitSet, "add_subscription")
+except (ImportError, AttributeError):
+    DIRECT = False
+
+
+class _Unspun(ReentrantCallbackGroup):
+    """The executor leaves this group's members alone."""
+
+    def can_execute(self, entity: object) -> bool:
+        return False
+
+
+class Mailbox:
+    """One subscription. Of its messages, the newest `qos.depth` are kept."""
+
+    def __init__(self, node: Node, kind: type, topic: str, qos: QoSProfile, ring: Callable[[Mailbox], None]) -> None:
+        self._node, self._ring = node, ring
+        self.queue: deque[bytes] = deque(maxlen=qos.depth)
+        group = _Unspun() if DIRECT else MutuallyExclusiveCallbackGroup()
+        self.subscription = Node.create_subscription(node, kind, topic, self._put, qos, callback_group=group, raw=True)
+
+    def _put(self, data: bytes) -> None:
+        self.queue.append(data)
+        self._ring(self)
+
+    def take(self) -> list[bytes]:
+        """Return the serialized messages that have come, oldest first."""
+        if not DIRECT:
+            return [self.queue.popleft() for _ in range(len(self.queue))]
+        handle, kind = self.subscription.handle, self.subscription.msg_type
+        batch: list[bytes] = []
+        with handle:
+            # Bounded, so that a flood on one topic cannot starve the others.
+            while len(batch) != self.queue.maxlen and (taken := handle.take_message(kind, True)) is not None:
+                batch.append(taken[0])
+        return batch
+
+    def close(self) -> None:
+        """Unsubscribe."""
+        self._node.destroy_subscription(self.subscription)
+
+
+class Mailroom:
+    """Lets one thread sleep until any of several mailboxes has mail."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._bell = threading.Event()
+        self._awaited: Sequence[Mailbox] = ()
+        self._guard = node.create_guard_condition(lambda: None, callback_group=_Unspun())
+        self._wait_set: Any = None
+        self._capacity = -1
+
+    def open(self, kind: type, topic: str, qos: QoSProfile) -> Mailbox:
+        """Subscribe."""
+        return Mailbox(self._node, kind, topic, qos, self._ring)
+
+    def _ring(self, mailbox: Mailbox) -> None:
+        if mailbox in self._awaited:
+            self._bell.set()
+
+    def wait(self, mailboxes: Sequence[Mailbox], seconds: float) -> None:
+        """Sleep until there is mail, `interrupt` is called or time runs out. No mailbox may be closed meanwhile."""
+        if not DIRECT:
+            self._awaited = mailboxes
+            if not any(mailbox.queue for mailbox in mailboxes):
+                self._bell.wait(seconds)
+            self._bell.clear()
+            return
+        if len(mailboxes) > self._capacity:
+            self._capacity = len(mailboxes)
+            self._wait_set = _rclpy.WaitSet(self._capacity, 1, 0, 0, 0, 0, self._node.context.handle)
+        self._wait_set.clear_entities()
+        self._wait_set.add_guard_condition(self._guard.handle)
+        for mailbox in mailboxes:
+            self._wait_set.add_subscription(mailbox.subscription.handle)
+        self._wait_set.wait(int(seconds * 1e9))
+
+    def interrupt(self) -> None:
+        """End the current wait, from any thread."""
+        self._bell.set()
+        self._guard.trigger()
+
+    def close(self) -> None:
+        """Free what waiting needs."""
+        self._wait_set = None
+        self._node.destroy_guard_condition(self._guard)

@@ -1,0 +1,72 @@
+"""Watches whether scans are being used, and says why not."""
+
+from __future__ import annotations
+
+import re
+import time
+
+from rclpy.node import Node
+
+from mcl_localizer.pipeline.pipeline import Pipeline, Result
+from mcl_localizer.ros.backlog import Backlog
+from mcl_localizer.ros.health import Health
+from mcl_localizer.ros.inputs import Inputs
+from mcl_localizer.ros.log import Log
+
+_STALL = 2_000_000_000  # on the node's clock, so that pausing a simulation is no fault
+_PERIOD = 1.0
+
+
+class Monitor:
+    """Feeds the health topics and the log while the node is active."""
+
+    def __init__(self, node: Node, pipeline: Pipeline, inputs: Inputs, backlog: Backlog, log: Log) -> None:
+        self._node, self._pipeline, self._inputs, self._backlog, self._log = node, pipeline, inputs, backlog, log
+        self.health = Health(node)
+        self.restart()
+
+    def restart(self) -> None:
+        """Count from now, after an activation or a jump in time."""
+        self._used_at: int | None = None
+        self._reported_at = time.monotonic()
+        self._reported_state = self.health.state
+
+    def note(self, result: Result, now: int) -> None:
+        """Take the outcome of a scan."""
+        self.health.note(result)
+        if result.observation is not None:
+            self._used_at = now
+
+    def tick(self, now: int) -> None:
+        """Publish whatever is due."""
+        stalled = self._used_at is None or now - self._used_at > _STALL
+        self.health.update_lock(stalled)
+        due = time.monotonic() - self._reported_at >= _PERIOD
+        if not due and self.health.state == self._reported_state:
+            return
+        self._reported_at, self._reported_state = time.monotonic(), self.health.state
+        awaited = self._pipeline.waiting_for() or (stalled and f"a scan on {self._inputs.observed()}") or ""
+        if awaited and due:
+            self._say_what_is_awaited(awaited, now)
+        self.health.send_diagnostics(awaited and f"waiting for {awaited}", self._figures())
+
+    def _say_what_is_awaited(self, awaited: str, now: int) -> None:
+        remarks = self._inputs.explain()
+        if now == 0:
+            remarks.append(f"use_sim_time is true, but no time has come on {self._node.resolve_topic_name('/clock')}.")
+        message = " ".join([f"Waiting for {awaited}.", *remarks])
+        if self._log.due(re.sub(r"\d", "", message)):  # a changed number is no news
+            self._log.warning(message)
+
+    def _figures(self) -> dict[str, object]:
+        statistics = self._pipeline.statistics
+        dropped = {**statistics.dropped, "too old": self._backlog.dropped}
+        return {
+            "scan rate (Hz)": float(statistics.scan_rate),
+            "TF delay (s)": float(statistics.tf_delay),
+            "update time (ms)": float(statistics.update_ms),
+            "scans": statistics.scans + self._backlog.dropped,
+            "dropped scans": sum(dropped.values()),
+            **{f"dropped: {reason}": count for reason, count in dropped.items() if count},
+            "recent problem": self._log.recent_problem(),
+        }

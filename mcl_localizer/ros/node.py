@@ -1,0 +1,187 @@
+"""The lifecycle: what is built, started, stopped and dropped at each transition."""
+
+from __future__ import annotations
+
+import importlib.util
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from lifecycle_msgs.srv import ChangeState, GetState
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rosgraph_msgs.msg import Clock
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.ros.clock import NodeClock
+from mcl_localizer.ros.localization import Localization
+from mcl_localizer.ros.log import Log
+from mcl_localizer.ros.parameters import NodeParameters
+from mcl_localizer.ros.pose_keeper import PoseKeeper
+from mcl_localizer.ros.services import create_services
+
+_OPTIONAL = {
+    "nav2_msgs": "the particle_cloud topic and the set_initial_pose service are off",
+    "bond": "there is no bond. Under Nav2's lifecycle manager, install it or set the manager's bond_timeout to 0",
+}
+
+
+class LocalizerNode(LifecycleNode):
+    """Monte Carlo localization with AMCL's interface."""
+
+    def __init__(self) -> None:
+        self._time = NodeClock(self)
+        super().__init__("mcl_localizer", automatically_declare_parameters_from_overrides=True)
+        self._log = Log(self.get_logger())
+        self._localization: Localization | None = None
+        self._heartbeat: Any = None
+        self._own_services: list[Any] = []
+        self._changing = threading.Lock()
+        self._closing = threading.Event()
+        self._keeper = PoseKeeper(self.get_namespace(), self._log)
+        self._settings = NodeParameters(self, self._log, self._apply)
+        self._compiler = threading.Thread(target=warm_up, name="compile", daemon=True)
+        self._compiler.start()
+        self._harden_lifecycle_services()
+        self._starter = self.create_guard_condition(self._autostart)
+        self._starter.trigger()
+
+    def create_subscription(self, msg_type: type, topic: str, callback: Any, qos: Any, **options: Any) -> Any:
+        """Take over the /clock subscription that rclpy makes for simulated time."""
+        if msg_type is Clock:
+            return self._time.subscribe(topic, callback, qos)
+        return super().create_subscription(msg_type, topic, callback, qos, **options)
+
+    def _harden_lifecycle_services(self) -> None:
+        for service in self.services:
+            if service.srv_type is GetState:  # must answer while configuring waits for the compiler
+                service.callback_group = ReentrantCallbackGroup()
+                service.callback_group.add_entity(service)
+            elif service.srv_type is ChangeState:
+                service.callback = self._refusing_impossible(service.callback)
+
+    def _refusing_impossible(self, change_state: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        """rclpy lets a transition that is not available raise, which would end the process."""
+
+        def callback(request: Any, response: Any) -> Any:
+            try:
+                return change_state(request, response)
+            except RuntimeError:
+                self._log.warning(f"Transition {request.transition.id} is not available in the node's present state.")
+                response.success = False
+                return response
+
+        return callback
+
+    def _autostart(self) -> None:
+        try:
+            wanted = self._settings.read().autostart_node
+        except LocalizerError as error:
+            self._log.error(f"The node cannot be configured: {error}")
+            return
+        if not wanted:
+            self._log.info("Unconfigured. Waiting for a lifecycle manager, or for `ros2 lifecycle set`.")
+        elif self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
+            self.trigger_activate()
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        return self._transition("configure", self._configure, undo=self._release)
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        return self._transition("activate", self._activate, undo=self._deactivate)
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        return self._transition("deactivate", self._deactivate)
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        return self._transition("clean up", self._release)
+
+    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+        return self._transition("shut down", self._release)
+
+    def _transition(
+        self, verb: str, step: Callable[[], None], undo: Callable[[], None] = lambda: None
+    ) -> TransitionCallbackReturn:
+        """Run a step, and log why it failed: rclpy would swallow the exception."""
+        with self._changing:
+            try:
+                if not self._closing.is_set():
+                    step()
+                    return TransitionCallbackReturn.SUCCESS
+            except LocalizerError as error:
+                self._log.error(f"Cannot {verb}: {error}")
+            except Exception:
+                self._log.error(f"Cannot {verb}, because of a bug:\n{traceback.format_exc()}")
+            undo()
+            return TransitionCallbackReturn.FAILURE
+
+    def _configure(self) -> None:
+        parameters = self._settings.read()
+        self._wait_for_compiler()
+        self._localization = Localization(self, parameters, self._time, self._keeper, self._log)
+        self._own_services = create_services(self, self._localization)
+        if importlib.util.find_spec("bond"):
+            from mcl_localizer.ros.heartbeat import Heartbeat
+
+            self._heartbeat = Heartbeat(self)
+        for package, consequence in _OPTIONAL.items():
+            if not importlib.util.find_spec(package) and self._log.due(package):
+                self._log.warning(f"The ROS package {package} is not installed, so {consequence}.")
+        self._log.info(f"Configured. {_differences(parameters)}")
+
+    def _wait_for_compiler(self) -> None:
+        self._compiler.join(2.0)
+        if self.is_compiling():
+            self._log.info("Compiling the filter. This happens once, and can take a few minutes on a small computer.")
+        while self.is_compiling():
+            if self._closing.wait(0.05):
+                raise LocalizerError("the node was told to stop.")
+
+    def _activate(self) -> None:
+        assert self._localization is not None
+        period = self._localization.parameters.bond_heartbeat_period
+        self._localization.activate()
+        if self._heartbeat is not None and period > 0.0:
+            self._heartbeat.start(period)
+        self._log.info("Active.")
+
+    def _deactivate(self) -> None:
+        if self._localization is not None:
+            self._localization.deactivate()
+        if self._heartbeat is not None:
+            self._heartbeat.stop()
+
+    def _release(self) -> None:
+        self._deactivate()
+        while self._own_services:
+            self.destroy_service(self._own_services.pop())
+        for part in filter(None, (self._localization, self._heartbeat)):
+            part.close()
+        self._localization = self._heartbeat = None
+
+    def _apply(self, parameters: Parameters) -> None:
+        with self._changing:
+            if self._localization is not None:
+                self._localization.set_parameters(parameters)
+
+    def is_compiling(self) -> bool:
+        """Return whether the kernels are still being compiled or loaded."""
+        return self._compiler.is_alive()
+
+    def close(self) -> None:
+        """Stop work for good, from any state and any thread."""
+        self._closing.set()
+        with self._changing:
+            self._release()
+
+
+def _differences(parameters: Parameters) -> str:
+    differences = []
+    if parameters.start_without_pose:
+        differences.append("starts by itself without an initial pose (start_without_pose: false makes it wait)")
+    if parameters.recovery_enabled:
+        differences.append("moves the pose when it is lost (recovery_enabled: false makes it only report)")
+    return f"Unlike AMCL, this node {', and '.join(differences)}." if differences else ""

@@ -1,0 +1,73 @@
+"""Publishes map→odom, the pose and the particles."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from tf2_msgs.msg import TFMessage
+
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.pipeline import Result
+from mcl_localizer.ros import encode
+
+try:
+    from nav2_msgs.msg import ParticleCloud
+except ImportError:
+    ParticleCloud = None
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class Outputs:
+    """The publishers of the estimate."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._tf = node.create_publisher(TFMessage, "/tf", 100)
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
+        self._arrows = node.create_publisher(PoseArray, "particlecloud", 5)  # reliable, as RViz asks by default
+        self._cloud = ParticleCloud and node.create_publisher(ParticleCloud, "particle_cloud", qos_profile_sensor_data)
+        self._sent: deque[int] = deque(maxlen=400)
+        self.pose_is_due = True
+
+    def send_estimate(self, result: Result, parameters: Parameters) -> None:
+        """Publish the transform for a usable scan, and the pose after a filter update."""
+        if not result.announce or result.pose is None or result.covariance is None or result.map_to_odom is None:
+            return
+        frame = parameters.global_frame_id
+        if parameters.tf_broadcast:
+            stamp = result.stamp + round(parameters.transform_tolerance * 1e9)
+            self._tf.publish(encode.transform(stamp, frame, parameters.odom_frame_id, *result.map_to_odom))
+            self._sent.append(stamp)
+        if result.update_ms is not None or self.pose_is_due:
+            self._pose.publish(encode.pose_with_covariance(result.stamp, frame, result.pose, result.covariance))
+            self.pose_is_due = False
+
+    def cloud_is_watched(self) -> bool:
+        """Return whether anyone listens to the particles."""
+        return _is_watched(self._arrows) or _is_watched(self._cloud)
+
+    def send_cloud(self, stamp: int, frame: str, poses: Array, weights: Array) -> None:
+        """Publish the particles in each form that has a listener."""
+        if _is_watched(self._arrows):
+            self._arrows.publish(encode.pose_array(stamp, frame, poses))
+        if _is_watched(self._cloud):
+            self._cloud.publish(encode.particle_cloud(stamp, frame, poses, weights))
+
+    def has_sent(self, stamp: int) -> bool:
+        """Return whether a map→odom with this stamp is one of our own."""
+        return stamp in reversed(self._sent)
+
+    def close(self) -> None:
+        """Remove the publishers."""
+        for publisher in filter(None, (self._tf, self._pose, self._arrows, self._cloud)):
+            self._node.destroy_publisher(publisher)
+
+
+def _is_watched(publisher: Any) -> bool:
+    return publisher is not None and publisher.get_subscription_count() > 0

@@ -1,0 +1,133 @@
+"""The node as its own process, following a simulated drive over DDS."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from sensor_msgs.msg import LaserScan
+
+from mcl_localizer.core.se2 import compose
+from mcl_localizer.offline.simulator import Laser, Route, messages, office
+from mcl_localizer.offline.simulator.messages import SECOND, stamp_of
+from support.ros_robot import AT_START, SENT, Player, is_near, office_map, planar
+from support.simulated import OFFICE_MAP, office_drive
+
+# As on an rclpy without the semi-private calls, and a robot without Nav2.
+BARE = """
+import sys
+sys.modules["nav2_msgs"] = sys.modules["bond"] = None
+from mcl_localizer.cli.node import main
+from mcl_localizer.ros import mailroom
+mailroom.DIRECT, mailroom._rclpy = False, None
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("odometry", ["tf", "odom"])
+def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
+    robot = start_node()
+    robot.listen("particlecloud", "particle_cloud", "/diagnostics", "localization_fit")
+    assert robot.state() == "unconfigured"
+    robot.change("configure", "activate")
+    assert robot.state() == "active"
+    robot.send("map", office_map())
+    player = Player(robot, office_drive(), ("tf_static", odometry, "scan"))
+    player.start()  # with no initial pose
+    stamps = player.play(120)
+    assert player.tracks(stamps)
+
+    poses = [pose for pose in robot.heard["amcl_pose"] if stamp_of(pose) in stamps]
+    assert 15 <= len(poses) < 60  # one for each filter update
+    for pose in poses:
+        assert pose.header.frame_id == "map"
+        assert is_near(planar(pose.pose.pose.position, pose.pose.pose.orientation), player.truth(stamp_of(pose)))
+        assert all(0 < pose.pose.covariance[index] < 0.05 for index in (0, 7, 35))
+
+    assert (DiagnosticStatus.OK, "tracking") in [(status.level, status.message) for status in robot.statuses()]
+    _, values = robot.diagnostics()
+    assert all(float(values[key]) > 0 for key in ("fit", "particles", "scan rate (Hz)", "update time (ms)"))
+    assert robot.last("localization_state") == "tracking" and robot.last("localization_fit") > 0.8
+    assert {lock.data for lock in robot.heard["localization_lock"]} == {True, False}
+
+    truth = player.truth(stamp_of(robot.heard["amcl_pose"][-1]))
+    arrows, cloud = robot.heard["particlecloud"][-1], robot.heard["particle_cloud"][-1]
+    assert arrows.header.frame_id == cloud.header.frame_id == "map"
+    assert [particle.pose for particle in cloud.particles] == list(arrows.poses)
+    weights = np.array([particle.weight for particle in cloud.particles])
+    assert len(weights) >= 500 and weights.sum() == pytest.approx(1)
+    assert is_near(weights @ [planar(pose.position, pose.orientation) for pose in arrows.poses], truth, 0.2, 6)
+
+    # With the laser dead, the robot must not drive on.
+    robot.wait(lambda: robot.last("localization_lock"))
+    assert f"waiting for a scan on {robot.namespace}/scan" in robot.diagnostics()[0].message
+
+
+def test_with_public_calls_only_and_no_nav2_packages(start_node):
+    parameters = {**AT_START, "map_file": str(OFFICE_MAP), "autostart_node": True, "use_sim_time": True}
+    robot = start_node(parameters, command=(sys.executable, "-c", BARE))
+    robot.wait_for_log("Active")
+    player = Player(robot, office_drive(), clock=True)
+    player.start()
+    assert player.tracks(player.play(30))
+    for words in ("nav2_msgs is not installed", "bond is not installed", "starts by itself", "moves the pose"):
+        assert words in robot.localizer.log
+
+
+def test_a_planner_can_look_up_the_robot_at_the_newest_odometry(start_tracking):
+    robot, player = start_tracking(office_drive(Route(office.START).move(5, 0.5).park(60)))
+    for _ in range(80):
+        player.play(1)
+        first = min(robot.corrections)
+        # tf2 never extrapolates. Until the first stamp is reached a look-up fails with AMCL too.
+        assert player.now <= max(robot.corrections)
+        if player.now >= first:
+            stamps = sorted(robot.corrections)
+            columns = np.array([robot.corrections[stamp] for stamp in stamps]).T
+            correction = [np.interp(player.now, stamps, column) for column in columns]
+            assert is_near(compose(correction, player.odometry(player.now)), player.truth(player.now))
+    assert player.now > first + 6 * SECOND
+
+
+def test_a_looped_bag_in_simulated_time_with_static_tf_sent_once(start_node):
+    robot = start_node({**AT_START, "use_sim_time": True})
+    robot.change("configure", "activate")
+    robot.send("map", office_map())
+    drive = office_drive(Route(office.START).move(15, 0.4, turn=0.42), start_stamp=100 * SECOND)
+    for topics in (("tf_static", "tf", "scan"), ("tf", "scan"), ("tf", "scan")):
+        robot.idle(0.1)
+        robot.corrections.clear()
+        player = Player(robot, drive, topics, clock=True)
+        player.start()
+        stamps = player.play(10)
+        while player.now < drive.stamp(14.7):
+            stamps += player.play(1)
+        assert len(stamps) > 100 and player.tracks(stamps[10:])
+
+
+def test_two_lasers_on_two_topics_and_a_live_change_of_topic(start_node):
+    front = Laser(field_of_view=3.1, beams=180, frame="front", topic="/front")
+    rear = replace(front, mount=(-0.2, 0, 0.3, 0, 0, 3.14), frame="rear", topic="/rear", offset=0.063)
+    robot = start_node({**AT_START, "scan_topics": ["front", "rear"], "map_file": str(OFFICE_MAP)})
+    robot.change("configure", "activate")
+    for topic in ("front", "rear"):
+        robot.advertise(topic, LaserScan, SENT["scan"][1])
+    player = Player(robot, office_drive(sensors=[front, rear]), ("tf_static", "tf", "front", "rear"))
+    player.start()
+    assert player.tracks(player.play(60))
+
+    assert "not a valid topic" in robot.set(scan_topics=["no spaces"]).reason
+    assert robot.set(scan_topics=["rear"]).successful
+    robot.wait(lambda: robot.publishers["front"].get_subscription_count() == 0)
+    stamps = [player.start() for _ in range(3)]
+    assert player.tracks(stamps) and {(stamp - player.drive.stamp(0.063)) % 10**8 for stamp in stamps} == {0}
+
+
+def test_another_localizers_transform_is_named_and_does_no_harm(start_tracking):
+    robot, player = start_tracking()
+    player.play(10)
+    assert "Something else publishes" not in robot.localizer.log
+    robot.send("tf", messages.tf(0, [messages.transform(player.now, "map", "odom", (9, 9, 0, 0, 0, 1))]).message)
+    assert player.tracks(player.play(10))
+    robot.wait_for_log("Something else publishes map→odom")
