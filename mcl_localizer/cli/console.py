@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ class Console:
             if count > _REPEATS and not code.startswith("parameter"):
                 print(f"... and {count - _REPEATS} more of the kind {code}", file=sys.stderr)
 
-    def progress(self, records: Iterable[Record], start: int, end: int) -> Iterator[Record]:
+    def progress(self, records: Iterable[Record], start: int, end: int) -> Generator[Record, None, None]:
         """Pass records on, showing how far their times have come from `start` to `end`."""
         if not sys.stderr.isatty():
             yield from records

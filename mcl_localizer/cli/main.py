@@ -13,6 +13,7 @@ import re
 import sys
 from collections.abc import Sequence
 
+from mcl_localizer.cli.console import printable
 from mcl_localizer.errors import LocalizerError
 
 COMMANDS = {
@@ -32,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _dispatch(words)
     except LocalizerError as error:
-        print(f"mcl_localizer: error: {error}", file=sys.stderr)
+        print(f"mcl_localizer: error: {printable(error)}", file=sys.stderr)
         return _REFUSED
     except KeyboardInterrupt:
         print("mcl_localizer: interrupted", file=sys.stderr)

@@ -17,7 +17,7 @@ from mcl_localizer.core.se2 import Array
 from mcl_localizer.errors import LocalizerError
 
 _STRIP_PIXELS = 1 << 18
-_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "PPM", "WEBP", "TGA")
+_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "TGA", "WEBP")
 _GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
 _NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d{1,18})") * 3 + rb"(?:#[^\r\n]*)?\s")
 
@@ -97,11 +97,10 @@ def _text_numbers(file: BinaryIO, path: Path) -> Iterator[Array]:
 
 def _open_other(file: BinaryIO, path: Path) -> Picture:
     file.seek(0)
-    Image.init()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Its warning about large images; we have our own limit.
-            image = Image.open(file, formats=[name for name in _FORMATS if name in Image.OPEN])
+            image = Image.open(file, formats=_FORMATS)
     except Image.DecompressionBombError as error:
         limit = 2 * (Image.MAX_IMAGE_PIXELS or 0)
         raise LocalizerError(

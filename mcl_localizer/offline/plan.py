@@ -75,9 +75,11 @@ class Plan:
                 yield record
 
     def _without_rivals(self, record: Record) -> Record:
-        transforms = record.message.transforms
-        kept = [t for t in transforms if (link := link_of(t))[0] != self._global_frame and link not in self._unwanted]
-        return record if len(kept) == len(transforms) else record._replace(message=SimpleNamespace(transforms=kept))
+        """The pipeline itself ignores transforms from the map frame."""
+        if not self._unwanted:
+            return record
+        kept = [transform for transform in record.message.transforms if link_of(transform) not in self._unwanted]
+        return record._replace(message=SimpleNamespace(transforms=kept))
 
     def _say(self, code: str, message: str) -> None:
         self.findings.append(Finding(code, message, "info"))
@@ -149,22 +151,39 @@ class Plan:
         try:
             self.frames = frames = self._survey(named, transforms + candidates, static)
         except LocalizerError as error:
-            if absent and named.get("odom_source") != "tf" and "no odometry" in str(error):
-                catalogue.candidates(ODOMETRY_INPUT)  # Refuses, naming the topic.
-            raise LocalizerError(f"{self.bag.path}: {error}") from error
-        topics = [topic for topic in candidates if topic.name in frames.odometry_topics and not frames.on_tf]
+            hint = f" It has no {names[0]}, which odom_topic names." if absent and names else ""
+            raise catalogue.refusal(f"cannot be replayed: {error}{hint}".rstrip(".")) from error
+        topics = [topic for topic in candidates if topic.name in frames.odometry_topics]
+        if (
+            frames.on_tf
+            and len(topics) == 1
+            and "odom_source" not in named
+            and self._outlasts_tf(topics[0], transforms)
+        ):
+            self._say("bag_odometry_stops", f"The odometry on TF stops early, while {topics[0].name} goes on.")
+            self._chosen["odom_source"] = "topic"
+        elif frames.on_tf:
+            topics = []  # Decoding it would be wasted.
         if len(topics) > 1:
             raise catalogue.several(ODOMETRY_INPUT, topics)
         self._chosen.update(odom_frame_id=frames.odom, base_frame_id=frames.base)
-        self._chosen.update({"odom_topic": topic.name for topic in topics})
         source = topics[0].name if topics else "TF"
-        if frames.on_tf and names and not optional:
+        if topics:
+            self._chosen["odom_topic"] = source
+        elif names and not optional:
             source += f" (for {names[0]}, add -p odom_source:=topic)"
         self._say("bag_odometry", f"Using odometry {frames.odom} -> {frames.base} from {source}.")
         for parent, child in sorted(self.survey.stamps):
             if parent == self._global_frame or (parent, child) in frames.rivals:
                 self._say("bag_recorded_localization", f"Ignoring the recorded transform {parent} -> {child}.")
         return topics
+
+    def _outlasts_tf(self, topic: Topic, transforms: list[Topic]) -> bool:
+        """Say whether the replay's last seconds have odometry on `topic` alone."""
+        ending = Survey()
+        for record in self.bag.read([topic, *transforms], max(0, self.end - _SURVEY_STEP), self.end + _MARGIN):
+            ending.add(record)
+        return bool(ending.odometry) and not any(parent == self.frames.odom for parent, _ in ending.stamps)
 
     def _survey(self, named: Mapping[str, Any], topics: list[Topic], static: list[Record]) -> Frames:
         """Read until the frames are clear. Publishers start at different times, so that may take several steps."""
@@ -184,7 +203,7 @@ class Plan:
                         raise
                     due = record.time + _SURVEY_STEP
         if first is None:
-            raise LocalizerError(f"no message on {self.sensors[0].name} can be read in this time range.")
+            raise LocalizerError(f"no message on {self.sensors[0].name} can be read in this time range")
         return choose_frames(survey, named, self._global_frame)
 
 

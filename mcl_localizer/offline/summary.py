@@ -20,7 +20,6 @@ STATUS_HEADER = "stamp,state,fit,particles,update_ms,x,y,yaw,cov_xx,cov_xy,cov_x
 
 def status_line(result: Result) -> str:
     """Return a row of the status file, with its line end. What is not known is empty."""
-    fit = "" if result.fit is None or math.isnan(result.fit) else f"{result.fit:.3f}"
     update = "" if result.update_ms is None else f"{result.update_ms:.4f}"
     pose, covariance = ",,", ",,,,,"
     if result.pose is not None:
@@ -28,7 +27,8 @@ def status_line(result: Result) -> str:
     if result.covariance is not None:
         (xx, xy, xt), (_, yy, yt), (_, _, tt) = result.covariance.tolist()
         covariance = f"{xx:.6g},{xy:.6g},{xt:.6g},{yy:.6g},{yt:.6g},{tt:.6g}"
-    return f"{seconds(result.stamp)},{result.state.value},{fit},{result.particles},{update},{pose},{covariance}\n"
+    health = f"{result.state.value},{result.fit:.3f},{result.particles}"
+    return f"{seconds(result.stamp)},{health},{update},{pose},{covariance}\n"
 
 
 class Summary:
@@ -78,10 +78,13 @@ class Summary:
         total = self.states.total()
         shares = ", ".join(f"{state} {count / total:.1%}" for state, count in self.states.most_common())
         lines = [f"Observations: {total}, {self.poses} with a pose ({shares})"]
+        if unplaced := total - self.placed:
+            lines.append(f"Skipped:      {unplaced}, for lack of a transform or a map")
         if self.updates:
             times, counts = np.array(sorted(self._update_ms.items())).T
             median = times[counts.cumsum().searchsorted(self.updates / 2)]
             lines.append(f"Updates:      {self.updates}, median {median:.2f} ms")
         if self.last is not None and self.last.pose is not None:
-            lines.append("Last pose:    {:.3f} {:.3f} {:.3f} ({})".format(*self.last.pose, self.last.state.value))
+            x, y, yaw = self.last.pose
+            lines.append(f"Last pose:    {x:.3f} {y:.3f} {yaw:.3f} ({self.last.state.value})")
         return lines

@@ -80,6 +80,10 @@ LAYOUTS = {
     "topic and moving mount": (scans() + tf("base_link laser") + odometry("odom", "base_link"), "odom base_link /odom"),
     "topic without frames": (scans() + MOUNT + odometry("", ""), "odom base_link /odom"),
     "late mount": (scans() + tf("odom base_link") + static("base_link laser", time=11), "odom base_link TF"),
+    "TF stops": (
+        scans() + MOUNT + tf("odom base_link", times=range(1, 6)) + odometry("odom", "base_link"),
+        "odom base_link /odom",
+    ),
     "late odometry": (scans() + MOUNT + tf("odom base_link", times=range(8, 12)), "odom base_link TF"),
     "two robots on one TF": (
         scans() + MOTION + tf("odom2 base2") + odometry("odom2", "base2", "/other"),
@@ -148,8 +152,8 @@ def links(chosen):
     return {(record.topic, *link_of(transform)) for record in records for transform in record.message.transforms}
 
 
-def test_other_localizers_are_left_out_and_a_mount_sent_once_is_static(plan):
-    records = scans() + tf("map odom base_link") + tf("world base_link") + tf("base_link laser", times=[1])
+def test_a_second_parent_is_left_out_and_a_mount_sent_once_is_static(plan):
+    records = scans() + tf("odom base_link") + tf("world base_link") + tf("base_link laser", times=[1])
     assert links(plan(records)) == {("/tf", "odom", "base_link"), ("/tf_static", "base_link", "laser")}
 
 

@@ -64,7 +64,8 @@ def test_a_line_and_a_row_for_every_scan(replay, bag, truth, tmp_path):
         rows = list(csv.DictReader(file))
     assert list(rows[0])[:5] == ["stamp", "state", "fit", "particles", "update_ms"]
     assert [row["stamp"] for row in rows] == [line.split()[0] for line in truth.read_text().splitlines()]
-    assert np.allclose([[float(row[key]) for key in ("x", "y", "yaw")] for row in rows], read_tum("poses.tum")[:, 1:])
+    poses = [[float(row[key]) for key in ("x", "y", "yaw")] for row in rows]
+    assert np.allclose(poses, read_tum("poses.tum")[:, 1:], rtol=0, atol=1e-6)  # The files have six decimals.
     assert rows[-1]["state"] == "tracking" and float(rows[-1]["cov_xx"]) > 0
     assert {bool(row["update_ms"]) for row in rows} == {True, False}
     assert sorted(file.name for file in tmp_path.iterdir()) == ["poses.tum", "status.csv"]
@@ -83,6 +84,27 @@ def test_the_map_from_the_bag_with_no_initial_pose(replay, records, truth, tmp_p
     bag = write_bag(tmp_path / "bag", [*records[:10], grid, *records[10:]], "sqlite3")
     assert replay(bag, "--output", "poses.tum", map=None)[0] == 0
     assert_tracks("poses.tum", truth)
+
+
+def test_another_localizers_transform_changes_nothing(replay, bag, records, tmp_path):
+    def with_correction(record):
+        correction = messages.transform(record.time, "map", "odom", (5, 5, 0, 0, 0, 1))
+        return messages.tf(record.time, [correction, *record.message.transforms])
+
+    other = write_bag(tmp_path / "bag", [with_correction(r) if r.topic == "/tf" else r for r in records])
+    assert replay(bag, *START, "--output", "a.tum")[0] == 0
+    assert "Ignoring the recorded transform map -> odom" in replay(other, *START, "--output", "b.tum")[1]
+    assert (tmp_path / "a.tum").read_text() == (tmp_path / "b.tum").read_text()
+
+
+def test_stamps_that_start_again_as_after_a_simulators_reset(replay, drive, records, truth, tmp_path):
+    length = records[-1].time - records[0].time + 10**8
+    again = office_drive(drive.route, odometry_rate=17, seed=1).records()
+    laps = records + [record._replace(time=record.time + length) for record in again if record.topic != "/tf_static"]
+    assert replay(write_bag(tmp_path / "bag", laps), *START, "--output", "poses.tum")[0] == 0
+    first, second = np.split(read_tum("poses.tum"), 2)
+    assert compare(first, read_tum(truth)).metres.max() < 0.1
+    assert compare(second, read_tum(truth)).metres[10:].max() < 0.1
 
 
 def test_a_cut_off_bag_replays_with_a_warning(replay, bag, truth, tmp_path):

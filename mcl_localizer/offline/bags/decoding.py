@@ -1,6 +1,6 @@
 """Stored bytes to message objects.
 
-The standard definitions are used, not the bag's: older db3 files have none, and those of unrelated topics can be broken.
+The standard definitions are used, not the bag's: older db3 files have none, and unrelated ones can be broken.
 """
 
 from __future__ import annotations
