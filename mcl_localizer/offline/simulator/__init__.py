@@ -5,7 +5,6 @@ It shares no map or ray-casting code with the filter, so that each checks the ot
 
 from mcl_localizer.offline.simulator.drive import Drive, Sensor
 from mcl_localizer.offline.simulator.laser import Laser
-from mcl_localizer.offline.simulator.messages import Record
 from mcl_localizer.offline.simulator.odometry import DifferentialNoise, Drift, MatrixNoise
 from mcl_localizer.offline.simulator.route import Route
 from mcl_localizer.offline.simulator.world import World, box, disc
@@ -16,7 +15,6 @@ __all__ = [
     "Drive",
     "Laser",
     "MatrixNoise",
-    "Record",
     "Route",
     "Sensor",
     "World",

@@ -10,9 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from mcl_localizer.core.se2 import Array, between
+from mcl_localizer.offline.records import Record
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.laser import Laser
-from mcl_localizer.offline.simulator.messages import SECOND, Record
+from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.offline.simulator.odometry import Drift, OdometryError
 from mcl_localizer.offline.simulator.route import Route
 from mcl_localizer.offline.simulator.world import World

@@ -12,7 +12,8 @@ import numpy as np
 from transforms3d.euler import euler2mat
 
 from mcl_localizer.core.se2 import Array, compose
-from mcl_localizer.offline.simulator.messages import Record, header
+from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.simulator.messages import header
 from mcl_localizer.offline.simulator.world import World
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ class Laser:
                 ranges=ranges.astype(np.float32),
                 intensities=np.empty(0, dtype=np.float32),
             )
-            yield Record(drive.stamp(seconds + self.sweep), self.topic, "sensor_msgs/msg/LaserScan", scan)
+            yield Record(drive.stamp(seconds + self.sweep), self.topic, SCAN, scan)
 
     def measure(self, world: World, poses: Array, angles: Array) -> Array:
         """Return exact ranges to wall or floor, from one base pose (a single row) or from one for each beam."""

@@ -4,23 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import SimpleNamespace as Message
-from typing import Any, NamedTuple
 
 import numpy as np
-from transforms3d.euler import euler2quat
 
 from mcl_localizer.core.se2 import Array, PoseLike
+from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record
+from mcl_localizer.offline.records import stamp_of as stamp_of
+from mcl_localizer.pipeline.rotations import quaternion_of
 
 SECOND = 1_000_000_000
-
-
-class Record(NamedTuple):
-    """A message as a bag holds it. `time` is when it arrives, which is no earlier than its stamp."""
-
-    time: int
-    topic: str
-    type: str
-    message: Any
 
 
 def header(stamp: int, frame: str) -> Message:
@@ -28,17 +20,12 @@ def header(stamp: int, frame: str) -> Message:
     return Message(stamp=Message(sec=stamp // SECOND, nanosec=stamp % SECOND), frame_id=frame)
 
 
-def stamp_of(message: Any) -> int:
-    """Return the stamp in a message's header."""
-    return message.header.stamp.sec * SECOND + message.header.stamp.nanosec
-
-
 def _vector(x: float = 0.0, y: float = 0.0, z: float = 0.0) -> Message:
     return Message(x=float(x), y=float(y), z=float(z))
 
 
 def _quaternion(roll: float, pitch: float, yaw: float) -> Message:
-    w, x, y, z = euler2quat(roll, pitch, yaw).tolist()
+    x, y, z, w = quaternion_of(roll, pitch, yaw)
     return Message(x=x, y=y, z=z, w=w)
 
 
@@ -54,7 +41,7 @@ def transform(stamp: int, parent: str, child: str, placement: Sequence[float]) -
 
 def tf(time: int, transforms: list[Message], topic: str = "/tf") -> Record:
     """Return the record of a tf2_msgs/TFMessage."""
-    return Record(time, topic, "tf2_msgs/msg/TFMessage", Message(transforms=transforms))
+    return Record(time, topic, TRANSFORMS, Message(transforms=transforms))
 
 
 def odometry(stamp: int, parent: str, child: str, pose: PoseLike, velocity: PoseLike = (0, 0, 0)) -> Record:
@@ -66,7 +53,7 @@ def odometry(stamp: int, parent: str, child: str, pose: PoseLike, velocity: Pose
         pose=Message(pose=_pose(pose), covariance=np.zeros(36)),
         twist=Message(twist=twist, covariance=np.zeros(36)),
     )
-    return Record(stamp, "/odom", "nav_msgs/msg/Odometry", message)
+    return Record(stamp, "/odom", ODOMETRY, message)
 
 
 def occupancy_grid(stamp: int, cells: Array, resolution: float, origin: PoseLike) -> Record:
@@ -74,7 +61,7 @@ def occupancy_grid(stamp: int, cells: Array, resolution: float, origin: PoseLike
     head = header(stamp, "map")
     height, width = cells.shape
     info = Message(map_load_time=head.stamp, resolution=resolution, width=width, height=height, origin=_pose(origin))
-    return Record(stamp, "/map", "nav_msgs/msg/OccupancyGrid", Message(header=head, info=info, data=cells.ravel()))
+    return Record(stamp, "/map", MAP, Message(header=head, info=info, data=cells.ravel()))
 
 
 def initial_pose(
@@ -84,4 +71,4 @@ def initial_pose(
     covariance = np.zeros(36)
     covariance[[0, 7, 35]] = variances
     message = Message(header=header(stamp, frame), pose=Message(pose=_pose(pose), covariance=covariance))
-    return Record(stamp, "/initialpose", "geometry_msgs/msg/PoseWithCovarianceStamped", message)
+    return Record(stamp, "/initialpose", INITIAL_POSE, message)
