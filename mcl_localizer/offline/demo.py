@@ -1,0 +1,108 @@
+"""The demo: a simulated robot starts with no pose, drives, is carried to another room, and drives on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.se2 import Array, between, compose
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.maps import load_map
+from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, office
+from mcl_localizer.offline.trajectory import LOST_DISTANCE, Errors, compare
+from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.pipeline import Result
+
+_SPEED = 0.7
+_FIRST_LEG = [(8.2, 2.3), (8.3, 6.6), (15.4, 6.6), (15.4, 4.3), (13.3, 3.7), (13.3, 1.3), (16.6, 1.3)]
+_PUT_DOWN = (1.8, 9.0, 1.2)
+_SECOND_LEG = [(3.0, 11.5), (11.2, 11.5), (11.2, 7.2), (16.3, 7.2), (16.3, 9.8)]
+_CLOUD_EVERY = 13  # Filter updates between the clouds that are kept for the picture.
+
+
+@dataclass(frozen=True)
+class DemoRun:
+    """What happened. The arrays have a row for each observation that has a pose."""
+
+    grid: Grid
+    stamps: list[int]
+    seconds: Array  # Since the start.
+    states: Array
+    poses: Array
+    truth: Array
+    odometry: Array  # Where odometry alone puts the robot, given the true start.
+    carried: int  # The first row after the robot was put down.
+    clouds: list[Array]
+    last_points: Array
+
+    def errors(self, poses: Array) -> Errors:
+        """Return how far `poses`, such as the estimate or the odometry, are from the truth."""
+        return compare(np.column_stack((self.seconds, poses)), np.column_stack((self.seconds, self.truth)))
+
+    def lines(self) -> list[str]:
+        """Return the outcome as text."""
+        errors = self.errors(self.poses)
+        return [
+            f"Cold start:     {self._found(errors, 0, self.carried)}",
+            f"Kidnapping:     {self._found(errors, self.carried, len(self.stamps))}",
+            f"Error:          {errors}",
+            f"Odometry alone: {self.errors(self.odometry).metres[self.carried - 1]:.2f} m off before the kidnapping",
+        ]
+
+    def _found(self, errors: Errors, start: int, stop: int) -> str:
+        """Say how long it took until the robot was tracked, rightly and for good."""
+        wrong = np.flatnonzero(((errors.metres > LOST_DISTANCE) | (self.states != "tracking"))[start:stop])
+        first = start + (wrong[-1] + 1 if len(wrong) else 0)
+        if first == stop:
+            return "not found"
+        metres = np.hypot(*np.diff(self.truth[start : first + 1, :2], axis=0).T).sum()
+        return f"tracking from observation {first - start + 1}, after {metres:.2f} m of driving"
+
+
+def find_map() -> Path:
+    """Return the office map of a source tree, or of an installation by pip or colcon."""
+    for parent in Path(__file__).resolve().parents:
+        for folder in ("maps", "share/mcl_localizer/maps"):
+            if (path := parent / folder / "office.yaml").is_file():
+                return path
+    raise LocalizerError("the demo's map, share/mcl_localizer/maps/office.yaml, is missing. Install the package again.")
+
+
+def demo_drive(seed: int) -> Drive:
+    """Return the demo's drive."""
+    route = Route(office.START).visit(_FIRST_LEG, _SPEED).carry(_PUT_DOWN).visit(_SECOND_LEG, _SPEED)
+    return Drive(office.world(), route, [Laser(noise=0.02)], Drift(0.04), seed=seed)
+
+
+def run_demo(drive: Drive, parameters: Parameters, report: Report) -> DemoRun:
+    """Localize the drive as a replay would, with no initial pose."""
+    grid = load_map(find_map())
+    replay = Replay(parameters, grid)
+    results: list[Result] = []
+    clouds = []
+    for event in replay.run(drive.records()):
+        if isinstance(event, Finding):
+            report(event)
+        elif event.pose is not None and event.odometry is not None:
+            results.append(event)
+            if event.update_ms is not None:
+                clouds.append(replay.pipeline.cloud()[0].copy())
+    stamps = [result.stamp for result in results]
+    truth, odometry = drive.truth(stamps), np.array([result.odometry for result in results])
+    return DemoRun(
+        grid=grid,
+        stamps=stamps,
+        seconds=(np.array(stamps) - drive.start_stamp) / 1e9,
+        states=np.array([result.state.value for result in results]),
+        poses=np.array([result.pose for result in results]),
+        truth=truth,
+        odometry=compose(truth[0], between(odometry[0], odometry)),
+        carried=int(np.searchsorted(stamps, drive.stamp(drive.route.carried_at[0]))),
+        clouds=clouds[::-_CLOUD_EVERY][::-1],
+        last_points=results[-1].observation.points,
+    )
