@@ -1,0 +1,43 @@
+"""Against exact truth: the covariance means what it says, and de-skewing helps."""
+
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.se2 import wrap
+from mcl_localizer.offline.simulator import Laser, Route, office
+from support.simulated import office_drive
+from support.trial import Trial
+
+
+def test_the_true_pose_is_in_the_95_percent_ellipse_90_to_99_percent_of_the_time():
+    """A wall may lie anywhere within its cell, so each drive gets a map whose cells fall differently."""
+    route = Route(office.START).visit(office.TOUR, speed=0.8)
+    position, whole = [], []
+    for seed, (origin, noise) in enumerate(
+        [(office.ORIGIN, 0.01), ((-0.515, -0.54, 0.0), 0.02), ((-0.3, -1.5, 0.04), 0.01), ((-2.0, -0.4, -0.07), 0.03)]
+    ):
+        grid = Grid(office.world().draw(0.05, origin, 440, 340), 0.05, origin)
+        trial = Trial(office_drive(route, sensors=[Laser(noise=noise, rate=4.0)], seed=seed), grid=grid).play()
+        for result, truth in zip(trial.posed(), trial.truth(), strict=True):
+            error = result.pose - truth
+            error[2] = wrap(error[2])
+            position.append(error[:2] @ np.linalg.solve(result.covariance[:2, :2], error[:2]))
+            whole.append(error @ np.linalg.solve(result.covariance, error))
+    assert 0.90 <= np.mean(np.array(position) < chi2.ppf(0.95, 2)) <= 0.99
+    assert 0.90 <= np.mean(np.array(whole) < chi2.ppf(0.95, 3)) <= 0.99
+
+
+@pytest.mark.parametrize(
+    "laser",
+    [Laser(sweep=0.0997), Laser(sweep=0.0997, mount=(0.2, 0.1, 0.3, np.pi, 0, 1.0))],
+    ids=["upright", "upside down"],
+)
+def test_deskewing_lowers_the_error_at_2_rad_per_second(laser):
+    drive = office_drive(Route((4.0, 3.0, 0.0)).move(6, forward=0.5, turn=2.0), sensors=[laser])
+    records = list(drive.records())
+    straightened, skewed = (Trial(drive, deskew=deskew).play(records) for deskew in (True, False))
+    straightened.assert_tracks(metres=0.03)
+    for better, worse in zip(straightened.errors(), skewed.errors(), strict=True):
+        assert np.median(better) < 0.5 * np.median(worse)

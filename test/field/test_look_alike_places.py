@@ -1,0 +1,65 @@
+"""Aisles and twin rooms: never sure of a place that has an equal twin."""
+
+import math
+
+import numpy as np
+import pytest
+
+from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, messages
+from support.trial import Trial, drawn_grid, merged
+from support.worlds import aisles, twin_rooms
+
+
+def test_a_robot_stays_in_its_aisle_while_its_covariance_grows_along_it():
+    drive = Drive(aisles(), Route((1.5, 7.0, 0.0)).move(66, forward=0.5), [Laser(range_max=8.0, rate=5.0)])
+    trial = Trial(drive, grid=drawn_grid(aisles())).play()
+    assert np.abs(trial.poses()[:, 1] - 7.0).max() < 0.1
+    assert trial.largest_step() < 0.3
+    assert "lost" not in trial.states()
+    entering, deep = trial.posed(6)[0], trial.posed(44)[0]
+    assert deep.covariance[0, 0] > 4 * entering.covariance[0, 0]
+    assert deep.covariance[0, 0] > 10 * deep.covariance[1, 1]
+    assert abs(deep.pose[0] - trial.truth(44)[0, 0]) < 3 * math.sqrt(deep.covariance[0, 0])
+    trial.assert_tracks(since=62.0)
+
+
+def test_a_cold_start_in_identical_aisles_stays_ambiguous():
+    drive = Drive(aisles(), Route((13.0, 7.0, 0.0)).move(10, forward=0.5), [Laser(range_max=8.0)])
+    trial = Trial(drive, start=None, grid=drawn_grid(aisles())).play()
+    assert set(trial.states()) == {"ambiguous"}
+    assert not any(result.announce for result in trial.results)
+    assert min(np.trace(result.covariance[:2, :2]) for result in trial.posed()) > 1.0
+
+
+def in_second_twin(seconds=5.0):
+    return Drive(twin_rooms(), Route((11.0, 1.5, 0.0)).move(seconds, forward=0.5, turn=0.5))
+
+
+def test_twin_rooms_stay_ambiguous_however_long_the_robot_drives():
+    trial = Trial(in_second_twin(40.0), start=None, grid=drawn_grid(twin_rooms())).play()
+    assert set(trial.states()) == {"ambiguous"}
+    assert min(result.covariance[0, 0] for result in trial.posed()) > 1.0
+
+
+def test_an_empty_rectangle_stays_ambiguous_between_its_two_headings():
+    room = World(box(0, 0, 8, 5))
+    drive = Drive(room, Route((2.0, 1.5, 0.0)).move(10, forward=0.5, turn=0.5))
+    assert set(Trial(drive, start=None, grid=drawn_grid(room)).play().states()) == {"ambiguous"}
+
+
+@pytest.mark.parametrize("shift", [0.0, -8.0], ids=["in the true room", "in its twin"])
+def test_the_click_decides_between_twins(shift):
+    drive = in_second_twin()
+    click = messages.initial_pose(drive.stamp(1), drive.truth([drive.stamp(1)])[0] + (shift + 0.6, 0.5, 2.0))
+    trial = Trial(drive, start=None, grid=drawn_grid(twin_rooms())).play(merged(drive.records(), click))
+    assert np.abs((trial.poses(2.5) - trial.truth(2.5))[:, :2] - (shift, 0.0)).max() < 0.1
+    assert set(trial.states(2.5)) == {"tracking"}
+
+
+def test_a_robot_carried_into_one_of_two_twins_is_not_sure_which():
+    world = World(
+        box(0, 0, 15, 12), [*twin_rooms().obstacles, box(0, 5, 15, 5.5), box(3, 8, 5, 9), box(11, 10, 15, 12)]
+    )
+    route = Route((7.0, 8.0, 0.0)).move(2, forward=0.5).carry((11.0, 1.5, 0.0)).move(10, forward=0.5, turn=0.5)
+    trial = Trial(Drive(world, route), grid=drawn_grid(world)).play()
+    assert set(trial.states(since=4.0)) == {"ambiguous"}
