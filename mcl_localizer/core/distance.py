@@ -1,4 +1,4 @@
-"""The exact Euclidean distance to the nearest occupied cell, in linear time, and rays cast through it."""
+"""The exact Euclidean distance to the nearest occupied cell, in linear time."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from mcl_localizer.core.grid import OCCUPIED, Grid
 from mcl_localizer.core.jit import inline, kernel
 from mcl_localizer.core.se2 import Array
 
-MARGIN = 8  # Cells around the map, so that a wall on its edge attracts from both sides.
+MARGIN = 10  # Cells around the map, so that a wall on its edge attracts from both sides.
 _LONGEST = 255  # Cells. Its square is the most that 16 bits hold.
 
 
 class DistanceMap:
     """Squared distances between cell centres, in cells, as whole numbers: exact, and two bytes a cell.
 
-    `squared` has a margin whose outermost ring holds the cap, so kernels clamp an index instead of testing it.
+    `squared` has a margin whose rim holds the cap, so kernels clamp an index instead of testing it.
     With `hollow`, only the shell of a solid obstacle counts, since no beam ends deep inside one.
     """
 
@@ -30,7 +30,7 @@ class DistanceMap:
         _mark(grid.cells, hollow, math.ceil(self.cap**0.5), self.squared)
         _sweep_columns(self.squared)
         _sweep_rows(self.squared, self.cap)
-        self.squared[[0, -1], :] = self.squared[:, [0, -1]] = self.cap
+        self.squared[[0, 1, -2, -1], :] = self.squared[:, [0, 1, -2, -1]] = self.cap
         x, y, yaw = se2.compose(grid.origin, (-MARGIN * grid.resolution, -MARGIN * grid.resolution, 0.0))
         self.frame = np.array([x, y, yaw, math.cos(yaw), math.sin(yaw), 1 / grid.resolution])
 
@@ -126,47 +126,3 @@ def index_of(column: float32, row: float32, width: int32, height: int32) -> uint
     column, row = (column if column > float32(0) else float32(0)), (row if row > float32(0) else float32(0))
     column, row = (column if column < right else right), (row if row < top else top)
     return uint32(int32(row) * width + int32(column))
-
-
-@inline
-def stride(column: float32, row: float32, dx: float32, dy: float32, squared: float32) -> float32:
-    """Return how far a ray may go without skipping a wall: by its clearance, or else into the next cell."""
-    to_column = (np.floor(column) + (float32(1) if dx >= 0 else float32(0)) - column) / dx
-    to_row = (np.floor(row) + (float32(1) if dy >= 0 else float32(0)) - row) / dy
-    to_column, to_row = np.abs(to_column), np.abs(to_row)
-    step = (to_column if to_column < to_row else to_row) + float32(0.02)
-    clear = np.sqrt(squared) - float32(1.42)
-    return step if step > clear else clear
-
-
-@kernel
-def cast_rays(squared: Array, rays: Array, limit: float, lengths: Array) -> None:
-    """Write how many cells each ray travels to a wall, up to `limit`. `rays` has rows column, row, dx, dy and is used up.
-
-    All rays take a step together. One alone would wait for memory at each step.
-    """
-    table, height, width = squared.ravel(), int32(squared.shape[0]), int32(squared.shape[1])
-    live, far = rays.shape[1], float32(limit)
-    column, row, dx, dy = rays[0], rays[1], rays[2], rays[3]
-    owner, index = np.empty(live, uint32), np.empty(live, uint32)
-    travelled, clearance = np.zeros(live, float32), np.empty(live, float32)
-    for i in range(live):
-        owner[i] = i
-    while live:
-        for _ in range(3):  # Finished rays stand still, so they need not be cleared out at every step.
-            for i in range(live):
-                index[i] = index_of(column[i] + travelled[i] * dx[i], row[i] + travelled[i] * dy[i], width, height)
-            for i in range(live):
-                clearance[i] = table[index[i]]
-            for i in range(live):
-                at = travelled[i]
-                step = stride(column[i] + at * dx[i], row[i] + at * dy[i], dx[i], dy[i], clearance[i])
-                travelled[i] = at + step if clearance[i] > 0 else at
-        kept = uint32(0)
-        for i in range(live):
-            at = travelled[i]
-            lengths[owner[i]] = at if at < far else far
-            column[kept], row[kept], dx[kept], dy[kept] = column[i], row[i], dx[i], dy[i]
-            owner[kept], travelled[kept] = owner[i], at
-            kept = uint32(kept + uint32((clearance[i] > 0) & (at < far)))
-        live = np.int64(kept)

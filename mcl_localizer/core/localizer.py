@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,14 @@ from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.places import Places, View
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.searcher import Searcher
-from mcl_localizer.core.sensors.base import Rating, SensorModel
+from mcl_localizer.core.sensors.base import Rating, Region, SensorModel
 from mcl_localizer.core.tracker import CLEARLY_BETTER, Tracker
 
 _CONVINCING = 0.7  # A fit that a wrong place seldom reaches with no rival.
 _SHOCK = 0.3  # A fall in fit after which earlier views may be of somewhere else.
 _HINT_RADIUS = 2.0
+_SLIDE = 2.5  # Metres that a pose may drift along a corridor unnoticed.
+_FEW = 8  # Places. The best of many more is hardly likelier than any.
 _LOST_SPREAD = gaussian.isotropic(1.0, 0.5)
 
 
@@ -49,6 +52,7 @@ class Localizer:
         self._hint: Estimate | None = None
         self._seeking = False  # The pose, if there is one, is a guess that any search may replace.
         self._proven = False  # The map has confirmed this pose, and has not contradicted it since.
+        self._unbroken = False  # Nothing since it was confirmed suggests that the robot was carried.
         self._was_good = False
 
     @property
@@ -68,7 +72,8 @@ class Localizer:
 
     def set_map(self, grid: Grid) -> None:
         """Keep the pose. If it does not suit the new map, that will show like any other loss."""
-        self._grid, self._proven, self._rivals = grid, False, None
+        self._grid, self._rivals = grid, None
+        self._proven = self._unbroken = False
         self._searcher.forget()
 
     def start_at(self, estimate: Estimate) -> None:
@@ -89,7 +94,7 @@ class Localizer:
     def _restart(self, state: State, seeking: bool) -> None:
         self.state, self._seeking, self.health = state, seeking, Health()
         self._rivals = self._hint = None
-        self._proven = False
+        self._proven = self._unbroken = False
         self._searcher.forget()
 
     def observe(
@@ -105,6 +110,7 @@ class Localizer:
         if rating is not None:
             self._check_health(rating, sensor.evidence(observation))
         if self.state is State.TRACKING and not self.health.doubtful:
+            self._unbroken = self.health.known
             self._searcher.forget()
             return filtering
         view = View(self._path, sensor, observation)
@@ -131,6 +137,7 @@ class Localizer:
     def _check_health(self, rating: Rating, evidence: float) -> None:
         health = self.health
         if health.known and evidence * (health.fit - rating.fit) > _SHOCK and self._hint is None:
+            self._unbroken = False
             self._searcher.forget()
         health.add(rating, evidence)
         if health.good and not self._was_good:
@@ -153,17 +160,22 @@ class Localizer:
         known = [] if self.tracker.estimate is None else [self.tracker.estimate.pose]
         if self._rivals is not None:
             known.extend(self._rivals.moved_to(view.at).poses)
-        near = None
+        regions: list[Region] = [None]
         if self._hint is not None:
             known.append(self._hint.pose)
-            near = (self._hint.pose[0], self._hint.pose[1], _radius(self._hint))
-        self._searcher.begin(view, np.reshape(known, (-1, 3)), near)
+            regions.insert(0, (self._hint.pose[0], self._hint.pose[1], _radius(self._hint)))
+        elif self._unbroken:  # It may have slid along a corridor, but while it still half fits it is not elsewhere.
+            regions = [(self._pose[0], self._pose[1], _SLIDE)] + regions * (self.state is State.LOST)
+        self._searcher.begin(view, np.reshape(known, (-1, 3)), regions)
 
     def _consider(self, found: Places, view: View, rating: Rating | None) -> None:
         hint, self._hint = self._hint, None
         if hint is not None and self._take_hint(found, hint, view):
             return
+        if self._unbroken and not self._seeking and len(nearby := found.near(self._pose, _SLIDE)):
+            found = replace(found.only(nearby), crowded=False)
         if self._seeking or self._is_clearly_better(found, rating):
+            self._unbroken = False
             self._seeking, self.state = True, State.AMBIGUOUS
             self._follow(found, fresh=True)
             if len(found) == 1 and not found.crowded and self._is_convincing(found):
@@ -206,6 +218,8 @@ class Localizer:
         best = float(found.fit[0])
         margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, _CONVINCING + 0.05)
         if best < max(mine + margin, floor) or len(found.near(self._pose, 0.2, 0.1)):
+            return False
+        if len(found) > (1 if self.state is not State.LOST else _FEW if health.fit > 0 else math.inf):
             return False
         if not self.recover:
             message = f"{events.place(found.poses[0])} fits {best:.2f} against {health.fit:.2f}, but recovery_enabled is false."

@@ -1,16 +1,20 @@
-"""Fit a scan to the distance map with robust Gauss-Newton steps, then rate the fit."""
+"""Fit a scan to the distance map with robust Gauss-Newton steps, then rate the fit.
+
+Loops over beams are split into arithmetic, which vectorizes, and look-ups, which do not.
+"""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from numpy import float32, int32
+from numpy import float32, int32, uint32
 
-from mcl_localizer.core.distance import MARGIN, DistanceMap, index_of, stride, to_table
+from mcl_localizer.core.distance import MARGIN, DistanceMap, to_table
 from mcl_localizer.core.gaussian import invert_into
 from mcl_localizer.core.grid import FREE, OCCUPIED
 from mcl_localizer.core.jit import inline, kernel
+from mcl_localizer.core.rays import cast_rays
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment
 from mcl_localizer.core.sensors.scan import Scan
@@ -32,10 +36,11 @@ TUNE = np.array(
             WPOW=0.5,
             CLEAR=0.15,
             FLOOR=0.15,
+            RW=0,
         ).items()
     ]
 )
-_BEAMS = 240
+_BEAMS = int(os.environ.get("BEAMS", 192))
 _STEPS = 12
 
 
@@ -50,57 +55,63 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beam
 
 @kernel
 def _describe(points: Array, limit: int, tune: Array) -> Array:
-    """Return x, y and the surface's normal for evenly spread points. Off straight surfaces the normal is zero."""
-    count = min(limit, len(points))
-    features = np.zeros((count, 4))
+    """Return rows of x, y and the surface's normal, for evenly spread points. Off straight surfaces it is zero."""
+    count, last, chord = min(limit, len(points)), len(points) - 1, tune[3]
+    features = np.zeros((4, count), float32)
     for k in range(count):
         i = (2 * k + 1) * len(points) // (2 * count)
         x, y = points[i, 0], points[i, 1]
-        features[k, 0], features[k, 1] = x, y
-        before, after = _neighbour(points, i, -1, tune[3]), _neighbour(points, i, 1, tune[3])
-        if before == i:
-            before = _neighbour(points, after, 1, tune[3])
-        elif after == i:
-            after = _neighbour(points, before, -1, tune[3])
+        before = after = i
+        while before > 0 and (points[before, 0] - x) ** 2 + (points[before, 1] - y) ** 2 < chord**2:
+            before = max(before - 1 - (i - before) // 2, 0)
+        while after < last and (points[after, 0] - x) ** 2 + (points[after, 1] - y) ** 2 < chord**2:
+            after = min(after + 1 + (after - i) // 2, last)
         dx, dy = points[after, 0] - points[before, 0], points[after, 1] - points[before, 1]
         length = math.sqrt(dx * dx + dy * dy)
-        if length > tune[3] and abs(dx * (y - points[before, 1]) - dy * (x - points[before, 0])) < tune[4] * length:
-            features[k, 2], features[k, 3] = -dy / length, dx / length
+        features[0, k], features[1, k] = x, y
+        bulge = abs(dx * (y - points[before, 1]) - dy * (x - points[before, 0]))
+        if length > chord and bulge < tune[4] * length:
+            features[2, k], features[3, k] = -dy / length, dx / length
     return features
 
 
-@inline
-def _neighbour(points: Array, i: int, direction: int, chord: float) -> int:
-    """Return a point along the sweep that is a chord away from point i, or the last one there is."""
-    j, jump = i, 1
-    while 0 <= j + direction < len(points):
-        j = min(max(i + direction * jump, 0), len(points) - 1)
-        if (points[j, 0] - points[i, 0]) ** 2 + (points[j, 1] - points[i, 1]) ** 2 >= chord * chord:
-            break
-        jump += 1 + jump // 2
-    return j
+@kernel
+def _look_up(squared: Array, features: Array, place: tuple[float, ...], index: Array, work: Array) -> None:
+    """Fill the first rows of `work` with each point's interpolated distance in cells, and its gradient."""
+    table, width = squared.ravel(), int32(squared.shape[1])
+    column, row, cos, sin = float32(place[0] - 0.5), float32(place[1] - 0.5), float32(place[2]), float32(place[3])
+    right, top = float32(width - 2), float32(squared.shape[0] - 2)
+    x, y, a, b, c, d, u, v = features[0], features[1], work[0], work[1], work[2], work[3], work[4], work[5]
+    for k in range(len(x)):
+        across, up = column + cos * x[k] - sin * y[k], row + sin * x[k] + cos * y[k]
+        across, up = (across if across > 0 else float32(0)), (up if up > 0 else float32(0))
+        across, up = (across if across < right else right), (up if up < top else top)
+        index[k] = int32(up) * width + int32(across)
+        u[k], v[k] = across - np.floor(across), up - np.floor(up)
+    for k in range(len(x)):
+        low, high = index[k], uint32(index[k] + uint32(width))
+        a[k], b[k], c[k], d[k] = table[low], table[low + uint32(1)], table[high], table[high + uint32(1)]
+    for k in range(len(x)):
+        first, third = np.sqrt(a[k]), np.sqrt(c[k])
+        below, above = np.sqrt(b[k]) - first, np.sqrt(d[k]) - third
+        near, far = first + u[k] * below, third + u[k] * above
+        a[k], b[k], c[k] = near + v[k] * (far - near), below + v[k] * (above - below), far - near
 
 
 @inline
-def _interpolate(squared: Array, column: float, row: float) -> tuple[float, float, float]:
-    """Return the distance in cells between the four nearest centres, and its gradient."""
-    column, row = column - 0.5, row - 0.5
-    if not (1 <= column < squared.shape[1] - 2 and 1 <= row < squared.shape[0] - 2):
-        return 1e3, 0.0, 0.0
-    i, j = np.uint32(row), np.uint32(column)
-    u, v, one = column - j, row - i, np.uint32(1)
-    a, b = np.sqrt(float32(squared[i, j])), np.sqrt(float32(squared[i, j + one]))
-    c, d = np.sqrt(float32(squared[i + one, j])), np.sqrt(float32(squared[i + one, j + one]))
-    low, high = a + u * (b - a), c + u * (d - c)
-    return low + v * (high - low), (b - a) + v * (d - c - b + a), high - low
+def _place(frame: Array, x: float, y: float, yaw: float) -> tuple[float, float, float, float]:
+    """Return a pose as column, row, and its cosine and sine in cells per metre."""
+    column, row = to_table(frame, x, y)
+    return column, row, math.cos(yaw - frame[2]) * frame[5], math.sin(yaw - frame[2]) * frame[5]
 
 
 @kernel
 def _refine(squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, tune: Array) -> None:
-    resolution = 1 / frame[5]
+    count, resolution = features.shape[1], 1 / frame[5]
     finest = max(tune[0], resolution)
+    index, work = np.empty(count, uint32), np.empty((6, count), float32)
     prior, information, gradient = np.empty((3, 3)), np.empty((3, 3)), np.empty(3)
-    worth = min(1.0, tune[2] / len(features)) / max(tune[1], 0.6 * resolution) ** 2
+    worth = min(1.0, tune[2] / count) / max(tune[1], 0.6 * resolution) ** 2
     for n in range(len(poses)):
         pose, covariance = poses[n], covariances[n]
         start = (pose[0], pose[1], pose[2])
@@ -109,7 +120,10 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
         scale = min(math.sqrt(covariance[0, 0] + covariance[1, 1] + 9 * covariance[2, 2]), 0.4)
         for _ in range(_STEPS):
             scale = max(scale, finest)
-            _linearize(squared, frame, features, pose, scale, worth, tune[6], information, gradient)
+            place = _place(frame, pose[0], pose[1], pose[2])
+            _look_up(squared, features, place, index, work)
+            sums = _sum_terms(features, work, place[2] * resolution, place[3] * resolution, resolution, scale, tune[10])
+            _normal_equations(sums, pose[2], worth, tune[6], information, gradient)
             for i in range(3):
                 for j in range(3):
                     information[i, j] += prior[i, j]
@@ -120,103 +134,99 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
                 step = covariance[i, 0] * gradient[0] + covariance[i, 1] * gradient[1] + covariance[i, 2] * gradient[2]
                 pose[i] -= step
                 moved += abs(step) * (3 if i == 2 else 1)
-            if scale == finest and moved < 0.02 * resolution:
+            if scale == finest and moved < 0.03 * resolution:
                 break
             scale *= 0.6
         pose[2] = wrapped(pose[2])
-        covariance[0, 0] += (tune[9] * resolution) ** 2
-        covariance[1, 1] += (tune[9] * resolution) ** 2
-        covariance[2, 2] += (tune[9] * resolution / 3) ** 2
+        for i in range(3):  # However many beams agree, the map is only drawn to the nearest cell.
+            covariance[i, i] += (tune[9] * resolution / (3 if i == 2 else 1)) ** 2
 
 
 @kernel
-def _linearize(
-    squared: Array,
-    frame: Array,
-    features: Array,
-    pose: Array,
-    scale: float,
-    worth: float,
-    flat: float,
-    information: Array,
-    gradient: Array,
-) -> None:
-    """Write the normal equations of the weighted distances, in the map's frame."""
-    column, row = to_table(frame, pose[0], pose[1])
-    cos, sin = math.cos(pose[2] - frame[2]), math.sin(pose[2] - frame[2])
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = 0.0
-    for k in range(len(features)):
-        x, y = cos * features[k, 0] - sin * features[k, 1], sin * features[k, 0] + cos * features[k, 1]
-        distance, dx, dy = _interpolate(squared, column + x * frame[5], row + y * frame[5])
-        distance /= frame[5]
-        nx, ny = cos * features[k, 2] - sin * features[k, 3], sin * features[k, 2] + cos * features[k, 3]
-        if nx != 0 or ny != 0:  # A straight wall pushes only across itself, however jagged its cells are.
-            across = nx * dx + ny * dy
-            dx, dy = nx * across, ny * across
-        dx, dy, dt = frame[3] * dx - frame[4] * dy, frame[4] * dx + frame[3] * dy, x * dy - y * dx
-        w = worth / (1 + (distance / scale) ** 2 / 2) ** 2
+def _sum_terms(
+    features: Array, work: Array, cos: float, sin: float, cell: float, scale: float, rw: float
+) -> tuple[float, ...]:
+    """Return the sums of weighted least squares over the distances, in the robot's frame."""
+    x, y, nx, ny, distances, along, up = features[0], features[1], features[2], features[3], work[0], work[1], work[2]
+    c, s, metres, softness = float32(cos), float32(sin), float32(cell), float32(0.5 / scale**2)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = float32(0)
+    for k in range(len(x)):
+        distance, dx, dy = distances[k] * metres, c * along[k] + s * up[k], c * up[k] - s * along[k]
+        # A straight wall pushes only across itself, however jagged its cells are.
+        across, free = nx[k] * dx + ny[k] * dy, float32(1) - nx[k] * nx[k] - ny[k] * ny[k]
+        dx, dy = nx[k] * across + free * dx, ny[k] * across + free * dy
+        dt = x[k] * dy - y[k] * dx
+        spread = float32(1) + softness * distance * distance
+        w = (float32(1) + float32(rw) * (np.sqrt(np.sqrt(x[k] * x[k] + y[k] * y[k]) * float32(0.4)) - float32(1))) / (
+            spread * spread
+        )
         xx, xy, xt = xx + w * dx * dx, xy + w * dx * dy, xt + w * dx * dt
         yy, yt, tt = yy + w * dy * dy, yt + w * dy * dt, tt + w * dt * dt
         gx, gy, gt = gx + w * dx * distance, gy + w * dy * distance, gt + w * dt * distance
-    # Noise in the normals fakes a little knowledge along a corridor. Take that much out of the weakest direction.
-    angle = 0.5 * math.atan2(2 * xy, xx - yy)
-    ux, uy = -math.sin(angle), math.cos(angle)
-    weakest = ux * ux * xx + 2 * ux * uy * xy + uy * uy * yy
-    cut = 1 - math.sqrt(max(0.0, 1 - flat * (xx + yy) / max(weakest, 1e-12)))
-    a, b, d = 1 - cut * ux * ux, -cut * ux * uy, 1 - cut * uy * uy
-    information[0, 0] = a * a * xx + 2 * a * b * xy + b * b * yy
-    information[1, 1] = b * b * xx + 2 * b * d * xy + d * d * yy
-    information[0, 1] = information[1, 0] = a * b * xx + (a * d + b * b) * xy + b * d * yy
-    information[0, 2] = information[2, 0] = a * xt + b * yt
-    information[1, 2] = information[2, 1] = b * xt + d * yt
-    information[2, 2] = tt
-    gradient[0], gradient[1], gradient[2] = a * gx + b * gy, b * gx + d * gy, gt
+    return xx, xy, xt, yy, yt, tt, gx, gy, gt
+
+
+@kernel
+def _normal_equations(
+    sums: tuple[float, ...], yaw: float, worth: float, flat: float, information: Array, gradient: Array
+) -> None:
+    """Turn the sums into the map's frame, less the knowledge along a corridor that noise in the normals fakes."""
+    xx, xy, xt, yy, yt, tt, gx, gy, gt = sums
+    angle = 0.5 * math.atan2(2.0 * xy, 1.0 * xx - yy)
+    cos, sin = math.cos(angle), math.sin(angle)
+    weak = sin * sin * xx - 2 * sin * cos * xy + cos * cos * yy
+    strong, kept = xx + yy - weak, max(0.0, 1 - flat * (xx + yy) / max(weak, 1e-12))
+    strong_t, weak_t = cos * xt + sin * yt, kept * (cos * yt - sin * xt)
+    strong_g, weak_g = cos * gx + sin * gy, kept * (cos * gy - sin * gx)
+    weak, cos, sin = kept * weak, math.cos(angle + yaw), math.sin(angle + yaw)
+    information[0, 0] = worth * (cos * cos * strong + sin * sin * weak)
+    information[1, 1] = worth * (sin * sin * strong + cos * cos * weak)
+    information[0, 1] = information[1, 0] = worth * cos * sin * (strong - weak)
+    information[0, 2] = information[2, 0] = worth * (cos * strong_t - sin * weak_t)
+    information[1, 2] = information[2, 1] = worth * (sin * strong_t + cos * weak_t)
+    information[2, 2] = worth * tt
+    gradient[0], gradient[1] = worth * (cos * strong_g - sin * weak_g), worth * (sin * strong_g + cos * weak_g)
+    gradient[2] = worth * gt
 
 
 @kernel
 def _rate(
     squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array, tune: Array
 ) -> Array:
-    rates = np.zeros((3, len(poses)))
-    tolerance, clear = max(tune[5] * frame[5], 1.5), max(tune[8] * frame[5], 2.0)
+    """Return rows of fit, conflict and unmapped."""
+    count, rates = features.shape[1], np.zeros((3, len(poses)))
+    index, work, rays = np.empty(count, uint32), np.empty((6, count), float32), np.empty((5, count), float32)
+    beams = np.empty((5, count), float32)
+    dx, dy, length, weight, travelled = beams[0], beams[1], beams[2], beams[3], beams[4]
+    tolerance, clear, total = max(tune[5] * frame[5], 1.5), max(tune[8] * frame[5], 2.0), 0.0
+    for k in range(count):
+        x, y = features[0, k] - ox, features[1, k] - oy
+        metres = math.sqrt(x * x + y * y) + 1e-6
+        dx[k], dy[k] = x / metres, y / metres
+        length[k] = min(metres * frame[5], squared.shape[0] + squared.shape[1])
+        # Near surfaces catch most beams, yet far ones say more about the place, and people are near.
+        weight[k] = math.sqrt(min(metres, 6.0))
+        total += weight[k]
     for n in range(len(poses)):
-        column, row = to_table(frame, poses[n, 0], poses[n, 1])
-        cos, sin = math.cos(poses[n, 2] - frame[2]) * frame[5], math.sin(poses[n, 2] - frame[2]) * frame[5]
-        eye_x, eye_y = column + cos * ox - sin * oy, row + sin * ox + cos * oy
-        total = 0.0
-        for k in range(len(features)):
-            x, y = (
-                column + cos * features[k, 0] - sin * features[k, 1],
-                row + sin * features[k, 0] + cos * features[k, 1],
-            )
-            length = math.sqrt((x - eye_x) ** 2 + (y - eye_y) ** 2) + 1e-9
-            weight = min(length / frame[5], 6.0) ** tune[7]
-            total += weight
-            distance = _interpolate(squared, x, y)[0]
-            hit = 1 / (1 + (distance / (tolerance + 0.005 * length)) ** 4)
-            if _passes_wall(squared, eye_x, eye_y, (x - eye_x) / length, (y - eye_y) / length, length, clear):
-                rates[0, n] += weight * (hit - 1)
-                rates[1, n] += weight * (1 - 0.5 * hit)
-                continue
-            rates[0, n] += weight * hit
-            i, j = int(math.floor(y)) - MARGIN, int(math.floor(x)) - MARGIN
-            if not (0 <= i < cells.shape[0] and 0 <= j < cells.shape[1] and cells[i, j] in (FREE, OCCUPIED)):
-                rates[2, n] += weight * (1 - hit)
-        for i in range(3):
-            rates[i, n] /= total
+        place = _place(frame, poses[n, 0], poses[n, 1], poses[n, 2])
+        column, row = place[0] + place[2] * ox - place[3] * oy, place[1] + place[3] * ox + place[2] * oy
+        cos, sin = float32(place[2] / frame[5]), float32(place[3] / frame[5])
+        _look_up(squared, features, place, index, work)
+        for k in range(count):
+            rays[0, k], rays[1, k], rays[4, k] = column, row, length[k]
+            rays[2, k], rays[3, k] = cos * dx[k] - sin * dy[k], sin * dx[k] + cos * dy[k]
+        cast_rays(squared, rays, clear, travelled)  # A beam that only grazes a wall never gets clear of it.
+        fit = conflict = unmapped = 0.0
+        for k in range(count):
+            error = (work[0, k] / (tolerance + 0.005 * length[k])) ** 2
+            hit = 1 / (1 + error * error)
+            fit += weight[k] * hit
+            if travelled[k] < length[k]:
+                fit -= weight[k]
+                conflict += weight[k] * (1 - 0.5 * hit)
+            elif hit < 0.9:
+                i, j = index[k] // squared.shape[1] - MARGIN, index[k] % squared.shape[1] - MARGIN
+                state = cells[i, j] if 0 <= i < cells.shape[0] and 0 <= j < cells.shape[1] else -1
+                unmapped += weight[k] * (1 - hit) * (state != FREE and state != OCCUPIED)
+        rates[0, n], rates[1, n], rates[2, n] = fit / total, conflict / total, unmapped / total
     return rates
-
-
-@kernel
-def _passes_wall(squared: Array, column: float, row: float, dx: float, dy: float, length: float, clear: float) -> bool:
-    """Say whether a ray enters a wall and then gets clear of it. One that only grazes a wall does not."""
-    table, height, width = squared.ravel(), int32(squared.shape[0]), int32(squared.shape[1])
-    at, entered, length = float32(clear), False, min(length, float(width + height))
-    while at < length:
-        x, y = float32(column + at * dx), float32(row + at * dy)
-        clearance = float32(table[index_of(x, y, width, height)])
-        if entered and clearance >= clear * clear:
-            return True
-        entered |= clearance == 0
-        at += stride(x, y, float32(dx), float32(dy), clearance)
-    return False

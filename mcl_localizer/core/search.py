@@ -12,6 +12,7 @@ from mcl_localizer.core.distance import MARGIN, DistanceMap
 from mcl_localizer.core.grid import FREE
 from mcl_localizer.core.jit import in_slices, kernel
 from mcl_localizer.core.se2 import Array
+from mcl_localizer.core.sensors.base import Region
 from mcl_localizer.core.sensors.scan import Scan
 
 _SPACING = 0.15  # Metres between nodes.
@@ -43,13 +44,13 @@ class Lattice:
             8,
         )  # Row and column of each run of eight with free space.
 
-    def search(self, scan: Scan, near: tuple[float, float, float] | None = None) -> Array:
+    def search(self, scan: Scan, near: Region = None) -> Array:
         """Return poses at which the scan fits, best first."""
         words = self._words
         if near is not None:
             middles = self._positions(words[:, 0], words[:, 1] + 3.5)
             words = words[np.hypot(*(middles - near[:2]).T) <= near[2] + 4 * self._spacing]
-        poses = self._peaks(words, *self._score(words, _landmarks(scan)))
+        poses = self._peaks(words, *self._score(words, _landmarks(scan)), min(_PEAKS, 100 + len(words) // 3))
         # The lattice sees neither detail nor beams through walls. A quick alignment sees both.
         aligned = refine.align(self._walls, poses, np.broadcast_to(_ROUGH, (len(poses), 3, 3)), scan, beams=60)
         poses = aligned.poses[np.argsort(-aligned.fit, kind="stable")]
@@ -79,16 +80,16 @@ class Lattice:
         best *= self._free[words[:, :1], words[:, 1:] + np.arange(8)][:, np.newaxis, :]
         return (best >> 8).astype(np.uint8), best.astype(np.uint8)
 
-    def _peaks(self, words: Array, scores: Array, headings: Array) -> Array:
+    def _peaks(self, words: Array, scores: Array, headings: Array, count: int) -> Array:
         """Return the best poses, at most one for each patch of nodes and sector."""
         flat = scores.ravel()
         at_least = np.cumsum(_histogram(flat)[::-1])
-        top = np.flatnonzero(flat >= max(255 - np.searchsorted(at_least, 12 * _PEAKS), 1))
-        top = top[np.argsort(255 - flat[top], kind="stable")][: 24 * _PEAKS]
+        top = np.flatnonzero(flat >= max(255 - np.searchsorted(at_least, 12 * count), 1))
+        top = top[np.argsort(255 - flat[top], kind="stable")][: 24 * count]
         word, sector, node = np.unravel_index(top, scores.shape)
         rows, columns = words[word, 0], words[word, 1] + node
         patches = ((rows // 3) * self._table.shape[1] + columns // 3) * _SECTORS + sector
-        kept = np.sort(np.unique(patches, return_index=True)[1])[:_PEAKS]
+        kept = np.sort(np.unique(patches, return_index=True)[1])[:count]
         yaws = se2.wrap(headings.ravel()[top[kept]] * (math.tau / _HEADINGS) + self._walls.grid.origin[2])
         return np.column_stack([self._positions(rows[kept], columns[kept]), yaws])
 

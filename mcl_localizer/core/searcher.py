@@ -12,6 +12,7 @@ import numpy as np
 from mcl_localizer.core import places, se2
 from mcl_localizer.core.places import Places, View
 from mcl_localizer.core.se2 import Array
+from mcl_localizer.core.sensors.base import Region
 
 _Value = TypeVar("_Value")
 _VIEWS = 60
@@ -70,13 +71,13 @@ class Searcher:
             self._meanwhile.append(view)
         return True
 
-    def begin(self, view: View, known: Array, near: tuple[float, float, float] | None = None) -> None:
-        """Search the whole map, and with more care `near` (x, y, radius). The `known` poses compete too."""
+    def begin(self, view: View, known: Array, regions: list[Region]) -> None:
+        """Search each region. The `known` poses compete too."""
         earlier = [older for older in self._views if older is not view]
         rng = np.random.default_rng(self._rng.integers(2**63))  # The work may run beside the filter.
 
         def work() -> Places | None:
-            found = [view.sensor.search(view.observation, rng, region) for region in ([near, None] if near else [None])]
+            found = [view.sensor.search(view.observation, rng, region) for region in regions]
             return places.find(view, np.concatenate([known, *found]), earlier)
 
         self._meanwhile = []

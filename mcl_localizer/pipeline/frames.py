@@ -64,13 +64,13 @@ class Frames:
         try:
             found, self.source = self._odometry(stamp, wanted), "topic" if wanted == "topic" else "tf"
         except Unavailable as error:
-            awaited = error.connected and self.source != "topic" and not last_chance
+            awaited = error.gap > 0 and self.source != "topic" and not last_chance
             if wanted != "auto" or not self._topic_child or awaited:
                 raise
             try:
                 found, self.source = self._odometry(stamp, "topic"), "topic"
             except Unavailable as other:
-                raise (other if other.connected and not error.connected else error) from None
+                raise (other if other.gap and not error.gap else error) from None
         return found
 
     def odometry(self, stamp: int) -> Array | None:
@@ -92,6 +92,6 @@ class Frames:
         if source != "topic":
             return self._tf.lookup(odom, base, stamp)
         if not self._topic_child:
-            raise Unavailable(f"no odometry has come on {self.parameters.odom_topic!r}", False)
+            raise Unavailable(f"no odometry has come on {self.parameters.odom_topic!r}")
         child = self._topic.lookup(odom, self._topic_child, stamp)
         return rigid.compose(child, self._tf.lookup(self._topic_child, base, stamp, hold=True))

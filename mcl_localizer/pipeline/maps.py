@@ -35,9 +35,6 @@ class MapKeeper:
             raise LocalizerError(problem)
         height, width = grid.cells.shape
         self._report(Finding("map", f"Using a map of {width} x {height} cells at {grid.resolution:g} m.", "info"))
-        if abs(grid.origin[2]) > 1e-6:
-            message = f"The map's origin is turned by {grid.origin[2]:g} rad. That is honoured here, but Nav2's costmaps may ignore it."
-            self._report(Finding("map_yaw", message, "info"))
         self.prepare(grid, parameters)
 
     def prepare(self, grid: Grid, parameters: Parameters) -> None:

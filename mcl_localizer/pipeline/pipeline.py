@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import Executor
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mcl_localizer.core import se2
 from mcl_localizer.core.filter import ParticleFilter
-from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.gaussian import Estimate, isotropic
 from mcl_localizer.core.grid import MAX_COORDINATE, Grid
 from mcl_localizer.core.health import State
 from mcl_localizer.core.localizer import Localizer
@@ -26,22 +25,14 @@ from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.results import Result, Statistics
 from mcl_localizer.pipeline.rigid import Transform
 from mcl_localizer.pipeline.starts import Start, Starts
-from mcl_localizer.pipeline.transforms import Unavailable
+from mcl_localizer.pipeline.waiting import Queue, Waiting
 
 __all__ = ["Pipeline", "Result"]
 
-_QUEUE = 100
+_BLIND_SECONDS = 2.0  # Without a usable observation for this long, the pose is stale.
+_REMEMBERED = isotropic(0.3, 0.2)
 _SHORTEST_WAIT = 0.2
 _NOTHING = Scan(np.empty((0, 2)))
-
-
-@dataclass
-class _Waiting:
-    source: tuple[str, str]  # Topic and frame.
-    stamp: int
-    message: Any
-    since: int | None = None
-    reason: str = ""  # Why it still waits.
 
 
 class Pipeline:
@@ -57,10 +48,11 @@ class Pipeline:
         self._localizer.recover = parameters.recovery_enabled
         self._frames, self._maps = Frames(parameters, self._report), MapKeeper(self._report, executor)
         self._starts = Starts(self._report)
-        self._queue: list[_Waiting] = []
+        self._queue = Queue()
         self._last: tuple[int, Array] | None = None  # Stamp and odometry of the last observation used.
         self._updated_at: dict[tuple[str, str], Array] = {}  # The odometry at each source's last update.
         self._newest_stamp = 0
+        self._seen_at = 0.0  # The clock when an observation was last of use.
         self._begun = self._announce = False
         self._obstacle: str | None = None
 
@@ -82,10 +74,15 @@ class Pipeline:
     def add_map(self, message: Any) -> None:
         frame, wanted = messages.frame_name(message.header.frame_id), self.parameters.global_frame_id
         try:
-            self.set_map(messages.grid_of(message))
+            self.set_map(grid := messages.grid_of(message))
         except LocalizerError as error:
             self._report(Finding("map", f"Refused a map: {error}.", "error"))
             return
+        if abs(grid.origin[2]) > 1e-6:
+            note = (
+                f"The map's origin has a yaw of {grid.origin[2]:g}. It is honoured here; Nav2's costmaps may ignore it."
+            )
+            self._report(Finding("map_origin_yaw", note, "info"))
         if frame != wanted:
             self._report(
                 Finding(
@@ -101,7 +98,7 @@ class Pipeline:
 
     def add_observation(self, topic: str, message: Any) -> None:
         stamp, statistics = messages.stamp_of(message), self.statistics
-        self._queue.append(_Waiting((topic, messages.frame_name(message.header.frame_id)), stamp, message))
+        self._queue.add(Waiting((topic, messages.frame_name(message.header.frame_id)), stamp, message))
         interval, self._newest_stamp = (stamp - self._newest_stamp) / 1e9, stamp
         statistics.scans += 1
         if abs(interval) < 10:
@@ -124,14 +121,15 @@ class Pipeline:
         self.request_update()  # The sender may be waiting for a pose.
         return True
 
-    def start_at(self, pose: PoseLike, covariance: Array | None = None) -> None:
-        """Trust a pose from the next observation on."""
+    def start_at(self, pose: PoseLike, covariance: Array | None = None, trusted: bool = True) -> None:
+        """Start from a pose at the next observation. One that is not `trusted` is a hint, and is published once it fits."""
         pose = np.array(pose, dtype=float)
         if pose.shape != (3,) or not (np.abs(pose) < MAX_COORDINATE).all():
             raise LocalizerError(f"the initial pose is {pose.tolist()}; give three finite numbers: x, y and yaw")
         pose[2] = se2.wrap(pose[2])
-        spread = np.zeros((3, 3)) if covariance is None else np.array(covariance, dtype=float)
-        self._starts.hold(Start(Estimate(pose, spread), 0, "trust"))
+        least = np.zeros((3, 3)) if trusted else _REMEMBERED
+        spread = least if covariance is None else least + covariance
+        self._starts.hold(Start(Estimate(pose, spread), 0, "trust" if trusted else "search", trusted))
 
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))
@@ -146,8 +144,7 @@ class Pipeline:
         """Follow a clock that jumped back. Static transforms and the pose stay."""
         self._frames.clear_dynamic()
         self._last = None
-        for waiting in self._queue:
-            waiting.since = -(2**63)
+        self._queue.expire()
 
     def cloud(self) -> tuple[Array, Array]:
         return self._filter.cloud()
@@ -167,27 +164,19 @@ class Pipeline:
 
     def process(self, now: int | None = None) -> list[Result]:
         """Return a result for each observation whose transforms have come, or whose wait has run out by `now`."""
-        return self._drain(now, _QUEUE) if self._queue else []
+        return self._drain(now, flush=False) if self._queue else []
 
     def flush(self) -> list[Result]:
-        return self._drain(None, 0)
+        """Wait no longer: the recording has ended."""
+        return self._drain(None, flush=True)
 
-    def _drain(self, now: int | None, room: int) -> list[Result]:
+    def _drain(self, now: int | None, flush: bool) -> list[Result]:
         self._collect_map()
         patience = max(self.parameters.transform_tolerance, _SHORTEST_WAIT) * 1e9
-        queue, self._queue, results = self._queue, [], []
-        for position, waiting in enumerate(queue):
-            waiting.since = now if waiting.since is None else waiting.since
-            waited = 0 if now is None or waiting.since is None else now - waiting.since
-            overdue = abs(waited) > patience or len(queue) - position > room
-            if (found := self._locate(waiting, overdue)) is None and not overdue:
-                self._queue.append(waiting)
-                continue
-            # One that its successor has overtaken, such as one with a stamp from the future, will never be of use.
-            results += [self._drop(old) for old in self._queue if old.source == waiting.source]
-            self._queue = [old for old in self._queue if old.source != waiting.source]
-            results.append(self._drop(waiting) if found is None else self._use(waiting, *found))
-            self.statistics.tf_delay += 0.1 * (min(abs(waited), patience) / 1e9 - self.statistics.tf_delay)
+        results = []
+        for waiting, found in self._queue.drain(self._locate, now, patience, flush):
+            results.append(self._drop(waiting, flush) if found is None else self._use(waiting, *found))
+            self.statistics.tf_delay += 0.1 * (min(waiting.waited, patience) / 1e9 - self.statistics.tf_delay)
         return results
 
     def _collect_map(self) -> None:
@@ -196,35 +185,32 @@ class Pipeline:
             self._localizer.set_map(grid)
             self.request_update()
 
-    def _locate(self, waiting: _Waiting, last_chance: bool) -> tuple[Transform, Transform] | None:
+    def _locate(self, waiting: Waiting, last_chance: bool) -> tuple[Transform, Transform]:
         """Return the odometry and the sensor's mount at the observation's stamp."""
-        try:
-            source = self._frames.source
-            odometry = self._frames.choose_odometry(waiting.stamp, last_chance)
-            if self._frames.source != source:
-                self._report(
-                    Finding("odometry_source", f"Taking odometry from the {self._frames.source} source.", "info")
-                )
-                before = self._last and self._frames.odometry(self._last[0])
-                self._last = None if self._last is None or before is None else (self._last[0], before)
-            return odometry, scans.given_mount(self.parameters) or self._frames.mount(waiting.source[1], waiting.stamp)
-        except Unavailable as error:
-            cure = (
-                "Check that the clocks agree, and use_sim_time"
-                if error.connected
-                else "Check odom_frame_id and base_frame_id, or give laser_mount"
-            )
-            waiting.reason = f"{error}. {cure}"
-            return None
+        source = self._frames.source
+        odometry = self._frames.choose_odometry(waiting.stamp, last_chance)
+        if self._frames.source != source:
+            origin = "TF" if self._frames.source == "tf" else "its topic"
+            self._report(Finding("odometry_source", f"Taking odometry from {origin}.", "info"))
+            before = self._last and self._frames.odometry(self._last[0])  # The two need not share an origin.
+            self._last = None if self._last is None or before is None else (self._last[0], before)
+        return odometry, scans.given_mount(self.parameters) or self._frames.mount(waiting.source[1], waiting.stamp)
 
-    def _drop(self, waiting: _Waiting) -> Result:
+    def _drop(self, waiting: Waiting, at_end: bool) -> Result:
+        assert waiting.error is not None
         self.statistics.dropped["no transform"] += 1
-        self._obstacle = f"a transform for the scan: {waiting.reason}"
-        if self._last is not None or self.statistics.dropped["no transform"] > 3:  # The first few often come too early.
-            self._report(Finding("no_transform", f"Dropped a scan: {waiting.reason}."))
+        gap = waiting.error.gap
+        cure = (
+            "that the clocks agree, and use_sim_time" if gap else "odom_frame_id and base_frame_id, or give laser_mount"
+        )
+        self._obstacle = f"a transform for the scan: {waiting.error}. Check {cure}"
+        # The streams of a healthy robot begin and end a little apart.
+        ragged = at_end and 0 < gap < 2e9 or self._last is None and -2e9 < gap < 0 and self.statistics.scans < 100
+        if not ragged:
+            self._report(Finding("no_transform", f"Dropped a scan: {waiting.error}. Check {cure}."))
         return self._result(waiting.stamp)
 
-    def _use(self, waiting: _Waiting, odometry_3d: Transform, mount: Transform) -> Result:
+    def _use(self, waiting: Waiting, odometry_3d: Transform, mount: Transform) -> Result:
         self._obstacle = None
         grid, sensor, localizer = self._maps.grid, self._maps.laser, self._localizer
         if grid is None or sensor is None:
@@ -234,7 +220,7 @@ class Pipeline:
         scan = self._scan(waiting, odometry, mount)
         self._begin(grid, odometry)
         last_stamp, last_odometry = self._last or (waiting.stamp, odometry)
-        self._last = waiting.stamp, odometry
+        self._last, self._seen_at = (waiting.stamp, odometry), self._report.clock
         due = len(scan.points) > 0 and self._is_due(waiting.source, odometry)
         started = time.perf_counter()
         step, elapsed = se2.between(last_odometry, odometry), (waiting.stamp - last_stamp) / 1e9
@@ -245,7 +231,7 @@ class Pipeline:
         self._announce = self._announce or localizer.state is State.TRACKING
         return self._result(waiting.stamp, update_ms, odometry_3d, odometry, None if scan is _NOTHING else scan)
 
-    def _scan(self, waiting: _Waiting, odometry: Array, mount: Transform) -> Scan:
+    def _scan(self, waiting: Waiting, odometry: Array, mount: Transform) -> Scan:
         duration = scans.sweep_time(waiting.message) if self.parameters.deskew else 0
         sweep = self._frames.sweep(odometry, waiting.stamp, duration) if duration else None
         try:
@@ -262,8 +248,9 @@ class Pipeline:
         return scan
 
     def _begin(self, grid: Grid, odometry: Array) -> None:
-        if self._starts.pending is not None and self._starts.apply(self._localizer, grid, self._frames, odometry):
-            self._begun = self._announce = True
+        start = self._starts.pending
+        if start is not None and self._starts.apply(self._localizer, grid, self._frames, odometry):
+            self._begun, self._announce = True, self._announce or start.vouched
             self._last = None  # The pose is for this moment.
             self.request_update()
         if not self._begun and self.parameters.start_without_pose:
@@ -289,12 +276,16 @@ class Pipeline:
     ) -> Result:
         localizer = self._localizer
         pose, covariance, _ = localizer.estimate() or (None, None, None)
-        correction = None
+        state, correction = localizer.state, None
+        if pose is None and self._starts.pending is not None and self._starts.pending.vouched:
+            pose, covariance, _ = self._starts.pending.estimate
+        elif pose is not None and self._report.clock - self._seen_at > _BLIND_SECONDS:
+            state = State.LOST
         if pose is not None and odometry_3d is not None:
             correction = rigid.compose(rigid.lift(pose), rigid.invert(odometry_3d))
         return Result(
             stamp=stamp,
-            state=localizer.state,
+            state=state,
             fit=localizer.health.fit,
             pose=pose,
             covariance=covariance,

@@ -25,6 +25,7 @@ class Start(NamedTuple):
     estimate: Estimate
     stamp: int
     mode: str
+    vouched: bool = True  # Someone has said that the robot is there now, so the pose may be published unchecked.
 
 
 class Starts:
@@ -53,7 +54,7 @@ class Starts:
     def apply(self, localizer: Localizer, grid: Grid, frames: Frames, odometry: Array) -> bool:
         """Use the pending pose, moved on by the odometry since its stamp. Say whether it was taken."""
         assert self.pending is not None
-        (estimate, stamp, mode), self.pending, self._odometry = self.pending, None, odometry
+        (estimate, stamp, mode, _), self.pending, self._odometry = self.pending, None, odometry
         where = events.place(estimate.pose)
         if mode != "global" and _is_far_off(grid, estimate.pose):
             message = f"Ignored the initial pose {where}: it is far off the map. Check the map and its origin."

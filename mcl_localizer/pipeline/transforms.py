@@ -16,11 +16,14 @@ _RESTART_AFTER = 3  # Samples in a row that are too old. Then it is the history 
 
 
 class Unavailable(Exception):
-    """A look-up failed. If not `connected`, the frames are not joined at all."""
+    """A look-up failed. `gap` is how many nanoseconds its stamp lies after (or before) the data.
 
-    def __init__(self, message: str, connected: bool) -> None:
+    It is 0 if the frames are not joined at all.
+    """
+
+    def __init__(self, message: str, gap: int = 0) -> None:
         super().__init__(message)
-        self.connected = connected
+        self.gap = gap
 
 
 @dataclass
@@ -72,7 +75,7 @@ class TransformBuffer:
         up, down = self._ancestry(source, stamp), self._ancestry(target, stamp)
         if up[-1] != down[-1]:
             known = ", ".join(self.frames()[:20]) or "none"
-            raise Unavailable(f"no transform joins {target!r} and {source!r} (frames so far: {known})", False)
+            raise Unavailable(f"no transform joins {target!r} and {source!r} (frames so far: {known})")
         while up and down and up[-1] == down[-1]:
             del up[-1], down[-1]
         if stamp is None:
@@ -110,7 +113,8 @@ class TransformBuffer:
             return samples[0][1]
         side, edge = ("before the oldest", stamps[0]) if at == 0 else ("after the newest", stamps[-1])
         raise Unavailable(
-            f"its stamp is {_duration(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}", True
+            f"its stamp is {_duration(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}",
+            stamp - edge,
         )
 
 

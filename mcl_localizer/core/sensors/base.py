@@ -10,6 +10,7 @@ import numpy as np
 from mcl_localizer.core.se2 import Array
 
 Observation = TypeVar("Observation")
+Region = tuple[float, float, float] | None  # x, y and radius, or the whole map.
 
 
 class Rating(NamedTuple):
@@ -50,10 +51,8 @@ class SensorModel(ABC, Generic[Observation]):
         """Say how far one observation's fit can be trusted: 1 for a whole laser scan, less for a few readings."""
         return 1.0
 
-    def search(
-        self, observation: Observation, rng: np.random.Generator, near: tuple[float, float, float] | None = None
-    ) -> Array | None:
-        """Return (n, 3) rough poses that could explain the observation, within `near` (x, y, radius) if given.
+    def search(self, observation: Observation, rng: np.random.Generator, near: Region = None) -> Array | None:
+        """Return (n, 3) rough poses that could explain the observation, within a region.
 
         None: one such observation cannot tell, and the filter must look everywhere.
         """

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy import float32
 
-from mcl_localizer.core.distance import DistanceMap, cast_rays
+from mcl_localizer.core.distance import DistanceMap
 from mcl_localizer.core.jit import in_slices, kernel
+from mcl_localizer.core.rays import cast_rays
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.field import place_block, temper
 from mcl_localizer.core.sensors.laser import LaserModel
@@ -63,7 +64,7 @@ def _cast(squared: Array, frame: Array, poses: Array, x: float, y: float, direct
     for first in range(0, poses.shape[1], _BLOCK):
         count = min(_BLOCK, poses.shape[1] - first)
         place_block(frame, poses, first, count, block)
-        rays, cos, sin = np.empty((4, count), float32), block[2], block[3]
+        rays, cos, sin = np.empty((5, count), float32), block[2], block[3]
         for beam in range(len(directions)):
             dx, dy = float32(directions[beam, 0]), float32(directions[beam, 1])
             for i in range(count):
@@ -71,8 +72,9 @@ def _cast(squared: Array, frame: Array, poses: Array, x: float, y: float, direct
                 rays[1, i] = block[1, i] + sin[i] * ahead + cos[i] * left
             for i in range(count):
                 rays[2, i], rays[3, i] = cos[i] * dx - sin[i] * dy, sin[i] * dx + cos[i] * dy
+            rays[4, :] = limit
             lengths = ranges[beam, first : first + count]
-            cast_rays(squared, rays, float(limit), lengths)
+            cast_rays(squared, rays, 0.0, lengths)
             for i in range(count):
                 lengths[i] = lengths[i] * metres if lengths[i] < limit else float32(reach)
     return ranges

@@ -9,7 +9,7 @@ from mcl_localizer.core.distance import DistanceMap
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.search import Lattice
-from mcl_localizer.core.sensors.base import Alignment, SensorModel
+from mcl_localizer.core.sensors.base import Alignment, Region, SensorModel
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.core.settings import LaserSettings
 from mcl_localizer.errors import LocalizerError
@@ -37,7 +37,5 @@ class LaserModel(SensorModel[Scan]):
             return None
         return refine.align(self._walls, poses, covariances, observation)
 
-    def search(
-        self, observation: Scan, rng: np.random.Generator, near: tuple[float, float, float] | None = None
-    ) -> Array | None:
+    def search(self, observation: Scan, rng: np.random.Generator, near: Region = None) -> Array | None:
         return self._lattice.search(observation, near) if len(observation.points) >= _FEWEST_BEAMS else np.empty((0, 3))

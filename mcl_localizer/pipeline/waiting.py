@@ -1,0 +1,70 @@
+"""Observations that wait for their transforms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from mcl_localizer.pipeline.transforms import Unavailable
+
+_Found = TypeVar("_Found")
+_LENGTH = 100
+
+
+@dataclass
+class Waiting:
+    source: tuple[str, str]  # Topic and frame.
+    stamp: int
+    message: Any
+    since: int | None = None
+    waited: int = 0
+    error: Unavailable | None = None
+
+
+class Queue:
+    def __init__(self) -> None:
+        self._entries: list[Waiting] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def add(self, waiting: Waiting) -> None:
+        self._entries.append(waiting)
+
+    def expire(self) -> None:
+        for waiting in self._entries:
+            waiting.since = -(2**63)
+
+    def drain(
+        self, locate: Callable[[Waiting, bool], _Found], now: int | None, patience: float, flush: bool
+    ) -> Iterator[tuple[Waiting, _Found | None]]:
+        """Yield each entry that `locate` can place, and with None each that it never will.
+
+        `locate` is told whether this is the entry's last chance. With no clock, only the queue's length ends a wait.
+        """
+        entries, self._entries = self._entries, []
+        blocked: dict[tuple[str, str], Waiting] = {}
+        for position, waiting in enumerate(entries):
+            waiting.since = now if waiting.since is None else waiting.since
+            waiting.waited = 0 if now is None or waiting.since is None else abs(now - waiting.since)
+            overdue = flush or waiting.waited > patience or len(entries) - position > _LENGTH
+            ahead = blocked.get(waiting.source)
+            if ahead is not None and ahead.stamp <= waiting.stamp and not overdue:
+                waiting.error = ahead.error
+                self._entries.append(waiting)
+                continue
+            try:
+                found = locate(waiting, overdue)
+            except Unavailable as error:
+                waiting.error = error
+                if overdue or error.gap < 0:
+                    yield waiting, None
+                else:
+                    blocked[waiting.source] = waiting
+                    self._entries.append(waiting)
+                continue
+            if blocked.pop(waiting.source, None):  # Those that it has overtaken have stamps from the future.
+                yield from [(old, None) for old in self._entries if old.source == waiting.source]
+                self._entries = [old for old in self._entries if old.source != waiting.source]
+            yield waiting, found
