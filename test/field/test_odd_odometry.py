@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.se2 import between
-from mcl_localizer.offline.simulator import Drift, MatrixNoise, Route
+from mcl_localizer.offline.simulator import Drift, Drive, Laser, MatrixNoise, Route
 from support.simulated import office_drive
-from support.trial import Trial, edited, short_drive, short_route, without
+from support.trial import Trial, drawn_grid, edited, short_drive, short_route, without
+from support.worlds import aisles
 
 SOURCES = pytest.mark.parametrize("unused", ["/odom", "/tf"], ids=["from TF", "from the topic"])
 MODELS = pytest.mark.parametrize("settings", [{}, {"robot_model_type": "differential"}], ids=["matrix", "differential"])
@@ -17,6 +18,15 @@ MODELS = pytest.mark.parametrize("settings", [{}, {"robot_model_type": "differen
 
 def position(message):
     return message.transforms[0].transform.translation if hasattr(message, "transforms") else message.pose.pose.position
+
+
+def restarting_at(sample):
+    def error(wheels, rng):
+        poses = Drift()(wheels, rng)
+        poses[sample:] = between(poses[sample], poses[sample:])
+        return poses
+
+    return error
 
 
 @SOURCES
@@ -35,16 +45,26 @@ def test_a_garbage_sample_is_rejected_and_reported(unused, value):
 @SOURCES
 @pytest.mark.parametrize("sample", [150, 401, 403], ids=["after 1.5 m", "during a scan", "between scans"])
 def test_a_restart_from_zero_is_not_taken_for_motion(unused, sample):
-    def restarting(wheels, rng):
-        poses = Drift()(wheels, rng)
-        poses[sample:] = between(poses[sample], poses[sample:])
-        return poses
-
-    drive = office_drive(short_route(), odometry_error=restarting)
+    drive = office_drive(short_route(), odometry_error=restarting_at(sample))
     trial = Trial(drive).play(without(drive.records(), unused))
     assert trial.errors()[0].max() < 0.2
     trial.assert_tracks(since=9.0)
     assert trial.complaints()
+
+
+def test_a_restart_near_the_odometry_s_origin_is_caught_where_the_scan_cannot_tell():
+    drive = Drive(aisles(), Route((13.0, 7.0, 0.0)).move(3, forward=0.5), [Laser(range_max=8.0)], restarting_at(45))
+    assert Trial(drive, grid=drawn_grid(aisles())).play().errors()[0].max() < 0.2
+
+
+def test_while_odometry_is_silent_a_stale_pose_is_not_called_tracking():
+    drive, records = short_drive()
+    silence = range(drive.stamp(2), drive.stamp(6))
+    trial = Trial(drive).play(r for r in records if r.topic == "/scan" or r.time not in silence)
+    off = [result for result, error in zip(trial.posed(), trial.errors()[0], strict=True) if error > 0.6]
+    assert "tracking" not in [result.state for result in off]
+    assert trial.complaints()
+    trial.assert_tracks(since=6.5)
 
 
 @MODELS
