@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
         console.report_omissions()
         if not summary.poses:
             waiting = replay.pipeline.waiting_for()
-            problem = f"{bag.path} gave no pose. " + (f"Still waiting for {waiting}" if waiting else "See above.")
+            problem = f"{bag.path} gave no pose. " + (f"Still waiting for {waiting}." if waiting else "See above.")
             if not summary.placed:  # The inputs never came together, so there is nothing to write.
                 raise LocalizerError(problem)
             console.report(Finding("no_pose", problem, "warning"))

@@ -95,7 +95,7 @@ def choose_frames(survey: Survey, named: Mapping[str, Any], global_frame: str) -
     moving = sorted(link for link, stamps in tree.stamps.items() if stamps)
     if not odom:
         odom = _odometry_frame(above, moving if source != "topic" else [], list(topics.values()), survey)
-    topics = {topic: link for topic, link in topics.items() if link[0] == odom} or topics
+    topics = {topic: link for topic, link in topics.items() if link[0] in (odom, "")}
     if not base:
         base = _base_frame(tree, above, odom, [child for _, child in topics.values() if child])
     on_tf = (

@@ -152,7 +152,10 @@ class Plan:
             self.frames = frames = self._survey(named, transforms + candidates, static)
         except LocalizerError as error:
             hint = f" It has no {names[0]}, which odom_topic names." if absent and names else ""
-            raise catalogue.refusal(f"cannot be replayed: {error}{hint}".rstrip(".")) from error
+            problem = f"cannot be replayed: {error}{hint}"
+            if candidates:
+                raise LocalizerError(f"{self.bag.path} {problem}") from error
+            raise catalogue.refusal(problem.rstrip(".")) from error
         topics = [topic for topic in candidates if topic.name in frames.odometry_topics]
         if (
             frames.on_tf

@@ -12,6 +12,7 @@ from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 
+_SHORT_QUEUE = 4
 # Any other type is a sensor's observation.
 _ROUTES: dict[str, Callable[[Pipeline, str, Any], object]] = {
     TRANSFORMS: lambda pipeline, topic, message: pipeline.add_transforms(message, static=is_static(topic)),
@@ -39,11 +40,14 @@ class Replay:
 
     def run(self, records: Iterable[tuple]) -> Iterator[Result | Finding]:
         """Yield a Result for each observation, and Findings as they arise. A record ends in (topic, type, message)."""
-        pipeline = self.pipeline
+        pipeline, backlog = self.pipeline, 0
         for record in records:
             topic, kind, message = record[-3:]
             _ROUTES.get(kind, Pipeline.add_observation)(pipeline, topic, message)
-            results = pipeline.process()
+            backlog += kind not in _ROUTES
+            # Each attempt retries every waiting observation, so a long queue is not retried for each transform.
+            results = pipeline.process() if backlog <= _SHORT_QUEUE or kind not in _ROUTES else []
+            backlog -= len(results)
             if results or self._findings:
                 yield from self._events(results)
         yield from self._events(pipeline.flush())

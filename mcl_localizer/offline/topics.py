@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Topic
 from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, SCAN, TRANSFORMS
+
+_NO_MAP = re.compile("costmap|_mask$")  # Nav2's other grids.
 
 
 @dataclass(frozen=True)
@@ -59,18 +62,14 @@ class Catalogue:
             return [of_type[name] for name in names]
         parts = (near.rpartition("/")[0] or self.namespace).strip("/").split("/")
         spaces = ["/".join(["", *filter(None, parts[:length]), ""]) for length in range(len(parts), -1, -1)]
+        if self.namespace and not near:  # Another robot's sensor is no stand-in.
+            spaces = spaces[:1]
         usual = [topic for topic in of_type.values() if topic.name.rpartition("/")[2] == kind.usual_name]
-        # An input without a parameter has no other name, and a costmap is no map.
-        others = [topic for topic in of_type.values() if kind.parameters and "costmap" not in topic.name]
-        for space in spaces:
-            if space + kind.usual_name in of_type and (near or not self.namespace or space == spaces[0]):
-                return [of_type[space + kind.usual_name]]
-            for group in (usual, others):
-                if inside := [topic for topic in group if topic.name.startswith(space)]:
-                    return inside
-            if self.namespace and not near:  # Another robot's sensor is no stand-in.
-                break
-        return []
+        # An input without a parameter has no other name.
+        others = [topic for topic in of_type.values() if kind.parameters and not _NO_MAP.search(topic.name)]
+        groups = [[topic for topic in usual if topic.name == space + kind.usual_name] for space in spaces]
+        groups += [[t for t in group if t.name.startswith(space)] for space in spaces for group in (usual, others)]
+        return next(filter(None, groups), [])
 
     def choose(self, kind: Input, near: str = "") -> list[Topic]:
         """As `candidates`, but refuse to guess between several."""

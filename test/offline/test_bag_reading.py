@@ -1,6 +1,7 @@
 import contextlib
 import shutil
 import sqlite3
+import struct
 from types import SimpleNamespace
 
 import numpy as np
@@ -132,6 +133,22 @@ def test_damage_in_the_middle_loses_only_that_chunk(files, tmp_path):
     numbers, said = read(tmp_path, check=False)
     assert (numbers[0], numbers[-1], said) == (0, COUNT - 1, ["bag_damaged"])
     assert COUNT - 20 < len(numbers) == len(set(numbers)) < COUNT
+
+
+def test_a_converted_ros1_mcap_with_one_topic_after_the_other(tmp_path):
+    def record(kind, head, *texts, tail=b""):
+        body = head + b"".join(struct.pack("<I", len(text)) + text for text in texts) + tail
+        return struct.pack("<BQ", kind, len(body)) + body
+
+    data = record(1, b"", b"ros1", b"") + record(3, b"\1\0", b"sensor_msgs/LaserScan", b"ros1msg", b"")
+    for key, topic in enumerate([b"front", b"rear"]):
+        data += record(4, struct.pack("<HH", key, 1), topic, b"ros1", b"")
+        for number in range(key, 10, 2):
+            head = struct.pack("<HIQQ", key, 0, number * 10**9, 0)
+            data += record(5, head, tail=bytes(ROS1.serialize_ros1(scan(number), SCAN)))
+    magic = b"\x89MCAP0\r\n"
+    (tmp_path / "a.mcap").write_bytes(magic + data + record(15, bytes(4)) + record(2, bytes(20)) + magic)
+    assert read(tmp_path) == (list(range(10)), [])
 
 
 def test_split_bags_with_and_without_metadata(tmp_path):

@@ -118,6 +118,7 @@ TWO_ODOMETRIES = scans() + MOUNT + odometry("odom", "base_link", "/wheels") + od
         (scans() + MOTION, {"odom_topic": "wheels"}, "/wheels, which odom_topic names"),
         (scans() + MOTION, {"odom_frame_id": "odometry"}, "from odometry to .*odom -> base_link"),
         (scans() + MOTION, {"base_frame_id": "base_footprint"}, "base_footprint.*odom -> base_link"),
+        (TWO_ODOMETRIES + MOTION, {"odom_frame_id": "odometry"}, "no odometry from odometry"),
         (scans() + MOTION, {"odom_source": "topic"}, "no odometry"),
         (TWO_ODOMETRIES, {"odom_source": "tf"}, "no odometry"),
         (scans() + tf("map base_link laser"), {}, "no odometry"),
@@ -173,7 +174,7 @@ def test_a_late_map_comes_first_and_only_when_needed(plan):
     assert (kinds[0], kinds.count(MAP)) == (MAP, 1)
     assert MAP not in [record.type for record in plan(records).records()]
     with pytest.raises(LocalizerError, match="--map"):
-        plan(scans() + MOTION + grid(5, "/local_costmap/costmap"), needs_map=True)
+        plan(scans() + MOTION + grid(5, "/local_costmap/costmap") + grid(5, "/keepout_filter_mask"), needs_map=True)
 
 
 def test_recorded_initial_poses_yield_to_a_given_one(plan):

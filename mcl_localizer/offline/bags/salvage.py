@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import heapq
 import io
 import struct
 import zlib
@@ -26,7 +27,9 @@ class SalvagedStorage:
         self._path, self._scan = path, scan
         self.counts: dict[Channel, int] = Counter()
         self.start, self.end = 2**63, 0
+        self._in_order = True
         for name, time, _ in self._everything():
+            self._in_order &= time > self.end - 10**9
             self.counts[name] += 1
             self.start, self.end = min(self.start, time), max(self.end, time)
 
@@ -35,7 +38,13 @@ class SalvagedStorage:
             yield from self._scan(file)
 
     def messages(self, channels: Collection[Channel], start: int, end: int) -> Iterator[Raw]:
-        return (raw for raw in self._everything() if raw[0] in channels and start <= raw[1] <= end)
+        def among(wanted: Collection[Channel]) -> Iterator[Raw]:
+            return (raw for raw in self._everything() if raw[0] in wanted and start <= raw[1] <= end)
+
+        if self._in_order:
+            return among(channels)
+        # A converter may have written one whole topic after the other.
+        return iter(heapq.merge(*(among({name}) for name in channels), key=lambda raw: raw[1]))
 
     def close(self) -> None:
         """Each reading opens and closes the file by itself."""
