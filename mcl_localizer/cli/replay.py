@@ -54,7 +54,7 @@ def run(arguments: argparse.Namespace) -> int:
             if status:
                 status.write(status_line(event))
         console.report_omissions()
-        if not summary.poses:
+        if not summary.poses or not summary.placed:  # A start pose that no scan bore out is no result.
             waiting = replay.pipeline.waiting_for()
             problem = f"{bag.path} gave no pose. " + (f"Still waiting for {waiting}." if waiting else "See above.")
             if not summary.placed:  # The inputs never came together, so there is nothing to write.
