@@ -19,6 +19,7 @@ from mcl_localizer.errors import LocalizerError
 COMMANDS = {
     "demo": "watch a simulated robot localize",
     "replay": "localize a recorded bag, without ROS",
+    "check": "find what is wrong with a bag, a map or parameters",
     "node": "run the ROS 2 lifecycle node",
 }
 _REFUSED, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141

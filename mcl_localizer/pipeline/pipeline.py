@@ -18,6 +18,8 @@ from mcl_localizer.core.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.pipeline import messages, models, rigid, scans
+from mcl_localizer.pipeline.examiner.examiner import Examiner
+from mcl_localizer.pipeline.examiner.maps import examine_map
 from mcl_localizer.pipeline.findings import Finding, Report, Throttle
 from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.maps import MapKeeper
@@ -41,6 +43,7 @@ class Pipeline:
     def __init__(self, parameters: Parameters, report: Report, executor: Executor | None = None) -> None:
         self.parameters = parameters
         self.statistics = Statistics()
+        self.examiner = Examiner(parameters, report, executor)
         self._report = Throttle(report)
         rng = np.random.default_rng(parameters.random_seed if parameters.random_seed >= 0 else None)
         self._filter = ParticleFilter(rng, parameters)
@@ -59,7 +62,7 @@ class Pipeline:
     def set_parameters(self, parameters: Parameters) -> None:
         """Change parameters, and keep the pose."""
         old, self.parameters = self.parameters, parameters
-        self._frames.parameters = self._filter.settings = parameters
+        self._frames.parameters = self.examiner.parameters = self._filter.settings = parameters
         self._localizer.tracker.motion = models.motion_model(parameters)
         self._localizer.recover = parameters.recovery_enabled
         if (old.odom_frame_id, old.base_frame_id) != (parameters.odom_frame_id, parameters.base_frame_id):
@@ -78,6 +81,7 @@ class Pipeline:
         except LocalizerError as error:
             self._report(Finding("map", f"Refused a map: {error}.", "error"))
             return
+        examine_map(grid, self._report)
         if abs(grid.origin[2]) > 1e-6:
             note = (
                 f"The map's origin has a yaw of {grid.origin[2]:g}. It is honoured here; Nav2's costmaps may ignore it."
@@ -92,6 +96,7 @@ class Pipeline:
 
     def add_transforms(self, message: Any, static: bool = False) -> None:
         self._frames.add_transforms(message, static)
+        self.examiner.tree.add(message, static, self.parameters.global_frame_id)
 
     def add_odometry(self, message: Any) -> None:
         self._frames.add_odometry(message)
@@ -146,6 +151,10 @@ class Pipeline:
         self._last = None
         self._queue.expire()
 
+    @property
+    def maps(self) -> MapKeeper:
+        return self._maps
+
     def cloud(self) -> tuple[Array, Array]:
         return self._filter.cloud()
 
@@ -176,6 +185,7 @@ class Pipeline:
         results = []
         for waiting, found in self._queue.drain(self._locate, now, patience, flush):
             results.append(self._drop(waiting, flush) if found is None else self._use(waiting, *found))
+            self.examiner.add(waiting, found, results[-1], self._maps.laser)
             self.statistics.tf_delay += 0.1 * (min(waiting.waited, patience) / 1e9 - self.statistics.tf_delay)
         return results
 

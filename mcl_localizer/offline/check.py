@@ -1,0 +1,148 @@
+"""Examines a bag: replays it as far as its faults allow, and gathers what the pipeline finds."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.se2 import PoseLike
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.offline.bags.bag import Bag
+from mcl_localizer.offline.plan import Plan
+from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record, frame_name, is_static, stamp_of
+from mcl_localizer.offline.replay import Replay
+from mcl_localizer.pipeline.examiner import timing
+from mcl_localizer.pipeline.examiner.examiner import Examiner
+from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.settings import read_settings
+from mcl_localizer.pipeline.waiting import Waiting
+
+_FRAME_SETTINGS = ("odom_frame_id", "base_frame_id", "odom_source")
+_CENTRED = {"laser_mount": [0.0] * 6}
+# What a run says as it goes, and is no fault of the inputs.
+_NARRATION = frozenset({"found", "ambiguous", "correction", "odometry_source"})
+_PASSING = frozenset({"clock_offset", "clock_source", "clocks_disagree"})  # These are of the last seconds only.
+_CURES = {
+    "lost": " Unless the robot was carried, see with `replay --report` where the map differs from the place.",
+    "jump": " If the robot was not carried, check the map and the odometry there with `replay --report`.",
+}
+
+
+def plan_despite_faults(
+    make_plan: Callable[[Mapping[str, object]], Plan], settings: Mapping[str, object], report: Report
+) -> Plan | None:
+    """Plan a replay. Where frames are missing or misnamed, report that and go on with a stand-in, if there is one."""
+    unnamed = {name: value for name, value in settings.items() if name not in _FRAME_SETTINGS}
+    attempts = (
+        (settings, ""),
+        ({**settings, **_CENTRED}, "the laser upright at the robot's centre"),
+        (unnamed, "the bag's own frames"),
+        ({**unnamed, **_CENTRED}, "the bag's own frames, and the laser upright at the robot's centre"),
+    )
+    for attempt, assumption in attempts:
+        try:
+            plan = make_plan(attempt)
+        except LocalizerError as error:
+            if not assumption and not isinstance(
+                error.__cause__, LocalizerError
+            ):  # Not about frames, as a wrong topic.
+                raise
+            if not assumption:
+                report(Finding("frames", f"Frames are missing, so there can be no pose: {error.__cause__}", "error"))
+            continue
+        if assumption:
+            report(Finding("frames_assumed", f"The rest was examined with {assumption}.", "info"))
+        return plan
+    return None
+
+
+def timed(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
+    """Pass records on, and tell the examiner when they arrived, as the node's clock would."""
+    odom = examiner.parameters.odom_frame_id
+    for record in records:
+        if record.type == SCAN:
+            examiner.clocks.add(record.topic, stamp_of(record.message), record.time)
+        elif record.type == ODOMETRY:
+            examiner.clocks.add(timing.ODOMETRY, stamp_of(record.message), record.time)
+        elif record.type == TRANSFORMS and not is_static(record.topic):
+            for item in record.message.transforms:
+                if frame_name(item.header.frame_id) == odom:
+                    examiner.clocks.add(timing.ODOMETRY, stamp_of(item), record.time)
+        yield record
+
+
+def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
+    """Examine the scans of a bag that has no odometry to place them with."""
+    examiner = Examiner(parameters, lambda finding: None)
+    for record in bag.read([topic for topic in bag.topics if topic.type == SCAN]):
+        source = record.topic, frame_name(record.message.header.frame_id)
+        examiner.add_unplaced(Waiting(source, stamp_of(record.message), record.message, since=record.time))
+    return examiner.findings()
+
+
+def examine(plan: Plan, records: Iterable[Record], grid: Grid | None, initial_pose: PoseLike | None) -> list[Finding]:
+    """Replay the plan's records, and return one finding of each kind."""
+    replay = Replay(plan.parameters, grid, initial_pose)
+    examiner = replay.pipeline.examiner
+    for link in sorted(plan.frames.rivals):  # The plan keeps these from the pipeline.
+        examiner.tree.add_link(plan.survey.samples[link], False, plan.parameters.global_frame_id)
+    first: dict[str, Finding] = {}
+    counts: Counter[str] = Counter()
+    states: Counter[str] = Counter()
+    for event in replay.run(timed(records, examiner)):
+        if not isinstance(event, Finding):
+            states[event.state.value] += 1
+        elif event.code not in _NARRATION and (event.code != "jump" or states["tracking"]):  # Guesses may jump.
+            counts[event.code] += 1
+            if event.code not in first or first[event.code].level == "info" != event.level:
+                first[event.code] = event._replace(message=event.message + _CURES.get(event.code, ""))
+    examiner.try_mounts()
+    # What the examiner said on the way gives way to what it makes of the whole recording.
+    final = examiner.findings()
+    outdated = examiner.codes - (_PASSING - {finding.code for finding in final})
+    events = [_counted(first[code], counts[code]) for code in first if code not in outdated]
+    return [*final, *events, *_outcome(replay, states)]
+
+
+def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
+    """Replay finds topics and frames by itself. Say which of them the node must be told."""
+    given, _ = read_settings(settings)
+    chosen = {name: getattr(plan.parameters, name) for name in (*_FRAME_SETTINGS, "global_frame_id", "odom_topic")}
+    if not given.scan_topics and plan.sensors[0].type == SCAN:
+        chosen["scan_topic"] = plan.sensors[0].name
+    needed = [
+        f"{name}: {value}" for name, value in chosen.items() if value.strip("/") != getattr(given, name).strip("/")
+    ]
+    findings = []
+    if needed:
+        findings.append(Finding("node_settings", f"On this robot, give the node {', '.join(needed)}.", "info"))
+    if not plan.frames.on_tf and given.odom_source != "topic":
+        link = f"{plan.frames.odom} -> {plan.frames.base}"
+        message = f"TF has no odometry transform {link}. The localizer uses the topic, but Nav2 needs it on /tf: "
+        findings.append(
+            Finding("no_odometry_tf", message + "publish it, or set odom_source to topic if that is meant.")
+        )
+    return findings
+
+
+def _counted(finding: Finding, count: int) -> Finding:
+    if count == 1 or finding.level == "info":
+        return finding
+    return finding._replace(message=f"{finding.message} (The first of at least {count}.)")
+
+
+def _outcome(replay: Replay, states: Counter[str]) -> Iterator[Finding]:
+    total, dropped = states.total(), replay.pipeline.statistics.dropped
+    if skipped := [f"{count} for {reason}" for reason, count in dropped.items() if reason != "no map"]:
+        reasons = ", ".join(skipped).replace("for malformed", "as malformed")
+        yield Finding("skipped", f"Of {total} observations, these were skipped: {reasons}.", "info")
+    if replay.pipeline.maps.grid is None:
+        yield Finding(
+            "no_map", "With no usable map, the fit and the mount were not tested. Give one with --map.", "info"
+        )
+    elif total:
+        shares = ", ".join(f"{state} {count / total:.0%}" for state, count in states.most_common())
+        hint = "" if states["tracking"] else " No place fitted beyond doubt; --initial-pose may settle it."
+        yield Finding("states", f"The state over {total} observations: {shares}.{hint}", "info")

@@ -1,0 +1,124 @@
+"""What a laser's readings are worth."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.core.settings import MAX_BEAMS
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.parameters import Parameters
+
+_BODY = 0.4  # Metres within which a reading may be of the robot itself.
+_SECTORS, _NEAR_SAMPLES = 72, 100
+_CUT = "cut off by laser_min_range or laser_max_range"
+_NO_ECHO = ("infinite", "at or beyond range_max")
+
+
+class Beams:
+    """Sampled scans of one laser."""
+
+    def __init__(self, name: str) -> None:
+        self.wants_near = True
+        self._name = name
+        self._kinds: Counter[str] = Counter()
+        self._total = 0
+        self._fewest, self._most = MAX_BEAMS, 0
+        self._layout = (0.0, 0.0, 0.0, 0.0, 0.0)
+        self._near = np.zeros(_SECTORS)  # How often each sector had a reading that close.
+        self._near_samples, self._near_share, self._near_reach = 0, 0.0, np.zeros(_SECTORS)
+
+    def add(self, message: Any, parameters: Parameters) -> None:
+        count = len(message.ranges)
+        layout = (message.angle_min, message.angle_max, message.angle_increment, message.range_min, message.range_max)
+        if not (0 < count <= MAX_BEAMS and message.range_max > 0 and math.isfinite(sum(layout[:3]))):
+            return  # The pipeline reports these.
+        ranges = np.asarray(message.ranges, dtype=np.float32)
+        self._layout, self._total = layout, self._total + count
+        self._fewest, self._most = min(self._fewest, count), max(self._most, count)
+        longest = float(message.range_max)
+        shortest = message.range_min if 0 < message.range_min < longest else 0.0
+        low = min(max(shortest, parameters.laser_min_range), longest)
+        high = max(low, min(longest, parameters.laser_max_range)) if parameters.laser_max_range > 0 else longest
+        # Sorted, with NaN last, each kind of reading is one run.
+        edges = np.array((0.0, shortest, low, high, min(longest, 1e30), np.inf), dtype=np.float32)
+        edges[:3] = np.nextafter(edges[:3], np.float32(np.inf))
+        ordered = np.sort(ranges)
+        ends = np.maximum.accumulate(ordered.searchsorted(edges)).tolist() + [int(ordered.searchsorted(np.nan)), count]
+        kinds = ("zero or negative", "below range_min", _CUT, "valid", _CUT, _NO_ECHO[1], _NO_ECHO[0], "NaN")
+        for kind, start, end in zip(kinds, [0, *ends], ends, strict=False):
+            self._kinds[kind] += end - start
+
+    def add_near(self, message: Any, parameters: Parameters) -> None:
+        """Take a scan from a new place. What stays close at one bearing wherever the robot goes is part of it."""
+        ranges: Array = np.asarray(message.ranges, dtype=np.float32)
+        near = np.flatnonzero((ranges > max(message.range_min, parameters.laser_min_range, 0)) & (ranges < _BODY))
+        self._near_samples += 1
+        self.wants_near = self._near_samples < _NEAR_SAMPLES
+        if len(near):
+            sectors = near * _SECTORS // len(ranges)
+            self._near[sectors] += 1
+            self._near_share += len(near) / len(ranges)
+            np.maximum.at(self._near_reach, sectors, ranges[near])
+
+    def findings(self, roamed: bool) -> Iterator[Finding]:
+        """`roamed` says that the robot has driven and turned enough to leave any wall behind."""
+        if not self._total:
+            return
+        yield from self._validity()
+        first, last, increment, shortest, longest = self._layout
+        count = f"{self._fewest} to {self._most} beams (the count varies, which does no harm)"
+        count = count if self._fewest < self._most else f"{self._most} beams"
+        end, sweep = first + increment * (self._most - 1), abs(increment) * (self._most - 1)
+        yield Finding(
+            "scan_layout",
+            f"Scans on {self._name} have {count} from {math.degrees(first):.0f}° to {math.degrees(end):.0f}°, "
+            f"with ranges of {shortest:.3g} to {longest:.3g} m.",
+            "info",
+        )
+        if sweep > 1.1 * math.tau:
+            yield Finding(
+                "scan_angles",
+                f"The beams on {self._name} span {math.degrees(sweep):.0f}°, more than a turn. Have the driver give "
+                "angle_min and angle_increment in radians.",
+            )
+        elif abs(sweep - abs(last - first)) > 0.05 * sweep + 2 * abs(increment) and self._fewest == self._most:
+            yield Finding(
+                "scan_angles",
+                f"On {self._name}, angle_increment puts the last beam at {math.degrees(end):.0f}°, but angle_max is "
+                f"{math.degrees(last):.0f}°. The increment is believed; if the fit is poor, mend it in the driver.",
+            )
+        fixed = self._near > 0.7 * self._near_samples
+        if roamed and self._near_samples >= 10 and fixed.any():
+            reach = math.ceil(self._near_reach[fixed].max() * 20) / 20
+            yield Finding(
+                "scan_sees_robot",
+                f"About {self._near_share / self._near_samples:.1%} of the beams on {self._name} end within "
+                f"{reach:g} m and move with the robot, so the laser sees the robot itself. Set laser_min_range to {reach:g}.",
+            )
+
+    def _validity(self) -> Iterator[Finding]:
+        shares = {kind: count / self._total for kind, count in self._kinds.most_common()}
+        valid = shares.pop("valid")
+        if valid > 0.98:
+            return
+        kinds = ", ".join(f"{share:.0%} {kind}" for kind, share in shares.items() if share >= 0.005)
+        facts = f"{1 - valid:.0%} of the beams on {self._name} are invalid: {kinds}."
+        # No echo is what a sound laser reports in a large hall. Many drivers write NaN or 0 for it.
+        faulty = 1 - valid - sum(shares[kind] for kind in _NO_ECHO)
+        if shares[_CUT] > 0.3:
+            yield Finding("invalid_beams", f"{facts} Widen laser_min_range and laser_max_range.")
+        elif valid < 0.25 or faulty > 0.3:
+            cure = (
+                "Check that the laser is uncovered and level, that walls are within its range, and its driver's limits."
+            )
+            yield Finding(
+                "invalid_beams", f"{facts} {'Little' if valid else 'Nothing'} is left to localize with. {cure}"
+            )
+        else:
+            yield Finding("invalid_beams", f"{facts} They are left out, and enough remain.", "info")

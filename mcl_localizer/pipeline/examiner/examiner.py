@@ -1,0 +1,105 @@
+"""Watches what passes through the pipeline. It only counts and samples, and never changes a pose."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+from mcl_localizer.core.sensors.laser import LaserModel
+from mcl_localizer.core.sensors.scan import Scan
+from mcl_localizer.pipeline.examiner.beams import Beams
+from mcl_localizer.pipeline.examiner.mounts import Mount
+from mcl_localizer.pipeline.examiner.odometry import Odometry
+from mcl_localizer.pipeline.examiner.timing import Clocks, Rhythm
+from mcl_localizer.pipeline.examiner.tree import Tree
+from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.waiting import Waiting
+
+_MOST_LASERS = 16
+_FIRST_REVIEW, _REVIEW_EVERY = 100, 500  # Scans.
+_SAMPLE_EVERY = 23  # Scans. A prime, so that it falls in step with no pattern in them.
+
+
+class _Laser:
+    """All that is known about one source of scans."""
+
+    def __init__(self, topic: str, frame: str, executor: Executor | None) -> None:
+        self.name = f"{topic} (frame {frame!r})"
+        self.rhythm, self.beams = Rhythm(self.name), Beams(self.name)
+        self.mount = Mount(self.name, executor)
+
+
+class Examiner:
+    """Reports each finding once, when enough has been seen. `findings` gives those that hold now."""
+
+    def __init__(self, parameters: Parameters, report: Report, executor: Executor | None = None) -> None:
+        self.parameters = parameters
+        self.tree, self.clocks, self._odometry = Tree(), Clocks(), Odometry()
+        self._report, self._executor = report, executor
+        self._lasers: dict[tuple[str, str], _Laser] = {}
+        self._said: set[tuple[str, str, str]] = set()
+        self._until_review = _FIRST_REVIEW
+
+    def add(
+        self, waiting: Waiting, found: tuple[Transform, Transform] | None, result: Result, model: LaserModel | None
+    ) -> None:
+        """Take an observation, its odometry and mount if they were `found`, and what came of it."""
+        if result.map_to_odom is not None:
+            self.tree.own.append(result.map_to_odom.translation)
+        laser = self.add_unplaced(waiting)
+        if laser is not None and found is not None:
+            laser.mount.transform = found[1]
+            if self._odometry.add(waiting.stamp, found[0], result) and laser.beams.wants_near:
+                laser.beams.add_near(waiting.message, self.parameters)
+            if model is not None and isinstance(result.observation, Scan) and laser.mount.add(result, model):
+                self._until_review = 0
+        self._until_review -= 1
+        if self._until_review <= 0:
+            self._review()
+
+    def add_unplaced(self, waiting: Waiting) -> _Laser | None:
+        """Take what can be learnt from a scan without any transform."""
+        laser = self._lasers.get(waiting.source)
+        if laser is None:
+            if not hasattr(waiting.message, "ranges") or len(self._lasers) >= _MOST_LASERS:
+                return None
+            laser = self._lasers[waiting.source] = _Laser(*waiting.source, self._executor)
+        count = laser.rhythm.add(waiting.stamp)
+        if count % _SAMPLE_EVERY == 0 or count < 10:
+            laser.beams.add(waiting.message, self.parameters)
+            if waiting.since is not None and waiting.since > 0:
+                self.clocks.add(waiting.source[0], waiting.stamp, waiting.since)
+        return laser
+
+    def try_mounts(self) -> None:
+        """Search the map with every mount, on stretches from the whole drive, however well it fitted. This is slow."""
+        for laser in self._lasers.values():
+            laser.mount.try_all()
+
+    @property
+    def codes(self) -> set[str]:
+        """The kinds of finding that were reported so far."""
+        return {code for _, code, _ in self._said}
+
+    def findings(self) -> list[Finding]:
+        return [finding for _, finding in self._by_subject()]
+
+    def _by_subject(self) -> list[tuple[str, Finding]]:
+        found = [("", finding) for finding in self.clocks.findings()]
+        frames = [frame for _, frame in self._lasers]
+        found += [("", finding) for finding in self.tree.findings(self.parameters, frames)]
+        for laser in self._lasers.values():
+            about = [*laser.rhythm.findings(), *laser.beams.findings(self._odometry.roamed), *laser.mount.findings()]
+            found += [(laser.name, finding) for finding in about]
+        # With a wrong mount or map, the path says nothing about the odometry.
+        misplaced = any(finding.code in ("mount_wrong", "map_mirrored", "map_fits_nowhere") for _, finding in found)
+        return found + [("", finding) for finding in self._odometry.findings(trust_path=not misplaced)]
+
+    def _review(self) -> None:
+        self._until_review = _REVIEW_EVERY
+        for subject, finding in self._by_subject():
+            if (key := (subject, finding.code, finding.level)) not in self._said:
+                self._said.add(key)
+                self._report(finding)

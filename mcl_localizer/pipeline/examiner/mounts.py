@@ -1,0 +1,157 @@
+"""Where a laser sits, and whether the map agrees. Trials run only while the fit stays bad, or when asked."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
+from functools import partial
+
+import numpy as np
+
+from mcl_localizer.core import se2
+from mcl_localizer.core.searcher import submit
+from mcl_localizer.core.sensors.laser import LaserModel
+from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.examiner.trials import AS_GIVEN, VARIANTS, Outcome, Sight, Variant, run_trial
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.rigid import Transform
+
+_SIGHTS, _STRETCHES = 8, 6
+_FEWEST_BEAMS = 20
+_POOR_FIT = 0.5
+_PATIENCE, _LONGEST_PATIENCE = 60, 20_000  # Scans with a poor fit, beyond those with a good one, before a trial.
+_CLEARLY_BETTER, _TIE = 0.15, 0.03
+_FITS = 0.5
+
+
+class Mount:
+    def __init__(self, name: str, executor: Executor | None) -> None:
+        self.transform: Transform | None = None
+        self._name, self._executor = name, executor
+        self._model: LaserModel | None = None
+        self._place = (math.inf, 0.0, 0.0)  # The odometry at the last sight.
+        self._recent: deque[Sight] = deque(maxlen=_SIGHTS)
+        self._stretches: list[list[Sight]] = []  # Spread evenly over the whole drive.
+        self._sights, self._spacing = 0, _SIGHTS
+        self._forget()
+
+    def _forget(self) -> None:
+        self._trials: deque[dict[Variant, Outcome]] = deque(maxlen=_STRETCHES)
+        self._running: Future[dict[Variant, Outcome] | None] | None = None
+        self._poor, self._patience, self._needed = 0, _PATIENCE, 2  # One stretch may be of a crowd, or a kidnapping.
+
+    def add(self, result: Result, model: LaserModel) -> bool:
+        """Take a result that has a scan. Say whether a trial has just ended."""
+        if model is not self._model:
+            self._model = model
+            self._forget()
+        assert result.odometry is not None
+        (x, y, yaw), (last_x, last_y, last_yaw) = result.odometry.tolist(), self._place
+        moved = math.hypot(x - last_x, y - last_y) > 0.3 or abs(math.remainder(yaw - last_yaw, math.tau)) > 0.4
+        if moved and len(result.observation.points) >= _FEWEST_BEAMS:
+            self._place = (x, y, yaw)
+            self._keep(Sight(result.odometry, result.observation))
+        if result.fit < _POOR_FIT and result.pose is not None:
+            self._poor += 1
+        elif self._poor:
+            self._poor -= 1
+            if not self._poor:
+                self._trials.clear()
+        if self._poor >= self._patience and self._running is None and self._recent:
+            self._patience = self._poor + min(self._poor, _LONGEST_PATIENCE)
+            self._running = submit(self._executor, partial(run_trial, model, list(self._recent), self._attitude()[1]))
+        if self._running is None or not self._running.done():
+            return False
+        running, self._running = self._running, None
+        if not running.cancelled() and (trial := running.result()):
+            self._trials.append(trial)
+        return True
+
+    def _keep(self, sight: Sight) -> None:
+        self._recent.append(sight)
+        self._sights += 1
+        if self._sights % self._spacing == 0:
+            self._stretches.append(list(self._recent))
+            if len(self._stretches) == _STRETCHES:
+                self._stretches, self._spacing = self._stretches[1::2], 2 * self._spacing
+
+    def try_all(self) -> None:
+        if self._model is not None and self._recent:
+            stretches = self._stretches + [list(self._recent)] * (self._sights % self._spacing > 0)
+            trials = (run_trial(self._model, stretch, self._attitude()[1]) for stretch in stretches)
+            self._trials, self._needed = deque(filter(None, trials)), 1
+
+    def _attitude(self) -> tuple[bool, float, float]:
+        """Return whether the laser is upside down, its yaw, and its tilt."""
+        assert self.transform is not None
+        (a, b, _), (c, d, _) = rigid.floor_plan(self.transform).tolist()
+        return a * d < b * c, math.atan2(c, a), math.acos(min(abs(a * d - b * c), 1.0))
+
+    def findings(self) -> Iterator[Finding]:
+        if self.transform is None:
+            return
+        (x, y, _), (flipped, yaw, tilt) = self.transform.translation, self._attitude()
+        attitude = f"{'upside down' if flipped else 'upright'} and {_facing(yaw)}"
+        yield Finding("mount", f"The laser of {self._name} is taken to be at x {x:.3f}, y {y:.3f}, {attitude}.", "info")
+        if tilt > math.radians(10):
+            yield Finding(
+                "mount_tilted",
+                f"The laser of {self._name} is tilted by {math.degrees(tilt):.0f}°, so it sees floor or ceiling. If it "
+                "is level, mend its transform: angles are in radians, and a camera's optical frame is no scan's frame.",
+            )
+        if len(self._trials) >= self._needed:
+            yield from self._verdict()
+
+    def _verdict(self) -> Iterator[Finding]:
+        means = {variant: Outcome(*np.mean([trial[variant] for trial in self._trials], axis=0)) for variant in VARIANTS}
+        top = max(outcome.score for outcome in means.values())
+        best = next(variant for variant in VARIANTS if means[variant].score > top - _TIE)  # The plainest of equals.
+        given = means[AS_GIVEN]
+        figures = f"the fit along the odometry is {means[best].score:.2f} against {given.score:.2f}"
+        if means[best].score > max(given.score + _CLEARLY_BETTER, _FITS):
+            if best.mirrored:
+                message = (
+                    f"The scans on {self._name} fit the map's mirror image: {figures}. Flip the image top to bottom."
+                )
+                yield Finding("map_mirrored", message)
+            else:
+                yield self._better_mount(best, means[best].veer, figures)
+        elif max(trial[AS_GIVEN].fit for trial in self._trials) < _FITS + 0.2 and given.fit < _FITS:
+            yield Finding(
+                "map_fits_nowhere",
+                f"The scans on {self._name} fit nowhere on the map: the best fit is {given.fit:.2f}, and no other "
+                "mount mends that. Check that it is the map of this place, and its resolution. If so, map again.",
+            )
+
+    def _better_mount(self, variant: Variant, veer: float, figures: str) -> Finding:
+        assert self.transform is not None
+        flipped, yaw, _ = self._attitude()
+        turn = se2.wrap(variant.turn - veer)
+        square = round(turn / (math.pi / 2)) * math.pi / 2
+        turn = square if abs(turn - square) < math.radians(8) else turn
+        turn = math.pi if turn == -math.pi else turn
+        changes = ["flipped upside down"] * variant.flipped + [f"turned by {math.degrees(turn):.0f}°"] * (turn != 0)
+        mount = (
+            *self.transform.translation,
+            math.pi * (flipped != variant.flipped),
+            0,
+            math.remainder(yaw + turn, math.tau),
+        )
+        numbers = ", ".join(f"{round(value, 3) + 0.0:g}" for value in mount)
+        other = ""
+        if variant.flipped and not turn:
+            other = " A driver that lists the beams in the wrong order looks the same."
+        elif not variant.flipped and abs(turn) == math.pi:
+            other = " Reversed odometry, which reports forward as backward, looks the same."
+        return Finding(
+            "mount_wrong",
+            f"The scans on {self._name} fit the map better with the laser {' and '.join(changes)}: {figures}. Mend its "
+            f"transform, or set laser_mount to [{numbers}].{other}",
+        )
+
+
+def _facing(yaw: float) -> str:
+    return f"turned by {math.degrees(yaw):.0f}°" if abs(yaw) > 0.01 else "facing forward"
