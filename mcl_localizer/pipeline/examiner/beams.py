@@ -99,7 +99,7 @@ class Beams:
             yield Finding(
                 "scan_sees_robot",
                 f"About {self._near_share / self._near_samples:.1%} of the beams on {self._name} end within "
-                f"{reach:g} m and move with the robot, so the laser sees the robot itself. Set laser_min_range to {reach:g}.",
+                f"{reach:g} m and move with the robot: the laser sees its body. Set laser_min_range to {reach:g}.",
             )
 
     def _validity(self) -> Iterator[Finding]:

@@ -58,10 +58,12 @@ class Mount:
             self._poor += 1
         elif self._poor:
             self._poor -= 1
-            if not self._poor:
+            if not self._poor and self._trials:
                 self._trials.clear()
+                self._patience = min(self._patience, 10 * _PATIENCE)
         if self._poor >= self._patience and self._running is None and self._recent:
-            self._patience = self._poor + min(self._poor, _LONGEST_PATIENCE)
+            explained = len(self._trials) + 1 >= self._needed
+            self._patience = self._poor + min(self._poor * (10 if explained else 1), _LONGEST_PATIENCE)
             self._running = submit(self._executor, partial(run_trial, model, list(self._recent), self._attitude()[1]))
         if self._running is None or not self._running.done():
             return False
