@@ -49,11 +49,11 @@ class LocalizerNode(LifecycleNode):
         self._starter = self.create_guard_condition(self._autostart)
         self._starter.trigger()
 
-    def create_subscription(self, msg_type: type, topic: str, callback: Any, qos: Any, **options: Any) -> Any:
+    def create_subscription(self, msg_type: type, topic: str, callback: Any, qos_profile: Any, **options: Any) -> Any:
         """Take over the /clock subscription that rclpy makes for simulated time."""
         if msg_type is Clock:
-            return self._time.subscribe(topic, callback, qos)
-        return super().create_subscription(msg_type, topic, callback, qos, **options)
+            return self._time.subscribe(topic, callback, qos_profile)
+        return super().create_subscription(msg_type, topic, callback, qos_profile, **options)
 
     def _harden_lifecycle_services(self) -> None:
         for service in self.services:
@@ -134,9 +134,9 @@ class LocalizerNode(LifecycleNode):
 
     def _wait_for_compiler(self) -> None:
         self._compiler.join(2.0)
-        if self.is_compiling():
+        if self._compiler.is_alive():
             self._log.info("Compiling the filter. This happens once, and can take a few minutes on a small computer.")
-        while self.is_compiling():
+        while self._compiler.is_alive():
             if self._closing.wait(0.05):
                 raise LocalizerError("the node was told to stop.")
 
@@ -166,10 +166,6 @@ class LocalizerNode(LifecycleNode):
         with self._changing:
             if self._localization is not None:
                 self._localization.set_parameters(parameters)
-
-    def is_compiling(self) -> bool:
-        """Return whether the kernels are still being compiled or loaded."""
-        return self._compiler.is_alive()
 
     def close(self) -> None:
         """Stop work for good, from any state and any thread."""

@@ -60,7 +60,7 @@ class PoseKeeper:
                 self._log.warning(f"The pose is not saved: {error} (Set saved_pose_filepath, or save_pose_rate to 0.)")
 
     def resume(self, pipeline: Pipeline, parameters: Parameters) -> None:
-        """Start a new pipeline from the last pose. It is only a hint, as the robot may have been moved since."""
+        """Start a new pipeline from the last pose. The file's is only a hint: a robot may be moved while it is off."""
         saved = self._last if self._last and self._last.frame == parameters.global_frame_id else None
         if parameters.always_reset_initial_pose:
             saved = None
@@ -70,7 +70,7 @@ class PoseKeeper:
                 saved = self._read(parameters)
         if saved is not None:
             self._log.info("Resuming from x {:.2f}, y {:.2f}, yaw {:.2f}.".format(*saved.pose))
-            pipeline.start_at(saved.pose)
+            pipeline.start_at(saved.pose, trusted=saved is self._last)
 
     def apply_initial_pose(self, pipeline: Pipeline, parameters: Parameters) -> None:
         """Start from `initial_pose`, but only once: a robot that was paused has not gone back to where it began."""

@@ -27,7 +27,7 @@ def run(words: Sequence[str]) -> int:
     # With rclpy's handlers, ROS would be gone before the node could end its bond and engage its lock.
     stops: queue.SimpleQueue[int] = queue.SimpleQueue()
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stops.put(0))
+        signal.signal(number, lambda received, _: stops.put(received))
     with tempfile.TemporaryDirectory() as folder:
         arguments = ["mcl_localizer", *rewrite_arguments(words, Path(folder))]
         try:
@@ -38,30 +38,30 @@ def run(words: Sequence[str]) -> int:
     executor = MultiThreadedExecutor(num_threads=3)  # get_state answers while a transition runs
     executor.add_node(node)
     leaving = threading.Event()
-    spinner = threading.Thread(target=_spin, args=(executor, leaving, stops), name="spin", daemon=True)
+    spinner = threading.Thread(target=_spin, args=(executor, leaving), name="spin", daemon=True)
     spinner.start()
-    code = stops.get()
+    stops.get()
     node.close()
     leaving.set()
-    executor.wake()
+    executor.create_task(lambda: None)  # a mere wake() would not make spin_once return
     spinner.join()
     executor.shutdown()
     node.destroy_node()
     rclpy.shutdown()
-    if node.is_compiling():
-        # The compiler cannot be interrupted, and crashes if Python is torn down around it.
+    if any(thread.name.startswith(("compile", "search")) for thread in threading.enumerate()):
+        # Neither can be interrupted. Python would wait for a search, and crash while torn down around the compiler.
+        sys.stdout.flush()
         sys.stderr.flush()
-        os._exit(code)
-    return code
+        os._exit(0)
+    return 0
 
 
-def _spin(executor: MultiThreadedExecutor, leaving: threading.Event, stops: queue.SimpleQueue[int]) -> None:
+def _spin(executor: MultiThreadedExecutor, leaving: threading.Event) -> None:
     while not leaving.is_set():
         try:
-            executor.spin_once(timeout_sec=1.0)
+            executor.spin_once()
         except InvalidHandle:
             continue  # a cleanup removed something that the executor was about to serve
-        except Exception:
+        except Exception:  # such as a reply to a client that has gone, which must not end localization
             traceback.print_exc()
-            stops.put(1)
-            return
+            leaving.wait(0.1)

@@ -33,6 +33,8 @@ def private_network():
                 os.environ.pop(name, None)
             if os.environ.get("ROS_DISTRO") == "humble":
                 os.environ["ROS_LOCALHOST_ONLY"] = "1"
+            library = "FASTRTPS" if os.environ.get("ROS_DISTRO") in ("humble", "jazzy") else "FASTDDS"
+            os.environ[f"{library}_DEFAULT_PROFILES_FILE"] = str(Path(__file__).with_name("quick_discovery.xml"))
             rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
             try:
                 yield
