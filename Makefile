@@ -5,6 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 # A sourced ROS is used as it is. Its extensions were built against the system's numpy, so that one stays.
+# Run `make clean` when changing between a sourced ROS and none.
 ifdef ROS_DISTRO
 VENV_OPTIONS := --system-site-packages
 KEEP_NUMPY = $(shell $(PYTHON) -c "import numpy; print('numpy==' + numpy.__version__)" 2>/dev/null)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
 import threading
 import traceback
 from collections.abc import Callable
@@ -123,12 +123,12 @@ class LocalizerNode(LifecycleNode):
         self._wait_for_compiler()
         self._localization = Localization(self, parameters, self._time, self._keeper, self._log)
         self._own_services = create_services(self, self._localization)
-        if importlib.util.find_spec("bond"):
+        if _is_installed("bond"):
             from mcl_localizer.ros.heartbeat import Heartbeat
 
             self._heartbeat = Heartbeat(self)
         for package, consequence in _OPTIONAL.items():
-            if not importlib.util.find_spec(package) and self._log.due(package):
+            if not _is_installed(package) and self._log.due(package):
                 self._log.warning(f"The ROS package {package} is not installed, so {consequence}.")
         self._log.info(f"Configured. {_differences(parameters)}")
 
@@ -172,6 +172,14 @@ class LocalizerNode(LifecycleNode):
         self._closing.set()
         with self._changing:
             self._release()
+
+
+def _is_installed(package: str) -> bool:
+    try:
+        importlib.import_module(f"{package}.msg")  # a folder or an unrelated package may have the bare name
+    except ImportError:
+        return False
+    return True
 
 
 def _differences(parameters: Parameters) -> str:

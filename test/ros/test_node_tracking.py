@@ -68,7 +68,7 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
 def test_with_public_calls_only_and_no_nav2_packages(start_node):
     parameters = {**AT_START, "map_file": str(OFFICE_MAP), "autostart_node": True, "use_sim_time": True}
     robot = start_node(parameters, command=(sys.executable, "-c", BARE))
-    robot.wait_for_log("Active")
+    robot.wait(lambda: "Active" in robot.localizer.log, seconds=600)  # it may have to compile
     player = Player(robot, office_drive(), clock=True)
     player.start()
     assert player.tracks(player.play(30))
