@@ -20,6 +20,7 @@ COMMANDS = {
     "demo": "watch a simulated robot localize",
     "replay": "localize a recorded bag, without ROS",
     "check": "find what is wrong with a bag, a map or parameters",
+    "calibrate": "fit the odometry's noise from a bag",
     "node": "run the ROS 2 lifecycle node",
 }
 _REFUSED, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141

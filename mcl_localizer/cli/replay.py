@@ -23,30 +23,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", metavar="poses.tum", help="write the base's pose in the map at every scan")
     parser.add_argument("--status", metavar="status.csv", help="write state, fit, pose and covariance at every scan")
     parser.add_argument("--reference", metavar="reference.tum", help="print the errors against this trajectory")
+    parser.add_argument("--report", metavar="report.html", help="write a page with the path, scans, fit and findings")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mcl_localizer.offline.report.report import Report
     from mcl_localizer.offline.summary import STATUS_HEADER, Summary, status_line
     from mcl_localizer.offline.trajectory import read_tum, tum_line
     from mcl_localizer.pipeline.findings import Finding
 
     console = Console()
-    inputs = Inputs(arguments, console.report)
+    report = Report(console.report) if arguments.report else None
+    say = report.add_finding if report else console.report
+    inputs = Inputs(arguments, say)
     reference = read_tum(arguments.reference) if arguments.reference else None
     summary = Summary(keep_trajectory=reference is not None)
-    outputs = [arguments.output, arguments.status]
+    outputs = [arguments.output, arguments.status, arguments.report]
     with inputs.open_bag() as bag, contextlib.ExitStack() as stack:
         check_distinct(outputs, [*inputs.files(bag), arguments.reference])
-        poses, status = (stack.enter_context(write_atomically(path)) if path else None for path in outputs)
+        poses, status, page = (stack.enter_context(write_atomically(path)) if path else None for path in outputs)
         grid = inputs.load_grid()
         plan = inputs.plan(bag)
         replay = inputs.start(plan, grid)
         if status:
             status.write(STATUS_HEADER)
         records = stack.enter_context(contextlib.closing(console.progress(plan.records(), plan.start, plan.end)))
-        for event in replay.run(records):
+        for event in report.run(replay, records, reference) if report else replay.run(records):
             if isinstance(event, Finding):
-                console.report(event)
+                say(event)
                 continue
             summary.add(event)
             if poses and event.pose is not None:
@@ -59,11 +63,13 @@ def run(arguments: argparse.Namespace) -> int:
             problem = f"{bag.path} gave no pose. " + (f"Still waiting for {waiting}." if waiting else "See above.")
             if not summary.placed:  # The inputs never came together, so there is nothing to write.
                 raise LocalizerError(problem)
-            console.report(Finding("no_pose", problem, "warning"))
-    lines = summary.lines()
-    if reference is not None:
-        partial = (plan.start, plan.end) != (bag.start, bag.end)
-        lines.append(f"Error:        {summary.against(reference, partial)}")
+            say(Finding("no_pose", problem, "warning"))
+        lines = summary.lines()
+        if reference is not None:
+            partial = (plan.start, plan.end) != (bag.start, bag.end)
+            lines.append(f"Error:        {summary.against(reference, partial)}")
+        if report and page:
+            page.write(report.page(replay, bag.path, inputs.map.path if inputs.map else None, lines))
     piped = any(path and is_standard_output(path) for path in outputs)
     print(*lines, sep="\n", file=sys.stderr if piped else sys.stdout, flush=True)
     return 0

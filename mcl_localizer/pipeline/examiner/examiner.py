@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 
 from mcl_localizer.core.sensors.laser import LaserModel
@@ -57,7 +58,9 @@ class Examiner:
                 self._until_review = 0
         self._until_review -= 1
         if self._until_review <= 0:
-            self._review()
+            self._until_review = _REVIEW_EVERY
+            for finding in self.news():
+                self._report(finding)
 
     def add_unplaced(self, waiting: Waiting) -> _Laser | None:
         """Take what can be learnt from a scan without any transform."""
@@ -97,9 +100,9 @@ class Examiner:
         misplaced = any(finding.code in ("mount_wrong", "map_mirrored", "map_fits_nowhere") for _, finding in found)
         return found + [("", finding) for finding in self._odometry.findings(trust_path=not misplaced)]
 
-    def _review(self) -> None:
-        self._until_review = _REVIEW_EVERY
+    def news(self) -> Iterator[Finding]:
+        """Yield the findings that have not been reported. They then count as reported."""
         for subject, finding in self._by_subject():
             if (key := (subject, finding.code, finding.level)) not in self._said:
                 self._said.add(key)
-                self._report(finding)
+                yield finding

@@ -24,7 +24,7 @@ _FEWEST_BEAMS = 20
 _POOR_FIT = 0.5
 _PATIENCE, _LONGEST_PATIENCE = 60, 20_000  # Scans with a poor fit, beyond those with a good one, before a trial.
 _CLEARLY_BETTER, _TIE = 0.15, 0.03
-_FITS = 0.5
+_FITS, _FITS_WELL = 0.5, 0.72  # A short stretch of corridor fits the wrong building better than one would think.
 
 
 class Mount:
@@ -39,6 +39,7 @@ class Mount:
         self._forget()
 
     def _forget(self) -> None:
+        self._scans = self._middling = 0
         self._trials: deque[dict[Variant, Outcome]] = deque(maxlen=_STRETCHES)
         self._running: Future[dict[Variant, Outcome] | None] | None = None
         self._poor, self._patience, self._needed = 0, _PATIENCE, 2  # One stretch may be of a crowd, or a kidnapping.
@@ -54,6 +55,8 @@ class Mount:
         if moved and len(result.observation.points) >= _FEWEST_BEAMS:
             self._place = (x, y, yaw)
             self._keep(Sight(result.odometry, result.observation))
+        self._scans += 1
+        self._middling += result.fit < _FITS_WELL
         if result.fit < _POOR_FIT and result.pose is not None:
             self._poor += 1
         elif self._poor:
@@ -121,11 +124,17 @@ class Mount:
                 yield Finding("map_mirrored", message)
             else:
                 yield self._better_mount(best, means[best].veer, figures)
-        elif max(trial[AS_GIVEN].fit for trial in self._trials) < _FITS + 0.2 and given.fit < _FITS:
+        elif given.fit < _FITS:
             yield Finding(
                 "map_fits_nowhere",
                 f"The scans on {self._name} fit nowhere on the map: the best fit is {given.fit:.2f}, and no other "
                 "mount mends that. Check that it is the map of this place, and its resolution. If so, map again.",
+            )
+        elif given.fit < _FITS_WELL and self._middling > 0.3 * self._scans:
+            yield Finding(
+                "map_fits_poorly",
+                f"The scans on {self._name} fit the map poorly, and nowhere well for long: the best fit is "
+                f"{given.fit:.2f}. Unless the place was crowded, check that it is the right map, or map again.",
             )
 
     def _better_mount(self, variant: Variant, veer: float, figures: str) -> Finding:

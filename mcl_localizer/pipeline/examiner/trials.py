@@ -51,7 +51,7 @@ def run_trial(model: LaserModel, sights: Sequence[Sight], yaw: float) -> dict[Va
     first = sights[0].scan
     places = {flip: model.search(_remounted(first, yaw, flip, 0.0), rng) for flip in (False, True)}
     steps = np.array(
-        [se2.between(a.odometry, b.odometry) for a, b in zip(sights[:1] + sights[:-1], sights, strict=True)]
+        [se2.between(a.odometry, b.odometry) for a, b in zip([sights[0], *sights[:-1]], sights, strict=True)]
     )
     outcomes = {}
     for variant in VARIANTS:

@@ -1,0 +1,44 @@
+"""Fits variances that are linear in their coefficients, by maximum likelihood."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from mcl_localizer.core.se2 import Array
+
+_ROUNDS = 15
+_TINY = 1e-10
+
+
+def fit_variances(features: Array, squares: Array, known: Array) -> tuple[Array, Array]:
+    """Return coefficients >= 0 such that each square's expectation is `features` @ them + `known`, and their errors."""
+    expected = np.full(len(squares), squares.mean() + _TINY)
+    for _ in range(_ROUNDS):  # A square's own spread is proportional to its expectation, so weigh by the last fit.
+        weighted = features / expected[:, np.newaxis]
+        coefficients = _non_negative(weighted, (squares - known) / expected)
+        expected = (expected + features @ coefficients + known + 0.02 * squares.mean() + _TINY) / 2
+    information = weighted.T @ weighted / 2
+    return coefficients, np.sqrt(np.diag(np.linalg.pinv(information)))
+
+
+def _non_negative(matrix: Array, target: Array) -> Array:
+    """Least squares. With so few columns, every choice of those that are zero can be tried."""
+    count = matrix.shape[1]
+    gram, moments = matrix.T @ matrix, matrix.T @ target
+    best, best_gain = np.zeros(count), 0.0
+    for size in range(1, count + 1):
+        for free in map(list, itertools.combinations(range(count), size)):
+            solution = np.linalg.lstsq(gram[np.ix_(free, free)], moments[free], rcond=None)[0]
+            if (solution >= 0).all() and (gain := float(solution @ moments[free])) > best_gain:
+                best, best_gain = np.zeros(count), gain
+                best[free] = solution
+    return best
+
+
+def fit_means(features: Array, values: Array, variances: Array) -> tuple[Array, Array]:
+    """Return the coefficients of weighted least squares, and their standard errors."""
+    weighted = features / variances[:, np.newaxis]
+    covariance = np.linalg.pinv(weighted.T @ features)
+    return covariance @ (weighted.T @ values), np.sqrt(np.diag(covariance))

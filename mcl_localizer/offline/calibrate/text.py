@@ -1,0 +1,76 @@
+"""A calibration as a parameter file, with its evidence in comments."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator
+
+from mcl_localizer.offline.calibrate.fit import FEWEST_STEPS, LEAST_METRES, LEAST_RADIANS, Calibration
+
+_AXES = ("forward", "sideways", "turning")
+_NEGLIGIBLE = 0.004
+_DRIFTS = {
+    "distance": ("Distance scale", 100.0, "%", "odometry overstates distance if positive; check the wheel radius"),
+    "turn": ("Turn scale", 100.0, "%", "odometry overstates turns if positive; check the wheel separation"),
+    "heading": ("Heading drift", math.degrees(1), "deg/m", "odometry veers left if positive; check for unequal wheels"),
+    "crab": ("Sideways drift", 100.0, "cm/m", "1.7 cm/m is what a laser turned by 1 deg gives; check its mount"),
+    "mount_x": ("Laser's x offset", -100.0, "cm", "add it to the x of the laser's mount"),
+    "mount_y": ("Laser's y offset", 100.0, "cm", "add it to the y of the laser's mount"),
+}
+
+
+def caveats(calibration: Calibration) -> Iterator[str]:
+    """Say what the drive could not tell."""
+    if calibration.too_short:
+        yield (
+            f"The drive is too short to tell: {calibration.metres:.1f} m were tracked, in {calibration.steps} steps. "
+            f"At least {LEAST_METRES:g} m and {FEWEST_STEPS} steps are needed, and 100 m are better. "
+            "Nothing was fitted: the values are those given."
+        )
+        return
+    if calibration.too_straight:
+        yield (
+            f"The drive is too straight to tell what turning costs: it turned {math.degrees(calibration.radians):.0f} "
+            f"deg, where {math.degrees(LEAST_RADIANS):.0f} are needed. The matrix's last column, alpha1 and alpha4 are "
+            "those given. Record a drive with turns both ways."
+        )
+    for axis in calibration.blind:
+        yield (
+            f"The scans say too little about {_AXES[axis]} motion, as along a bare corridor, so that row of the matrix "
+            "is as given. Record a drive among corners and furniture."
+        )
+
+
+def fragment(calibration: Calibration, model: str) -> str:
+    """Return YAML that selects `model`. The other kind of model follows as a comment, since it would have no effect."""
+    comments = [
+        f"From {calibration.metres:.1f} m and {math.degrees(calibration.radians):.0f} deg of tracked driving, in "
+        f"{calibration.steps} steps ({calibration.outliers} more like faults than noise, and left out).",
+        *caveats(calibration),
+    ]
+    lines = [f"# {line}" for comment in comments for line in textwrap.wrap(comment, 116)]
+    for name, (label, scale, unit, meaning) in _DRIFTS.items():
+        if drift := calibration.drifts.get(name):
+            verdict = meaning if drift.significant and abs(drift.value) > _NEGLIGIBLE else "not significant"
+            lines.append(f"# {label}: {scale * drift.value:+.2f} +- {scale * drift.error:.2f} {unit} ({verdict})")
+    matrix = ["robot_model_type: matrix", "alpha_matrix: [  # per metre forward, metre left and radian turned"]
+    for axis, name in enumerate(_AXES):
+        terms = zip(calibration.errors[axis], calibration.measured[axis], strict=True)
+        errors = ", ".join(_number(error, 1) if measured else "not measured" for error, measured in terms)
+        values = ", ".join(_number(value) for value in calibration.matrix[axis])
+        matrix.append(f"  {values}{',' if axis < 2 else ']'}  # {name} variance; +- {errors}")
+    kind = "omni" if calibration.omni else "differential"
+    alphas = [f"robot_model_type: {kind}"]
+    alphas += [f"alpha{number}: {_number(value)}" for number, value in enumerate(calibration.alphas, 1)]
+    if not calibration.omni:
+        alphas[-1] = f"# {alphas[-1]}  # for omni only"
+    chosen, other = (matrix, alphas) if model == "matrix" else (alphas, matrix)
+    body = [*chosen, "# Or, in place of the above:", *(line if line[0] == "#" else f"# {line}" for line in other)]
+    return "\n".join([*lines, "/**:", "  ros__parameters:", *(f"    {line}" for line in body)]) + "\n"
+
+
+def _number(value: float, digits: int = 3) -> str:
+    """With a decimal point and no exponent, so that every YAML reader takes it for a float."""
+    decimals = max(1, digits - 1 - math.floor(math.log10(value))) if value > 0 else 1
+    return f"{value:.{decimals}f}"

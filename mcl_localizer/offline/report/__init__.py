@@ -1,0 +1,1 @@
+"""Private: a replay as one self-contained HTML file."""

@@ -1,0 +1,253 @@
+"use strict";
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const [TIME, X, Y, YAW, STATE, FIT, SPREAD, ERROR] = [0, 1, 2, 3, 4, 5, 6, 7];
+const style = getComputedStyle(document.documentElement);
+const colour = (name) => style.getPropertyValue("--" + name).trim();
+const stateColours = data.states.map(colour);
+const slider = byId("time");
+const duration = Math.max(data.samples.at(-1)?.[TIME] ?? 0, 0.1);
+const posed = data.samples.filter((sample) => sample[X] !== null);
+const view = { x: 0, y: 0, scale: 20 }; // The middle in metres, and pixels per metre.
+const picture = new Image();
+const pressed = (id) => byId(id).getAttribute("aria-pressed") === "true";
+const press = (id, on) => byId(id).setAttribute("aria-pressed", on);
+const frame = () => data.frames[slider.value];
+
+function unpack(text) {
+  const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+  return Array.from(new Int16Array(bytes.buffer), (value) => value / 100);
+}
+
+function prepare(canvas) {
+  const width = canvas.clientWidth, height = canvas.clientHeight, pen = canvas.getContext("2d");
+  canvas.width = width * devicePixelRatio;
+  canvas.height = height * devicePixelRatio;
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.font = "11px system-ui, sans-serif";
+  pen.lineJoin = pen.lineCap = "round";
+  return { pen, width, height };
+}
+
+function stroke(pen, points, paint, width) {
+  pen.beginPath();
+  for (const [x, y] of points) pen.lineTo(x, y);
+  pen.strokeStyle = paint;
+  pen.lineWidth = width;
+  pen.stroke();
+}
+
+function roundStep(rough) {
+  const power = 10 ** Math.floor(Math.log10(rough));
+  return power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
+}
+
+// Runs of one state. A step far longer than its neighbours is a jump, and is not drawn as driven.
+const runs = [];
+posed.forEach((sample, index) => {
+  const before = posed[index - 1];
+  const jumped = before && Math.hypot(sample[X] - before[X], sample[Y] - before[Y]) > 1 + 2 * (sample[TIME] - before[TIME]);
+  if (before && !jumped) runs.at(-1).points.push([sample[X], sample[Y]]);
+  if (!before || jumped || before[STATE] !== sample[STATE]) {
+    runs.push({ state: sample[STATE], points: [[sample[X], sample[Y]], [sample[X] + 1e-3, sample[Y]]] });
+  }
+});
+runs.sort((a, b) => a.state - b.state); // The worst on top.
+
+function showWhole() {
+  let points = posed.map((sample) => [sample[X], sample[Y]]);
+  if (!points.length && picture.width) {
+    const [x, y, yaw] = data.map.origin, w = picture.width * data.map.pixel, h = picture.height * data.map.pixel;
+    points = [[0, 0], [w, 0], [0, h], [w, h]].map(([a, b]) => placed([0, x, y, yaw], a, b));
+  }
+  if (!points.length) return;
+  const [[left, right], [low, high]] = [0, 1].map((axis) => {
+    const values = points.map((point) => point[axis]);
+    return [Math.min(...values), Math.max(...values)];
+  });
+  const { clientWidth, clientHeight } = byId("map");
+  view.x = (left + right) / 2;
+  view.y = (low + high) / 2;
+  view.scale = 0.95 * Math.min(clientWidth / (right - left + 8), clientHeight / (high - low + 8));
+}
+
+function placed(pose, x, y) {
+  const cos = Math.cos(pose[YAW]), sin = Math.sin(pose[YAW]);
+  return [pose[X] + cos * x - sin * y, pose[Y] + sin * x + cos * y];
+}
+
+function drawMap() {
+  const { pen, width, height } = prepare(byId("map"));
+  const [pose, , packedPoints, packedCloud] = frame() ?? [[0, null]];
+  if (pressed("follow") && pose[X] !== null) [view.x, view.y] = [pose[X], pose[Y]];
+  // Canvases compute in single precision, so the view's middle is taken off first: a map may lie in UTM.
+  const screen = ([x, y]) => [width / 2 + (x - view.x) * view.scale, height / 2 - (y - view.y) * view.scale];
+  if (picture.width) {
+    const size = data.map.pixel * view.scale;
+    pen.save();
+    pen.translate(...screen(data.map.origin));
+    pen.rotate(-data.map.origin[2]);
+    pen.scale(size, -size);
+    pen.imageSmoothingEnabled = size < 1.5;
+    pen.imageSmoothingQuality = "high";
+    pen.drawImage(picture, 0, 0);
+    pen.restore();
+  }
+  if (data.reference) stroke(pen, data.reference.map(screen), colour("reference"), 1);
+  for (const run of runs) stroke(pen, run.points.map(screen), stateColours[run.state], run.state ? 4 : 2);
+  if (pose[X] !== null) {
+    const points = unpack(packedPoints), cloud = unpack(packedCloud), [x, y] = screen([pose[X], pose[Y]]);
+    const dart = [[13, 0], [-8, 8], [-4, 0], [-8, -8], [13, 0]].map(([a, b]) => placed([0, x, y, -pose[YAW]], a, b));
+    stroke(pen, dart, "white", 4);
+    pen.fillStyle = colour("ink");
+    pen.fill();
+    pen.fillStyle = colour("scan");
+    for (let i = 0; i < points.length; i += 2) {
+      const [a, b] = screen(placed(pose, points[i], points[i + 1]));
+      pen.fillRect(a - 1.5, b - 1.5, 3, 3);
+    }
+    pen.globalAlpha = 0.6;
+    for (let i = 0, paint = colour("cloud"); i < cloud.length; i += 3) {
+      const [a, b] = screen(placed(pose, cloud[i], cloud[i + 1])), yaw = pose[YAW] + cloud[i + 2];
+      stroke(pen, [[a, b], [a + 5 * Math.cos(yaw), b - 5 * Math.sin(yaw)]], paint, 1.2);
+    }
+    pen.globalAlpha = 1;
+  }
+  const metres = roundStep(60 / view.scale), end = 14 + metres * view.scale;
+  stroke(pen, [[14, height - 18], [14, height - 13], [end, height - 13], [end, height - 18]], colour("ink"), 1.5);
+  pen.fillStyle = colour("ink");
+  pen.fillText(`${+metres.toPrecision(1)} m`, 20, height - 19);
+}
+
+const MARGIN = { left: 42, right: 10, top: 8, bottom: 26 };
+
+function chart(id, column, logarithmic) {
+  const canvas = byId(id), rows = data.samples.filter((sample) => sample[column] !== null);
+  canvas.parentElement.hidden = column === ERROR && !rows.length;
+  const level = (value) => (logarithmic ? Math.log10(Math.max(value, 0.001)) : value);
+  const levels = rows.map((row) => level(row[column]));
+  const step = logarithmic ? 1 : 0.25;
+  const low = Math.floor(Math.min(logarithmic ? -2 : 0, ...levels) / step) * step;
+  const high = logarithmic ? Math.ceil(Math.max(-1, ...levels)) : 1;
+  const across = (time) => MARGIN.left + (time / duration) * (canvas.clientWidth - MARGIN.left - MARGIN.right);
+  const background = Object.assign(document.createElement("canvas"), { width: 0 }); // Drawn again only when the size changes.
+  canvas.onpointerdown = canvas.onpointermove = (event) => {
+    if (event.buttons) seek(((event.offsetX - across(0)) / (across(duration) - across(0))) * duration);
+  };
+
+  function drawAxesAndData(pen, height) {
+    const floor = height - MARGIN.bottom, up = (at) => floor - ((at - low) / (high - low)) * (floor - MARGIN.top);
+    pen.fillStyle = colour("faint");
+    pen.textAlign = "right";
+    for (let at = low; at <= high; at += step) {
+      stroke(pen, [[across(0), up(at)], [across(duration), up(at)]], colour("line"), 1);
+      pen.fillText(logarithmic ? +(10 ** at).toPrecision(1) : at, MARGIN.left - 6, up(at) + 4);
+    }
+    pen.textAlign = "center";
+    for (let time = 0, tick = roundStep(duration / 7); time < 0.97 * duration; time += tick) {
+      pen.fillText(`${+time.toFixed(2)} s`, across(time), height - 3);
+    }
+    stroke(pen, rows.map((row, i) => [across(row[TIME]), up(levels[i])]), "#3d5a80", 1);
+    stateColours.forEach((paint, state) => {
+      pen.fillStyle = paint;
+      data.samples.forEach((sample, i) => {
+        const start = across(sample[TIME]), end = across(data.samples[i + 1]?.[TIME] ?? duration);
+        if (sample[STATE] === state) pen.fillRect(start, floor + 4, Math.max(end - start + 0.5, 2), 6);
+      });
+    });
+  }
+
+  return () => {
+    if (!canvas.clientWidth) return;
+    const { pen, width, height } = prepare(canvas);
+    if (background.width === canvas.width && background.height === canvas.height) {
+      pen.drawImage(background, 0, 0, width, height);
+    } else {
+      drawAxesAndData(pen, height);
+      [background.width, background.height] = [canvas.width, canvas.height];
+      background.getContext("2d").drawImage(canvas, 0, 0);
+    }
+    const now = across(frame()?.[0][TIME] ?? 0);
+    stroke(pen, [[now, MARGIN.top], [now, height - MARGIN.bottom + 10]], colour("scan"), 1.5);
+  };
+}
+
+const charts = [chart("fit", FIT, false), chart("spread", SPREAD, true), chart("error", ERROR, true)];
+
+function draw() {
+  drawMap();
+  charts.forEach((drawChart) => drawChart());
+  if (!frame()) return;
+  const [now, particles] = frame();
+  const parts = [`${now[TIME].toFixed(1)} s`, data.states[now[STATE]], `fit ${now[FIT]?.toFixed(2)}`];
+  if (now[X] !== null) parts.push(`x ${now[X].toFixed(2)}, y ${now[Y].toFixed(2)}, ${((now[YAW] * 180) / Math.PI).toFixed(0)}°`);
+  if (now[SPREAD] !== null) parts.push(`spread ${now[SPREAD].toFixed(3)} m`);
+  if (now[ERROR] !== null) parts.push(`error ${now[ERROR].toFixed(3)} m`);
+  byId("moment").textContent = [...parts, `${particles} particles`].join(" · ");
+}
+
+function seek(time) {
+  const index = data.frames.findIndex(([sample]) => sample[TIME] >= time);
+  slider.value = index < 0 ? slider.max : index;
+  draw();
+}
+
+function zoom(factor, x = 0, y = 0) {
+  const scale = Math.min(Math.max(view.scale * factor, 0.01), 2000);
+  view.x += x / view.scale - x / scale;
+  view.y -= y / view.scale - y / scale;
+  view.scale = scale;
+  draw();
+}
+
+let player = 0;
+function play(on) {
+  clearInterval(player);
+  press("play", on);
+  if (!on) return;
+  if (slider.value === slider.max) slider.value = 0;
+  player = setInterval(() => {
+    slider.stepUp();
+    draw();
+    if (slider.value === slider.max) play(false);
+  }, 50);
+}
+
+const map = byId("map");
+map.onpointerdown = (event) => map.setPointerCapture(event.pointerId);
+map.onpointermove = (event) => {
+  if (!event.buttons) return;
+  press("follow", false);
+  view.x -= event.movementX / view.scale;
+  view.y += event.movementY / view.scale;
+  draw();
+};
+map.addEventListener("wheel", (event) => {
+  event.preventDefault();
+  zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, event.offsetX - map.clientWidth / 2, event.offsetY - map.clientHeight / 2);
+}, { passive: false });
+byId("closer").onclick = () => zoom(1.5);
+byId("further").onclick = () => zoom(1 / 1.5);
+byId("play").onclick = () => play(!pressed("play"));
+byId("follow").onclick = () => {
+  press("follow", !pressed("follow"));
+  zoom(pressed("follow") ? Math.max(1, 35 / view.scale) : 1);
+};
+byId("whole").onclick = () => {
+  press("follow", false);
+  showWhole();
+  draw();
+};
+for (const button of document.querySelectorAll("[data-time]")) {
+  button.onclick = () => {
+    seek(+button.dataset.time);
+    map.scrollIntoView({ block: "nearest" });
+  };
+}
+slider.max = Math.max(data.frames.length - 1, 0);
+slider.value = Math.max(data.frames.findIndex(([, , points]) => points), 0);
+slider.oninput = window.onresize = draw;
+byId("reference-key").hidden = !data.reference;
+picture.onload = byId("whole").onclick;
+if (data.map) picture.src = "data:image/png;base64," + data.map.png;
+byId("whole").onclick();

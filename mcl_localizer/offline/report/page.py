@@ -1,0 +1,100 @@
+"""Fills in the page. Text goes only into escaped HTML; the script gets only numbers and base64."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import html
+import json
+import math
+from collections.abc import Collection, Iterable, Sequence
+from importlib import resources
+from string import Template
+from typing import Any
+
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.offline.report.picture import map_picture
+from mcl_localizer.offline.report.recording import STATES, Recording, Sample
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.parameters import SPECS, Parameters
+
+_REFERENCE_POINTS = 5000
+_LONGEST_TEXT = 2000
+_LEVELS = {"error": "error", "warning": "warning", "info": "note"}
+
+
+def render(recording: Recording, title: str, summary: Sequence[str], parameters: Parameters, grid: Grid | None) -> str:
+    """Return the page. Each line of `summary` is `label: text`."""
+    files = resources.files(__package__)
+    script = files.joinpath("page.js").read_text("utf-8")
+    facts = [*(line.partition(":")[::2] for line in summary), ("Seed", str(parameters.random_seed))]
+    values = {name: getattr(parameters, name.replace(".", "_")) for name in SPECS}
+    changed = [name for name in SPECS if values[name] != SPECS[name].default]
+    return Template(files.joinpath("page.html").read_text("utf-8")).substitute(
+        title=_text(title),
+        style=files.joinpath("page.css").read_text("utf-8"),
+        script=script,
+        script_hash=_base64(hashlib.sha256(script.encode()).digest()),
+        data=json.dumps(_data(recording, grid), separators=(",", ":"), allow_nan=False),
+        legend="".join(_legend(recording)),
+        facts="".join(f"<div><dt>{_text(name)}</dt><dd>{_text(value.strip())}</dd></div>" for name, value in facts),
+        findings="".join(_findings(recording)) or "<li>Nothing was found.</li>",
+        changed=_rows(values, changed),
+        unchanged=_rows(values, [name for name in SPECS if name not in changed]),
+    )
+
+
+def _text(value: object) -> str:
+    text = str(value)
+    return html.escape(text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "...")
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
+
+
+def _legend(recording: Recording) -> Iterable[str]:
+    for state in STATES:
+        if count := recording.states[state]:
+            share = count / recording.states.total()
+            yield f'<span><i style="background:var(--{state})"></i>{state} {max(share, 0.001):.1%}</span>'
+
+
+def _findings(recording: Recording) -> Iterable[str]:
+    def item(time: float | None, finding: Finding) -> str:
+        level = _LEVELS[finding.level]
+        when = "" if time is None else f'<button data-time="{time:.2f}">{time:.1f} s</button>'
+        return f'<li class="{level}"><b>{level}</b><p>{_text(finding.message)}</p>{when}</li>'
+
+    yield from (item(*entry) for entry in sorted(recording.findings, key=lambda e: list(_LEVELS).index(e[1].level)))
+    for code, count in recording.omitted().items():
+        yield item(None, Finding(code, f"{count} more of the kind {code} are not listed.", "info"))
+
+
+def _rows(values: dict[str, Any], names: Collection[str]) -> str:
+    def shown(value: object) -> str:
+        return _text(value if isinstance(value, str) and value else json.dumps(value, ensure_ascii=False))
+
+    return "".join(
+        f'<tr title="{_text(SPECS[name].description)}"><th>{name}</th><td>{shown(values[name])}</td></tr>'
+        for name in names
+    )
+
+
+def _row(sample: Sample) -> list[float | None]:
+    values = (sample.time, *sample.pose, sample.state, sample.fit, sample.spread, sample.error)
+    return [round(float(value), 3) if math.isfinite(value) else None for value in values]
+
+
+def _data(recording: Recording, grid: Grid | None) -> dict[str, Any]:
+    data: dict[str, Any] = {
+        "states": STATES,
+        "samples": [_row(sample) for sample in recording.samples],
+        "frames": [[_row(f.sample), f.particles, _base64(f.points), _base64(f.cloud)] for f in recording.frames],
+    }
+    if recording.reference is not None and len(reference := recording.reference[recording.matched]):
+        data["reference"] = reference[:: math.ceil(len(reference) / _REFERENCE_POINTS), 1:3].round(3).tolist()
+    if grid is not None:
+        picture, factor = map_picture(grid)
+        data["map"] = {"png": _base64(picture), "pixel": factor * grid.resolution, "origin": grid.origin}
+    return data
