@@ -5,6 +5,7 @@ from concurrent.futures import Executor, Future
 import numpy as np
 import pytest
 
+from mcl_localizer.core.searcher import Searcher
 from mcl_localizer.offline.simulator import Drive, Route, World, disc, messages
 from support.simulated import office_drive
 from support.trial import Trial, merged, short_drive
@@ -17,7 +18,8 @@ class SlowExecutor(Executor):
         self.delay, self.now, self.started, self._jobs = delay, 0.0, [], []
 
     def submit(self, work):
-        self.started.append(self.now)
+        if work.__module__ == Searcher.__module__:  # Maps and trials of the mount come here too.
+            self.started.append(self.now)
         self._jobs.append((self.now + self.delay, Future(), work))
         return self._jobs[-1][1]
 
@@ -34,7 +36,7 @@ def play(drive, records, delay, **options):
     executor = SlowExecutor()
     trial = Trial(drive, executor=executor, **options)
     executor.advance(0.0)  # the map
-    executor.delay, executor.started = delay, []
+    executor.delay = delay
     for record in records:
         executor.advance((record.time - drive.start_stamp) / 1e9)
         trial.feed([record])

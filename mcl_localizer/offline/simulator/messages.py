@@ -9,7 +9,6 @@ import numpy as np
 
 from mcl_localizer.core.se2 import Array, PoseLike
 from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record
-from mcl_localizer.offline.records import stamp_of as stamp_of
 from mcl_localizer.pipeline.rotations import quaternion_of
 
 SECOND = 1_000_000_000
