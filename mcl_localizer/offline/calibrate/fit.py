@@ -20,6 +20,7 @@ FEWEST_STEPS, LEAST_METRES, LEAST_RADIANS = 30, 5.0, math.pi
 _VAGUE = np.array([0.05, 0.05, 0.03]) ** 2  # A step known no better than this is mostly the prior.
 _OUTLIER = 5.0  # Standard deviations.
 _LEAST_ALPHA = 1e-5
+_BLOCK, _STRETCH = 6, 16  # Steps.
 # By the axis of the error, and that of the motion which causes it.
 _DRIFT_NAMES = {
     (FORWARD, FORWARD): "distance",
@@ -119,7 +120,7 @@ def _fit_axis(steps: Steps, axis: int, usable: Array, columns: Array, result: Ca
     residuals = errors - np.median(errors[usable])
     for _ in range(4):
         rows = usable & (residuals**2 < _OUTLIER**2 * np.maximum(variances, typical**2))
-        drift, drift_errors = fit_means(causes[rows], errors[rows], variances[rows])
+        drift, drift_errors = fit_means(*(_in_blocks(values[rows]) for values in (causes, errors, variances)))
         residuals = errors - causes @ drift
         noise = _path_noise(steps, axis, residuals, rows, variances)
         alphas, alpha_errors = fit_variances(sizes[rows], residuals[rows] ** 2, noise[rows])
@@ -132,7 +133,34 @@ def _fit_axis(steps: Steps, axis: int, usable: Array, columns: Array, result: Ca
         least = max(alpha_errors[at], found.significant * found.value**2, _LEAST_ALPHA)
         result.matrix[axis, column], result.errors[axis, column] = max(alphas[at], least), alpha_errors[at]
         result.measured[axis, column] = True
+    if FORWARD in columns:
+        result.matrix[axis, FORWARD] += _build_up(steps, axis, residuals, variances - noise)
     return _Axis(rows, residuals[rows] ** 2, noise[rows])
+
+
+def _build_up(steps: Steps, axis: int, residuals: Array, variances: Array) -> float:
+    """Return the variance per metre that shows only over several metres, if there clearly is any.
+
+    Floors and loads change slowly, wheels slip now and then, and maps are warped. The filter must allow for all that.
+    """
+    sharp = np.flatnonzero(steps.end_variance[:, axis] < _VAGUE[axis] / 2)
+    starts, ends = sharp[:-_STRETCH], sharp[_STRETCH:]
+    lengths = np.abs(steps.path[:, FORWARD])
+    error, expected, metres, breaks = (
+        total[ends] - total[starts] for total in map(np.cumsum, (residuals, variances, lengths, ~steps.follows))
+    )
+    expected += steps.end_variance[starts, axis] + steps.end_variance[ends, axis]
+    whole = breaks == 0
+    if whole.sum() < _STRETCH or metres[whole].sum() == 0:
+        return 0.0
+    excess = float((error[whole] ** 2 - expected[whole]).sum())
+    clear = excess > 3 * math.sqrt(2 * _STRETCH * (expected[whole] ** 2).sum())
+    return excess / metres[whole].sum() if clear else 0.0
+
+
+def _in_blocks(values: Array) -> Array:
+    """Sum neighbours. Jitter in the path or the stamps, which single steps would pass off as drift, then cancels."""
+    return np.add.reduceat(values, np.arange(0, len(values), _BLOCK))
 
 
 def _path_noise(steps: Steps, axis: int, residuals: Array, rows: Array, variances: Array) -> Array:

@@ -123,7 +123,7 @@ class Mount:
                 )
                 yield Finding("map_mirrored", message)
             else:
-                yield self._better_mount(best, means[best].veer, figures)
+                yield self._better_mount(best, float(means[best].veer), figures)
         elif given.fit < _FITS:
             yield Finding(
                 "map_fits_nowhere",

@@ -68,9 +68,9 @@ class Odometry:
             self._steps, self._directions = self._steps + 1, self._directions + direction
             self._reversed += direction.real < -0.7
             self._claimed, self._driven = self._claimed + abs(claimed), self._driven + abs(driven)
-        if abs(claimed_turn) > 0.2:
+        if abs(claimed_turn) + abs(turned) > 0.4:
             self._turn_steps += 1
-            self._turns_reversed += turned / claimed_turn < -0.5
+            self._turns_reversed += turned * claimed_turn < -0.02
             self._claimed_turn, self._turned = self._claimed_turn + abs(claimed_turn), self._turned + abs(turned)
 
     def findings(self, trust_path: bool) -> Iterator[Finding]:
@@ -122,7 +122,7 @@ class Odometry:
             ),
             ("odometry_turn_scale", "turns", self._turn_steps, self._claimed_turn, self._turned, "separation"),
         ):
-            if steps >= 2 * _FEWEST_STEPS and true > 0 and abs(claimed / true - 1) > 0.12:
+            if steps >= 2 * _FEWEST_STEPS and true > 0 and abs(claimed / true - 1) > 0.15:
                 yield Finding(
                     code,
                     f"The odometry's {what} are {claimed / true:.2f} times those on the map. Check the wheel {cause}; "

@@ -16,7 +16,7 @@ from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.laser import LaserModel
 from mcl_localizer.core.sensors.scan import Scan
 
-_CANDIDATES = 25
+_CANDIDATES = 16
 _PRIOR = gaussian.isotropic(0.1, 0.06)
 _SURPRISE = 0.3  # Metres plus radians between odometry and map, in one step, at which the fit counts about a third.
 

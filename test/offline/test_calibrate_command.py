@@ -1,0 +1,132 @@
+import math
+import re
+
+import numpy as np
+import pytest
+
+from mcl_localizer.cli.main import main
+from mcl_localizer.files.parameter_file import read_parameter_file
+from mcl_localizer.offline.calibrate import fit, text
+from mcl_localizer.offline.calibrate.steps import StepCollector, Steps
+from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
+from mcl_localizer.offline.simulator.odometry import DifferentialNoise, Drift, MatrixNoise
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.settings import read_settings
+from support.simulated import OFFICE_MAP, office_drive, write_bag
+from support.trial import drawn_grid, office_grid, parameters
+
+MATRIX = np.array([[4, 0, 1], [1, 0, 0.5], [2, 0, 6]]) * 1e-3
+LASER = Laser(rate=2.5, beams=180, offset=0.0)  # At 0.8 m/s, each scan ends a step.
+
+
+def tour():
+    route = Route(office.START)
+    for sign in (1, -1):
+        route.visit([*office.TOUR, (1.6, 3.2), (2.0, 2.2)], speed=0.8).move(8, turn=sign * math.pi / 4)
+    return route
+
+
+def drive_with(error, route=None, laser=LASER):
+    return office_drive(route or tour(), sensors=[laser], odometry_error=error, odometry_rate=5)
+
+
+def calibrated(drive, grid=None, **settings):
+    replay = Replay(given := parameters(**settings), grid or office_grid(), drive.route.start)
+    collector = StepCollector(given)
+    for event in replay.run(drive.records()):
+        if not isinstance(event, Finding):
+            collector.add(event, replay.pipeline.maps.laser)
+    return fit.calibrate(collector.steps(), given)
+
+
+def assert_within_half(found, true):
+    assert np.abs(np.log(np.divide(found, true))).max() < math.log(1.5), np.divide(found, true)
+
+
+@pytest.fixture
+def calibrate(tmp_path, capfd):
+    """Run the command, and return the parameters that its output loads as, and what it printed."""
+
+    def calibrate(drive, *words):
+        bag, start = write_bag(tmp_path / "bag", drive.records()), map(str, drive.route.start)
+        assert main(["calibrate", str(bag), "--map", str(OFFICE_MAP), "--initial-pose", *start, *words]) == 0
+        printed = capfd.readouterr()
+        (tmp_path / "noise.yaml").write_text(printed.out)
+        settings = read_parameter_file(tmp_path / "noise.yaml")
+        loaded, notes = read_settings(settings)
+        assert notes == [] and "robot_model_type" in settings
+        return loaded, printed
+
+    return calibrate
+
+
+def test_the_matrix_is_recovered_and_loads(calibrate):
+    loaded, printed = calibrate(drive_with(MatrixNoise(MATRIX.ravel())))
+    main_terms = MATRIX >= 2e-3
+    assert loaded.robot_model_type == "matrix" and "too s" not in printed.out
+    assert_within_half(np.reshape(loaded.alpha_matrix, (3, 3))[main_terms], MATRIX[main_terms])
+
+
+def test_the_alphas_are_recovered_for_the_model_that_is_named(calibrate):
+    alphas = (0.05, 0.02, 0.03, 0.01)
+    loaded, _ = calibrate(drive_with(DifferentialNoise(alphas, span=2)), "-p", "robot_model_type:=differential")
+    assert loaded.robot_model_type == "differential"
+    assert_within_half([loaded.alpha1, loaded.alpha2, loaded.alpha3], alphas[:3])
+
+
+def test_noise_given_far_too_low_does_not_hide_the_true_noise():
+    found = calibrated(drive_with(MatrixNoise(MATRIX.ravel())), alpha_matrix=[2e-4] * 9)
+    assert_within_half(found.matrix[[0, 2, 2], [0, 0, 2]], MATRIX[[0, 2, 2], [0, 0, 2]])
+
+
+def test_the_path_s_own_noise_is_not_charged_to_the_odometry():
+    rng, count, sigma, alpha = np.random.default_rng(0), 3000, 0.01, 4e-4
+    true = np.tile([0.25, 0.0, 0.0], (count, 1))
+    jitter = np.diff(rng.normal(0, sigma, (count + 1, 3)), axis=0)  # Twice the variance of the wheels' noise.
+    claimed = np.full((count, 3), (1.5 * sigma) ** 2)
+    odometry = true + rng.normal(0, math.sqrt(alpha * 0.25), (count, 3))
+    found = fit.calibrate(Steps(odometry, true + jitter, claimed, claimed, np.ones(count, bool)), parameters())
+    assert_within_half(found.matrix[:, 0], alpha)
+    assert not found.drifts["distance"].significant
+
+
+def test_scale_heading_drift_and_a_misplaced_laser_are_reported():
+    found = calibrated(drive_with(Drift(0.04)), laser_mount=[0.05, 0.06, 0.3, 0, 0, 0])  # Truly at 0.15, 0.
+    figures = dict(re.findall(r"# (.*): ([-+][\d.]+) \+-", text.fragment(found, "matrix")))
+    assert float(figures["Distance scale"]) == pytest.approx(4, abs=0.7)
+    assert float(figures["Turn scale"]) == pytest.approx(4, abs=1.5)
+    assert float(figures["Heading drift"]) == pytest.approx(math.degrees(0.01), abs=0.35)
+    assert float(figures["Laser's x offset"]) == pytest.approx(10, abs=2)
+    assert float(figures["Laser's y offset"]) == pytest.approx(-6, abs=2)
+
+
+def test_a_robot_that_strafes_gets_the_sideways_terms():
+    route, true = Route((2.5, 2.2, 0.0)), np.diag([1e-3, 6e-3, 2e-3])
+    for _ in range(10):
+        route.move(3.2, forward=0.8).move(2, turn=math.pi / 4).move(3.2, left=0.8).move(2, turn=-math.pi / 4)
+    found = calibrated(drive_with(MatrixNoise(true.ravel()), route))
+    assert found.omni
+    assert_within_half(found.matrix[1, 1], true[1, 1])
+
+
+def test_a_bare_corridor_says_nothing_about_forward_noise():
+    world = World(box(0, 0, 60, 2), [])
+    route = Route((15.0, 1.0, 0.0)).move(30, forward=0.8)
+    drive = Drive(world, route, [LASER], MatrixNoise(MATRIX.ravel()), odometry_rate=5)
+    found = calibrated(drive, drawn_grid(world))
+    assert found.blind == [fit.FORWARD] and "corridor" in " ".join(text.caveats(found))
+    assert found.matrix[0, 0] == parameters().alpha_matrix[0] and found.measured[fit.TURN, fit.FORWARD]
+
+
+def test_a_short_drive_says_so_and_changes_nothing(calibrate):
+    loaded, printed = calibrate(drive_with(Drift(), Route(office.START).move(4, forward=0.5)))
+    assert "too short" in printed.out and "too short" in printed.err
+    assert loaded.alpha_matrix == parameters().alpha_matrix
+
+
+def test_a_straight_drive_says_so_and_keeps_the_turning_terms(calibrate):
+    loaded, printed = calibrate(drive_with(Drift(), Route((1.0, 6.8, 0.0)).move(20, forward=0.8)))
+    assert "too straight" in printed.out and "too straight" in printed.err
+    assert loaded.alpha_matrix[2::3] == parameters().alpha_matrix[2::3]
+    assert loaded.alpha_matrix[0] < parameters().alpha_matrix[0] / 3

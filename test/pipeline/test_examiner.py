@@ -1,0 +1,212 @@
+"""What the pipeline finds wrong with a robot as it runs, which is what the node logs."""
+
+import functools
+import math
+import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mcl_localizer.core.grid import FREE, UNKNOWN, Grid
+from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages, office
+from mcl_localizer.pipeline.examiner import mounts
+from mcl_localizer.pipeline.examiner.beams import Beams
+from mcl_localizer.pipeline.rotations import yaw_of
+from support.simulated import office_drive
+from support.trial import Trial, drawn_grid, edited, merged, office_cells, parameters
+
+LEVEL = (0.15, 0.0, 0.3, 0.0, 0.0, 0.0)
+
+
+@functools.cache
+def recorded(mount=LEVEL):
+    """14 s and 11 m, round two corners."""
+    route = Route((5.0, 2.2, 0.0)).visit(office.SOUTH_LOOP[:3], speed=0.9)
+    drive = office_drive(route, sensors=[Laser(mount=mount, beams=180)], odometry_rate=10)
+    return drive, tuple(record for record in drive.records() if record.topic != "/odom")
+
+
+def problems(trial):
+    return {f.code: f.message for f in [*trial.findings, *trial.pipeline.examiner.findings()] if f.level != "info"}
+
+
+def played(topic="", change=None, grid=None, **settings):
+    drive, records = recorded()
+    return Trial(drive, grid=grid, **settings).play(edited(records, topic, change))
+
+
+def restamp(message, seconds):
+    stamp = messages.stamp_of(message) + round(seconds * 1e9)
+    message.header = messages.header(stamp, message.header.frame_id)
+
+
+def test_a_sound_robot_has_no_problem_and_costs_no_trial(monkeypatch):
+    trials = []
+    monkeypatch.setattr(mounts, "run_trial", lambda *arguments: trials.append(arguments))
+    trial = played(grid="office")
+    assert problems(trial) == {} and trials == []
+    assert len(trial.said("scan rate", "10.0 Hz")) == 1
+
+
+@pytest.mark.parametrize(
+    ("seconds", "words"), [(0.8, "0.80 s ahead"), (-2, "2.00 s behind"), (-3e7, "347 days behind")]
+)
+def test_a_clock_offset_is_logged_with_its_size(seconds, words):
+    trial = played("/scan", lambda scan, _: restamp(scan, seconds))
+    trial.findings += trial.pipeline.examiner.news()
+    assert len(trial.said("clock", f"scan is {words}")) == 1
+
+
+@pytest.mark.parametrize(
+    ("keep", "code", "words"),
+    [(lambda n: n % 10 == 0, "scan_rate", "1.0 Hz"), (lambda n: not 30 < n < 70, "scan_gaps", "4.0 s")],
+)
+def test_slow_or_interrupted_scans(keep, code, words):
+    drive, records = recorded()
+    dropped = {id(r) for n, r in enumerate(r for r in records if r.topic == "/scan") if not keep(n)}
+    found = problems(Trial(drive, grid=None).play(record for record in records if id(record) not in dropped))
+    assert list(found) == [code] and words in found[code]
+
+
+@pytest.mark.parametrize(
+    ("value", "words"), [(np.nan, "NaN"), (0, "zero or negative"), (0.05, "below range_min"), (np.inf, "infinite")]
+)
+def test_invalid_beams_are_named_and_warned_of_when_many(value, words):
+    few = played("/scan", lambda scan, _: scan.ranges[:18].fill(value))
+    assert problems(few) == {} and few.said("invalid", words)
+    assert f"80% {words}" in problems(played("/scan", lambda scan, _: scan.ranges[:144].fill(value)))["invalid_beams"]
+
+
+def test_beams_cut_off_by_a_parameter_name_it():
+    assert "laser_max_range" in problems(played(laser_max_range=1.5))["invalid_beams"]
+
+
+@given(st.lists(st.floats(width=32), max_size=12), st.lists(st.floats(width=32), min_size=5, max_size=5))
+def test_any_scan_can_be_examined(ranges, numbers):
+    names = ("angle_min", "angle_max", "angle_increment", "range_min", "range_max")
+    scan, beams = SimpleNamespace(ranges=ranges, **dict(zip(names, numbers, strict=True))), Beams("scan")
+    beams.add(scan, parameters())
+    beams.add_near(scan, parameters())
+    shares = [int(share) for finding in beams.findings(True) for share in re.findall(r"(-?\d+)%", finding.message)]
+    assert all(0 <= share <= 100 for share in shares)
+
+
+def test_a_laser_that_sees_the_robot_is_cured_as_told():
+    def post(scan, _):
+        scan.ranges[40:46] = 0.22
+
+    assert "laser_min_range to 0.25" in problems(played("/scan", post))["scan_sees_robot"]
+    assert problems(played("/scan", post, laser_min_range=0.25)) == {}
+
+
+@pytest.mark.parametrize("grid", [None, "office"])
+def test_an_odometry_jump_is_found_with_or_without_a_map(grid):
+    def jump(message, number):
+        message.transforms[0].transform.translation.x += 8.0 * (number > 50)
+
+    assert "odometry_jump" in problems(played("/tf", jump, grid))
+
+
+def test_odometry_that_reports_reversing_as_forward():
+    route = Route((2.5, 2.2, 0.0)).move(6, forward=0.5).move(5, forward=-0.5)
+    drive = office_drive(route, odometry_rate=10, odometry_error=lambda wheels, _: unsigned(wheels))
+
+    def unsigned(wheels):
+        return np.cumsum(np.abs(np.diff(wheels, axis=0, prepend=0)), axis=0)
+
+    assert "odometry_reversed" in problems(Trial(drive).play())
+
+
+def test_odometry_with_the_wrong_wheel_radius():
+    def stretch(message, _):
+        message.transforms[0].transform.translation.x *= 1.2
+        message.transforms[0].transform.translation.y *= 1.2
+
+    assert re.search(r"are 1\.2\d times", problems(played("/tf", stretch, "office"))["odometry_scale"])
+
+
+def test_another_localizer_is_told_from_the_echo_of_our_own_transform():
+    drive, records = recorded()
+    trial = Trial(drive)
+    for record in records:
+        trial.feed([record])
+        if record.topic == "/tf" and trial.results and (own := trial.results[-1].map_to_odom):
+            link = messages.transform(record.time, "map", "odom", (*own.translation, 0, 0, yaw_of(own.rotation)))
+            trial.feed([messages.tf(record.time, [link])])
+    assert problems(trial) == {}
+    other = [messages.tf(r.time, [messages.transform(r.time, "map", "odom", LEVEL)]) for r in records[::4]]
+    assert Trial(drive).play(merged(records, *other)).said("another localizer", "map -> odom")
+    assert problems(Trial(drive, tf_broadcast=False).play(merged(records, *other))) == {}
+
+
+@pytest.mark.parametrize(
+    ("parent", "child", "codes"),
+    [
+        ("base_footprint", "laser", ["static_transforms_disagree"]),
+        ("chassis", "laser", ["frame_two_parents", "static_transforms_disagree"]),
+        ("base_footprint", "bumper", []),
+    ],
+)
+def test_broken_frames_matter_if_they_carry_the_laser(parent, child, codes):
+    drive, records = recorded()
+    rival = [messages.transform(0, parent, child, (x, 0, 0, 0, 0, 0)) for x in (1, 2)]
+    trial = Trial(drive, grid=None).play([messages.tf(0, rival, "/tf_static"), *records])
+    assert list(problems(trial)) == codes
+
+
+def test_a_map_topic_whose_unknown_space_is_free():
+    drive, _ = recorded()
+    for unknown, warned in ((UNKNOWN, False), (FREE, True)):
+        cells = np.where(office_cells() == UNKNOWN, unknown, office_cells()).astype(np.int8)
+        trial = Trial(drive, grid=None).play([messages.occupancy_grid(0, cells, office.RESOLUTION, office.ORIGIN)])
+        assert bool(trial.said("free_thresh")) == warned
+
+
+@pytest.mark.parametrize(("roll", "yaw"), [(math.pi, 0.0), (0.0, math.pi / 2), (math.pi, math.pi), (0.0, -0.9)])
+def test_the_trial_gives_the_true_mount(roll, yaw):
+    drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
+    trial = Trial(drive, laser_mount=LEVEL).play(records)
+    trial.pipeline.examiner.try_mounts()
+    advice = re.search(r"laser_mount to \[(.*?)\]", problems(trial)["mount_wrong"])
+    *place, found_roll, _, found_yaw = map(float, advice[1].split(","))
+    assert place == [0.15, 0, 0.3] and found_roll == pytest.approx(roll, abs=0.01)
+    assert abs(math.remainder(found_yaw - yaw, math.tau)) < 0.1
+
+
+def test_a_turned_laser_is_logged_though_the_scans_fit():
+    drive, records = recorded((0.15, 0.0, 0.3, 0.0, 0.0, 0.35))
+    (finding,) = Trial(drive, laser_mount=LEVEL).play(records).said("laser is turned")
+    assert float(re.search(r"Add (\S+) rad", finding.message)[1]) == pytest.approx(0.35, abs=0.06)
+
+
+def test_a_mirrored_map():
+    trial = played(grid=Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN), start=None)
+    trial.pipeline.examiner.try_mounts()
+    assert "map_mirrored" in problems(trial)
+
+
+def hall():
+    return drawn_grid(World(disc(8, 7, 6.5), [disc(8, 7, 1.0)]), 0.1)
+
+
+def test_a_wrong_map_is_logged_unasked_and_the_trials_change_no_pose(monkeypatch):
+    trial = played(grid=hall(), start=None)
+    assert len(trial.said("fit nowhere")) == 1
+    monkeypatch.setattr(mounts, "run_trial", lambda *_: None)
+    np.testing.assert_array_equal(played(grid=hall(), start=None).poses(), trial.poses())
+
+
+def test_trials_run_on_the_executor(monkeypatch):
+    threads = []
+    monkeypatch.setattr(mounts, "run_trial", lambda *_: threads.append(threading.current_thread().name))
+    drive, records = recorded()
+    with ThreadPoolExecutor(1, "background") as executor:
+        trial = Trial(drive, grid=hall(), start=(5.0, 5.0, 0.0), executor=executor)
+        executor.submit(int).result()  # The map is ready.
+        trial.play(records)
+    assert threads and all(name.startswith("background") for name in threads)
