@@ -14,7 +14,6 @@ from rclpy.node import Node
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.maps import load_map
-from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline
 from mcl_localizer.ros.backlog import Backlog
@@ -156,22 +155,11 @@ class Localization:
             return
         elif role is Role.TF:
             self.pipeline.add_transforms(message)
-            self._check_for_rival(message)
         elif role is Role.ODOMETRY:
             self.pipeline.add_odometry(message)
         else:
             self.pipeline.add_observation(topic.name, message)
             self._pending += 1
-
-    def _check_for_rival(self, message: Any) -> None:
-        odom = self.parameters.odom_frame_id
-        for link in message.transforms:
-            foreign = link.child_frame_id == odom and not self._outputs.has_sent(stamp_of(link))
-            if foreign and self._active and self.parameters.tf_broadcast and self._log.due("rival"):
-                self._log.warning(
-                    f"Something else publishes {link.header.frame_id}→{odom}, so the pose in TF will jump. "
-                    "Stop the other localizer, filter the bag's /tf, or set tf_broadcast to false."
-                )
 
     def _answer(self) -> None:
         started = time.perf_counter()

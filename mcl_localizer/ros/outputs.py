@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import Any
 
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
@@ -32,7 +31,6 @@ class Outputs:
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
         self._arrows = node.create_publisher(PoseArray, "particlecloud", 5)  # reliable, as RViz asks by default
         self._cloud = ParticleCloud and node.create_publisher(ParticleCloud, "particle_cloud", qos_profile_sensor_data)
-        self._sent: deque[int] = deque(maxlen=400)
         self.pose_is_due = True
 
     def send_estimate(self, result: Result, parameters: Parameters) -> None:
@@ -43,7 +41,6 @@ class Outputs:
         if parameters.tf_broadcast:
             stamp = result.stamp + round(parameters.transform_tolerance * 1e9)
             self._tf.publish(encode.transform(stamp, frame, parameters.odom_frame_id, *result.map_to_odom))
-            self._sent.append(stamp)
         if result.update_ms is not None or self.pose_is_due:
             self._pose.publish(encode.pose_with_covariance(result.stamp, frame, result.pose, result.covariance))
             self.pose_is_due = False
@@ -58,10 +55,6 @@ class Outputs:
             self._arrows.publish(encode.pose_array(stamp, frame, poses))
         if _is_watched(self._cloud):
             self._cloud.publish(encode.particle_cloud(stamp, frame, poses, weights))
-
-    def has_sent(self, stamp: int) -> bool:
-        """Return whether a map→odom with this stamp is one of our own."""
-        return stamp in reversed(self._sent)
 
     def close(self) -> None:
         """Remove the publishers."""

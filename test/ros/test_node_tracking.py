@@ -38,6 +38,7 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
     player.start()  # with no initial pose
     stamps = player.play(120)
     assert player.tracks(stamps)
+    assert "Another localizer" not in robot.localizer.log  # its own transform comes back to it on /tf
 
     poses = [pose for pose in robot.heard["amcl_pose"] if stamp_of(pose) in stamps]
     assert 15 <= len(poses) < 60  # one for each filter update
@@ -127,8 +128,7 @@ def test_two_lasers_on_two_topics_and_a_live_change_of_topic(start_node):
 
 def test_another_localizers_transform_is_named_and_does_no_harm(start_tracking):
     robot, player = start_tracking()
-    player.play(10)
-    assert "Something else publishes" not in robot.localizer.log
-    robot.send("tf", messages.tf(0, [messages.transform(player.now, "map", "odom", (9, 9, 0, 0, 0, 1))]).message)
-    assert player.tracks(player.play(10))
-    robot.wait_for_log("Something else publishes map→odom")
+    for _ in range(120):
+        robot.send("tf", messages.tf(0, [messages.transform(player.now, "map", "odom", (9, 9, 0, 0, 0, 1))]).message)
+        assert player.tracks(player.play(1))
+    robot.wait_for_log("Another localizer")
