@@ -16,8 +16,6 @@ from mcl_localizer.cli.console import Console
 from mcl_localizer.cli.inputs import Inputs, add_input_arguments
 from mcl_localizer.errors import LocalizerError
 
-_BREAKS = ("jump", "odometry_jump", "initial_pose", "map")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bag", metavar="BAG", help="a rosbag2 folder, a bare .mcap or .db3, or a ROS 1 .bag")
@@ -42,8 +40,7 @@ def run(arguments: argparse.Namespace) -> int:
                     collector.add(event, replay.pipeline.maps.laser)
                     tracked |= event.state == "tracking"
                     continue
-                if event.code in _BREAKS:
-                    collector.interrupt()
+                collector.add_finding(event)
                 if event.code != "odometry_noise":  # Its cure is this command.
                     console.report(event)
     console.report_omissions()

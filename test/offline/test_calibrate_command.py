@@ -35,7 +35,9 @@ def calibrated(drive, grid=None, **settings):
     replay = Replay(given := parameters(**settings), grid or office_grid(), drive.route.start)
     collector = StepCollector(given)
     for event in replay.run(drive.records()):
-        if not isinstance(event, Finding):
+        if isinstance(event, Finding):
+            collector.add_finding(event)
+        else:
             collector.add(event, replay.pipeline.maps.laser)
     return fit.calibrate(collector.steps(), given)
 
@@ -99,6 +101,20 @@ def test_scale_heading_drift_and_a_misplaced_laser_are_reported():
     assert float(figures["Heading drift"]) == pytest.approx(math.degrees(0.01), abs=0.35)
     assert float(figures["Laser's x offset"]) == pytest.approx(10, abs=2)
     assert float(figures["Laser's y offset"]) == pytest.approx(-6, abs=2)
+
+
+def test_errors_that_build_up_slowly_are_covered():
+    rng, true = np.random.default_rng(0), np.tile([0.25, 0.0, 0.0], (3000, 1))
+    floors = np.repeat(rng.normal(0, 0.02, (100, 3)), 30, axis=0)  # A new scale error every 7.5 m.
+    odometry, sharp = true + 0.25 * floors, np.full(true.shape, 1e-6)
+    found = fit.calibrate(Steps(odometry, true, sharp, sharp, np.ones(3000, bool)), parameters())
+    assert_within_half(found.matrix[0, 0], 0.02**2 * 4)  # Over 4 m; a single step shows a sixteenth of that.
+
+
+def test_forward_noise_is_not_lowered_after_a_loss():
+    route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.8).carry((13.4, 3.6, -1.57)).visit(office.TOUR[5:9])
+    found = calibrated(drive_with(Drift(0.01), route))
+    assert found.upsets and found.matrix[0, 0] == parameters().alpha_matrix[0] and found.matrix[2, 0] < 1e-3
 
 
 def test_a_robot_that_strafes_gets_the_sideways_terms():

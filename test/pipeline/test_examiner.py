@@ -13,6 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcl_localizer.core.grid import FREE, UNKNOWN, Grid
+from mcl_localizer.offline.records import stamp_of
 from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages, office
 from mcl_localizer.pipeline.examiner import mounts
 from mcl_localizer.pipeline.examiner.beams import Beams
@@ -41,7 +42,7 @@ def played(topic="", change=None, grid=None, **settings):
 
 
 def restamp(message, seconds):
-    stamp = messages.stamp_of(message) + round(seconds * 1e9)
+    stamp = stamp_of(message) + round(seconds * 1e9)
     message.header = messages.header(stamp, message.header.frame_id)
 
 

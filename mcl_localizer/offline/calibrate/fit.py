@@ -20,6 +20,7 @@ FEWEST_STEPS, LEAST_METRES, LEAST_RADIANS = 30, 5.0, math.pi
 _VAGUE = np.array([0.05, 0.05, 0.03]) ** 2  # A step known no better than this is mostly the prior.
 _OUTLIER = 5.0  # Standard deviations.
 _LEAST_ALPHA = 1e-5
+_DRIFT_METRES = 3.0  # How far a robot may have to go before the scans correct it.
 _BLOCK, _STRETCH = 6, 16  # Steps.
 # By the axis of the error, and that of the motion which causes it.
 _DRIFT_NAMES = {
@@ -53,6 +54,7 @@ class Calibration:
     steps: int
     metres: float
     radians: float
+    upsets: int
     outliers: int = 0
     blind: list[int] = field(default_factory=list)  # Axes along which the scans said too little.
     drifts: dict[str, Drift] = field(default_factory=dict)
@@ -74,6 +76,7 @@ class _Axis(NamedTuple):
     rows: Array
     squares: Array  # Of the errors, less the drift.
     noise: Array  # The variance that the path itself adds.
+    build_up: float  # The variance per metre that single steps do not show.
 
 
 def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
@@ -86,6 +89,7 @@ def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
         len(path),
         float(np.hypot(path[:, 0], path[:, 1]).sum()),
         float(turns[turns > 0.05].sum()),  # Less may be the path's jitter.
+        steps.upsets,
     )
     if result.too_short:
         return result
@@ -103,11 +107,18 @@ def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
         axes[axis] = _fit_axis(steps, axis, usable, np.flatnonzero(told), result)
         outliers |= usable & ~axes[axis].rows
     result.outliers = int(outliers.sum())
+    if steps.upsets:  # The worst errors are the ones that could not be measured.
+        result.matrix[FORWARD] = np.maximum(result.matrix[FORWARD], parameters.alpha_matrix[:3])
     if not strafes:  # If it ever is pushed sideways, that is taken to be like driving.
         for axis, twin in ((FORWARD, LEFT), (LEFT, FORWARD), (TURN, TURN)):
             if result.measured[twin, FORWARD]:
                 result.matrix[axis, LEFT] = result.matrix[twin, FORWARD]
     _fit_alphas(path, axes, result)
+    # The alphas too must cover what builds up over many steps.
+    for axis, number, share in ((FORWARD, 2, 1.0), (TURN, 1, 1.0 if result.omni else 0.5)):
+        if axis in axes:
+            extra = parameters.alpha_matrix[0] if axis == FORWARD and steps.upsets else 0.0
+            result.alphas[number] += share * _STEPS_A_METRE * max(axes[axis].build_up, extra)
     return result
 
 
@@ -129,13 +140,14 @@ def _fit_axis(steps: Steps, axis: int, usable: Array, columns: Array, result: Ca
         found = Drift(float(drift[at]), float(drift_errors[at]))
         if (axis, column) in _DRIFT_NAMES:
             result.drifts[_DRIFT_NAMES[axis, column]] = found
-        # No term is certainly zero. And the filter does not correct drift, so the noise must cover a metre's worth.
-        least = max(alpha_errors[at], found.significant * found.value**2, _LEAST_ALPHA)
+        # No term is certainly zero. And the filter does not correct drift, so the noise must cover it.
+        reach = _DRIFT_METRES if column == FORWARD else 1.0
+        least = max(alpha_errors[at], found.significant * reach * found.value**2, _LEAST_ALPHA)
         result.matrix[axis, column], result.errors[axis, column] = max(alphas[at], least), alpha_errors[at]
         result.measured[axis, column] = True
-    if FORWARD in columns:
-        result.matrix[axis, FORWARD] += _build_up(steps, axis, residuals, variances - noise)
-    return _Axis(rows, residuals[rows] ** 2, noise[rows])
+    build_up = _build_up(steps, axis, residuals, variances - noise) if FORWARD in columns else 0.0
+    result.matrix[axis, FORWARD] += build_up
+    return _Axis(rows, residuals[rows] ** 2, noise[rows], build_up)
 
 
 def _build_up(steps: Steps, axis: int, residuals: Array, variances: Array) -> float:
@@ -186,7 +198,7 @@ def _fit_alphas(path: Array, axes: dict[int, _Axis], result: Calibration) -> Non
     for axis, wanted in ((TURN, [0, 1]), (FORWARD, [2, 3]), (LEFT, [4])):
         if axis not in axes:
             continue
-        rows, squares, noise = axes[axis]
+        rows, squares, noise, _ = axes[axis]
         units = [
             OmniMotion(*unit) if result.omni or axis == LEFT else DifferentialMotion(*unit[:4]) for unit in np.eye(5)
         ]

@@ -12,6 +12,7 @@ from mcl_localizer.core.health import State
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.laser import LaserModel
 from mcl_localizer.core.sensors.scan import Scan
+from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.results import Result
 
@@ -19,6 +20,7 @@ from mcl_localizer.pipeline.results import Result
 # matter. Where the scan says nothing, as along a corridor, the covariance stays that wide.
 _PRIOR = gaussian.isotropic(0.15, 0.06)[np.newaxis]
 _LEAST_FIT = 0.5
+_UPSETS, _BREAKS = ("lost", "jump"), ("odometry_jump", "initial_pose", "map")
 _LENGTHS, _TURNS = (0.15, 1.0), (0.1, 0.8)  # Shorter steps drown in the path's own noise.
 
 
@@ -31,6 +33,7 @@ class Steps:
     start_variance: Array  # What the fit at each end claims to add to the step's variance.
     end_variance: Array
     follows: Array  # Whether a step starts where the one before it ended.
+    upsets: int = 0  # How often a tracked robot was lost, or had to be put right by a jump.
 
     @property
     def errors(self) -> Array:
@@ -46,14 +49,20 @@ class StepCollector:
         self._rows = array("d")
         self._last: tuple[Array, gaussian.Estimate] | None = None
         self._follows = False
+        self._upsets = 0
 
-    def interrupt(self) -> None:
-        """The pose or the odometry has jumped, so the step under way says nothing."""
+    def add_finding(self, finding: Finding) -> None:
+        if finding.code in _UPSETS + _BREAKS:
+            self._upsets += finding.code in _UPSETS and len(self._rows) > 0
+            self._interrupt()
+
+    def _interrupt(self) -> None:
+        """The step under way says nothing."""
         self._last, self._follows = None, False
 
     def add(self, result: Result, model: LaserModel | None) -> None:
         if result.state is not State.TRACKING:
-            self.interrupt()
+            self._interrupt()
             return
         if model is None or result.pose is None or result.odometry is None or not isinstance(result.observation, Scan):
             return
@@ -63,7 +72,7 @@ class StepCollector:
                 return
         aligned = model.align(result.pose[np.newaxis], _PRIOR, result.observation)
         if aligned is None or aligned.fit[0] < _LEAST_FIT:
-            self.interrupt()
+            self._interrupt()
             return
         end = gaussian.Estimate(aligned.poses[0], aligned.covariances[0])
         if self._last is not None:
@@ -80,4 +89,4 @@ class StepCollector:
 
     def steps(self) -> Steps:
         rows = np.array(self._rows).reshape(-1, 13)
-        return Steps(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], rows[:, 9:12], rows[:, 12] > 0)
+        return Steps(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], rows[:, 9:12], rows[:, 12] > 0, self._upsets)

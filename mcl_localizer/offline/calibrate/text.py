@@ -35,6 +35,11 @@ def caveats(calibration: Calibration) -> Iterator[str]:
             f"deg, where {math.degrees(LEAST_RADIANS):.0f} are needed. The matrix's last column, alpha1 and alpha4 are "
             "those given. Record a drive with turns both ways."
         )
+    if calibration.upsets:
+        yield (
+            f"The pose was lost or had to jump {calibration.upsets} time(s), so the worst errors went unmeasured. "
+            "The forward noise is therefore no lower than that given."
+        )
     for axis in calibration.blind:
         yield (
             f"The scans say too little about {_AXES[axis]} motion, as along a bare corridor, so that row of the matrix "
@@ -46,7 +51,7 @@ def fragment(calibration: Calibration, model: str) -> str:
     """Return YAML that selects `model`. The other kind of model follows as a comment, since it would have no effect."""
     comments = [
         f"From {calibration.metres:.1f} m and {math.degrees(calibration.radians):.0f} deg of tracked driving, in "
-        f"{calibration.steps} steps ({calibration.outliers} more like faults than noise, and left out).",
+        f"{calibration.steps} steps, of which {calibration.outliers} look more like faults than noise.",
         *caveats(calibration),
     ]
     lines = [f"# {line}" for comment in comments for line in textwrap.wrap(comment, 116)]
