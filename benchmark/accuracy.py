@@ -1,0 +1,151 @@
+"""Tracking, cold starts, kidnappings and crowds on the long real drives."""
+
+from __future__ import annotations
+
+import argparse
+import copy
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import cache
+
+import numpy as np
+
+from benchmark.runs import NAMES, Run, load
+from mcl_localizer.core import se2
+from mcl_localizer.core.health import State
+from mcl_localizer.core.se2 import Array
+from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.trajectory import LOST_DISTANCE, Errors
+from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.results import Result
+
+_TRIALS = 20
+_STRETCH = 30.0  # Metres driven after a cold start.
+
+
+def _poses(results: list[Result]) -> Array:
+    return np.array([(np.nan,) * 3 if result.pose is None else result.pose for result in results])
+
+
+def _off(results: list[Result], truth: Array) -> Array:
+    """Return where the pose is wrong or missing. Scans with no truth count as right."""
+    return ~(se2.separation(_poses(results), truth)[0] <= LOST_DISTANCE) & np.isfinite(truth[:, 0])
+
+
+def _describe(run: Run, results: list[Result], findings: list[Finding]) -> str:
+    marks = run.marks()
+    metres, radians = se2.separation(_poses(results)[marks], run.reference[marks])
+    errors = Errors(marks, np.nan_to_num(metres, nan=np.inf), np.degrees(radians))
+    return (
+        f"median {100 * errors.median_metres:.1f} cm and {errors.median_degrees:.2f} deg, "
+        f"95th percentile {100 * errors.p95_metres:.1f} cm, lost {errors.lost_share:.1%}, "
+        f"{sum(finding.code == 'jump' for finding in findings)} jumps, {_honesty(_tally(results, run.reference))}"
+    )
+
+
+def _tally(results: list[Result], reference: Array) -> Counter[str]:
+    tracking = np.array([result.state is State.TRACKING for result in results]) & np.isfinite(reference[:, 0])
+    wrong = tracking & _off(results, reference)
+    return Counter(poses=np.isfinite(reference[:, 0]).sum(), tracking=tracking.sum(), wrong=wrong.sum())
+
+
+def _honesty(tally: Counter[str]) -> str:
+    return f"tracking for {tally['tracking'] / tally['poses']:.1%}, and while wrong for {tally['wrong'] / tally['poses']:.1%}"
+
+
+@cache
+def _whole(name: str, seed: int) -> tuple[list[Result], list[Finding]]:
+    run = load(name)
+    return run.replay(run.records(np.arange(len(run.scans))), run.reference[0], random_seed=seed)
+
+
+def tracking(run: Run, seed: int) -> str:
+    return _describe(run, *_whole(run.name, seed))
+
+
+def crowd(run: Run, seed: int) -> str:
+    """Cut 40 % of each scan's beams to between 0.5 and 1.5 m: at random for even seeds, in four blocks for odd ones."""
+    rng = np.random.default_rng(seed)
+
+    def spoil(records: Iterable[Record]) -> Iterator[Record]:
+        for record in records:
+            if record.type == SCAN:
+                scan, count = copy.copy(record.message), len(record.message.ranges)
+                cut, short = rng.random(count) < 0.4, rng.uniform(0.5, 1.5, count)
+                if seed % 2:
+                    place = 4 * (np.arange(count) / count + rng.random())
+                    cut, short = place % 1 < 0.4, short[place.astype(int)]
+                scan.ranges = np.where(cut, np.minimum(scan.ranges, short), scan.ranges)
+                record = record._replace(message=scan)
+            yield record
+
+    records = spoil(run.records(np.arange(len(run.scans))))
+    return _describe(run, *run.replay(records, run.reference[0], random_seed=seed))
+
+
+def _places(run: Run, rng: np.random.Generator) -> Array:
+    """Return scans with a reference pose, evenly spaced along the drive."""
+    marks = run.marks()
+    metres = (np.arange(_TRIALS) + rng.random()) / _TRIALS * (run.driven[-1] - 2 * _STRETCH)
+    return marks[np.searchsorted(run.driven[marks], metres)]
+
+
+def _metres_until_right(run: Run, stretch: Array, off: Array) -> float:
+    """Return how far the robot drove before the pose was right for good."""
+    if not off.any():
+        return 0.0
+    last = np.flatnonzero(off)[-1]
+    return float(run.driven[stretch[min(last + 1, len(stretch) - 1)]] - run.driven[stretch[0]]) or 1e-3
+
+
+def cold_starts(run: Run, seed: int) -> str:
+    distances, tally = [], Counter[str]()
+    for first in _places(run, np.random.default_rng(seed)):
+        stretch = run.stretch(first, _STRETCH)
+        results, _ = run.replay(run.records(stretch), None, random_seed=seed)
+        unsure = np.array([result.state is not State.TRACKING for result in results])
+        off = _off(results, run.reference[stretch])
+        distances.append([_metres_until_right(run, stretch, wrong) for wrong in (off, off | unsure)])
+        tally += _tally(results, run.reference[stretch])
+    right, sure = np.array(distances).T
+    return (
+        f"of {_TRIALS}, {(right == 0).sum()} right from the first scan on, {(right <= 20).sum()} within 20 m, "
+        f"{(sure <= 20).sum()} also tracking by then; {_honesty(tally)}"
+    )
+
+
+def kidnappings(run: Run, seed: int) -> str:
+    """Track for 3 m, then go on from at least 5 m away.
+
+    Reference poses are over a metre apart, so the moment of recovery is judged against the undisturbed replay.
+    """
+    rng, marks = np.random.default_rng(seed), run.marks()
+    undisturbed = _poses(_whole(run.name, 0)[0])
+    distances, tally = [], Counter[str]()
+    for second in _places(run, rng):
+        away = se2.separation(run.reference[marks], run.reference[second])[0] > 8
+        before, after = run.stretch(rng.choice(marks[:-5][away[:-5]]), 3), run.stretch(second, _STRETCH / 2)
+        results = run.replay(run.records(before, after), run.reference[before[0]], random_seed=seed)[0][len(before) :]
+        distances.append(_metres_until_right(run, after, _off(results, undisturbed[after])))
+        tally += _tally(results, run.reference[after])
+    within = [sum(distance <= limit for distance in distances) for limit in (1, 10)]
+    return f"of {_TRIALS}, {within[0]} over within 1 m and {within[1]} within 10 m; {_honesty(tally)}"
+
+
+TRIALS = {trial.__name__: trial for trial in (tracking, cold_starts, kidnappings, crowd)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", nargs="+", default=NAMES)
+    parser.add_argument("--trials", nargs="+", default=list(TRIALS), choices=TRIALS)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options = parser.parse_args(argv)
+    for name in options.runs:
+        for trial in options.trials:
+            for seed in options.seeds:
+                print(f"{name}, {trial}, seed {seed}: {TRIALS[trial](load(name), seed)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
