@@ -101,7 +101,7 @@ class ParticleFilter:
     def _needs_resampling(self) -> bool:
         count, settings = len(self._weights), self.settings
         return (
-            resampling.effective_size(self._weights) <= settings.resample_threshold * count
+            resampling.effective_size(self._weights) <= settings.resample_threshold * count * (1 + 1e-9)
             or not settings.min_particles <= count <= settings.max_particles
             or self._random_share() > settings.resample_threshold
         )

@@ -25,9 +25,12 @@ from mcl_localizer.core.tracker import CLEARLY_BETTER, Tracker
 
 _CONVINCING = 0.7  # A fit that a wrong place seldom reaches with no rival.
 _SHOCK = 0.3  # A fall in fit after which earlier views may be of somewhere else.
+_BLIND_VARIANCE = 1.0
 _HINT_RADIUS = 2.0
+_SLEW = 0.15  # Metres for each observation. A larger correction would jolt the controller.
 _SLIDE = 2.5  # Metres that a pose may drift along a corridor unnoticed.
 _FEW = 8  # Places. The best of many more is hardly likelier than any.
+_NO_LAG = np.zeros(3)
 _LOST_SPREAD = gaussian.isotropic(1.0, 0.5)
 
 
@@ -51,9 +54,11 @@ class Localizer:
         self._rivals: Places | None = None
         self._hint: Estimate | None = None
         self._seeking = False  # The pose, if there is one, is a guess that any search may replace.
-        self._proven = False  # The map has confirmed this pose, and has not contradicted it since.
+        self._proven = False  # The map has confirmed this pose, and no sudden change has contradicted it.
         self._unbroken = False  # Nothing since it was confirmed suggests that the robot was carried.
         self._was_good = False
+        self._in_use = False  # A pose was given or found, so the robot may be driving on it.
+        self._lag = _NO_LAG  # What is left of a correction that is being let out gradually.
 
     @property
     def searching(self) -> bool:
@@ -62,8 +67,10 @@ class Localizer:
     def estimate(self) -> Estimate | None:
         """Return the best guess, with a covariance that takes in every doubt."""
         estimate = self.tracker.estimate
-        if estimate is None or self.state is State.TRACKING:
+        if estimate is None or (self.state is State.TRACKING and self._lag is _NO_LAG):
             return estimate
+        if self.state is State.TRACKING:
+            return Estimate(estimate.pose - self._lag, estimate.covariance + np.outer(self._lag, self._lag))
         if self.state is State.AMBIGUOUS and self._rivals is not None and len(self._rivals) > 1:
             doubt = self._rivals.moved_to(self._path).spread_about(estimate.pose)
         else:
@@ -80,11 +87,13 @@ class Localizer:
         """Trust a pose, for as long as the map agrees."""
         self._restart(State.TRACKING, seeking=False)
         self.tracker.start([estimate], rough=True)
+        self._in_use = True
 
     def start_near(self, hint: Estimate) -> None:
         """Look near a pose at every heading, and go elsewhere only if that is clearly better."""
         self._restart(State.AMBIGUOUS, seeking=True)
         self.tracker.start([hint], rough=True)
+        self._in_use = True
         self._hint = hint
 
     def start_anywhere(self) -> None:
@@ -94,21 +103,26 @@ class Localizer:
     def _restart(self, state: State, seeking: bool) -> None:
         self.state, self._seeking, self.health = state, seeking, Health()
         self._rivals = self._hint = None
+        self._lag = _NO_LAG
         self._proven = self._unbroken = False
         self._searcher.forget()
 
     def observe(
-        self, step: Array, elapsed: float, sensor: SensorModel[Any], observation: Any, source: Hashable, update: bool
+        self, step: Array, plausible: bool, sensor: SensorModel[Any], observation: Any, source: Hashable, update: bool
     ) -> bool:
         """Take in the odometry step since the last observation, and this one. Say whether the belief changed."""
         tracker = self.tracker
-        before = tracker.estimate
-        step = tracker.vet(step, elapsed, sensor, observation)
+        before, was = tracker.estimate, self.state
+        step = tracker.vet(step, plausible, sensor, observation)
         filtering = update and not self._seeking and (before is not None or tracker.anywhere)
         rating = tracker.advance(step, sensor, observation, filtering)
         self._extend_path(step, before, rating)
         if rating is not None:
             self._check_health(rating, sensor.evidence(observation))
+        elif (
+            self.state is State.TRACKING and before is not None and before.covariance[:2, :2].trace() > _BLIND_VARIANCE
+        ):
+            self._lose("nothing has been in view for too long")
         if self.state is State.TRACKING and not self.health.doubtful:
             self._unbroken = self.health.known
             self._searcher.forget()
@@ -117,7 +131,9 @@ class Localizer:
         if self._searcher.note(view, source) and self._rivals is not None:
             self._follow(self._rivals.after(view))
             filtering = True
-        if self._wants_search():
+        if self._wants_search() and (
+            was is State.LOST or self.state is not State.LOST
+        ):  # Say lost before acting on it.
             self._search(view)
         found = self._searcher.collect(view)
         if found is not None:
@@ -128,15 +144,20 @@ class Localizer:
         after = self.tracker.estimate
         if self._hint is not None:
             self._hint = self._hint._replace(pose=se2.compose(self._hint.pose, step))
-        if before is not None and after is not None and rating is not None and rating.fit > 0.5:
+        if before is not None and after is not None and rating is not None:
             corrected = se2.between(before.pose, after.pose)
-            if se2.separation(corrected, step)[0] < 0.3:
+            metres = se2.separation(corrected, step)[0]
+            if (_SLEW < metres < 4 * before.covariance[:2, :2].trace() ** 0.5 and self._proven) or self._lag is not _NO_LAG:
+                lag = (self._lag + after.pose - se2.compose(before.pose, step)) * (1, 1, 0)
+                left = math.hypot(lag[0], lag[1]) - _SLEW
+                self._lag = lag * (left / (left + _SLEW)) if 0 < left < 1 else _NO_LAG
+            if metres < 0.3 and rating.fit > 0.5:
                 step = corrected
         self._path = se2.compose(self._path, step)
 
     def _check_health(self, rating: Rating, evidence: float) -> None:
         health = self.health
-        if health.known and evidence * (health.fit - rating.fit) > _SHOCK and self._hint is None:
+        if health.good and evidence * (health.fit - rating.fit) > _SHOCK and self._hint is None:
             self._unbroken = False
             self._searcher.forget()
         health.add(rating, evidence)
@@ -146,10 +167,8 @@ class Localizer:
         if self.state is State.TRACKING:
             self._proven = self._proven or health.good
             if health.poor:
-                self.state = State.LOST
-                detail = f"the fit is {health.fit:.2f}, and the map rules out {health.conflict:.0%} of the readings"
-                self._report(Finding("lost", f"Lost: {detail}."))
-        self._proven = self._proven and not health.contradicted
+                self._lose(f"the fit is {health.fit:.2f}, and the map rules out {health.conflict:.0%} of the readings")
+        self._proven = self._proven and (self._unbroken or not health.contradicted)
 
     def _wants_search(self) -> bool:
         if self._searcher.busy or not (self._seeking or self.tracker.estimate is not None):
@@ -219,12 +238,16 @@ class Localizer:
         margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, _CONVINCING + 0.05)
         if best < max(mine + margin, floor) or len(found.near(self._pose, 0.2, 0.1)):
             return False
+        if self._unbroken and not len(found.near(self._pose, _SLIDE)) and (best < 0.85 or found.views < 4):
+            return False  # It has not been carried, so it takes much more to believe that it is far away.
         if len(found) > (1 if self.state is not State.LOST else _FEW if health.fit > 0 else math.inf):
+            return False
+        if self.state is not State.LOST:  # One view may mislead. If the next search agrees, the pose moves.
+            self._lose(f"{events.place(found.poses[0])} fits {best:.2f}, and here only {mine:.2f}")
             return False
         if not self.recover:
             message = f"{events.place(found.poses[0])} fits {best:.2f} against {health.fit:.2f}, but recovery_enabled is false."
             self._report(Finding("better_place", message + " Give an initial pose to move there."))
-            self.state = State.LOST
         return self.recover
 
     def _follow(self, rivals: Places, fresh: bool = False) -> None:
@@ -236,18 +259,24 @@ class Localizer:
         else:
             self.health = Health()
             self.health.add(Rating(float(rivals.fit[0]), 0.0, 0.0), 1.0)
-            if old is not None:
+            if old is not None and self._in_use:
                 evidence = f"the fit there is {rivals.fit[0]:.2f} against {old_fit:.2f}, and {len(rivals)} place(s) fit"
                 self._report(events.jump(old.pose, rivals.poses[0], evidence))
-        if not fresh and len(rivals) == 1 and len(self._rivals or ()) > 1:
+        if not fresh and len(rivals) == 1 and len(self._rivals or ()) > 1 and rivals.fit[0] > 0.4:
             self._searcher.hurry()  # The last one standing may only be the least wrong. A new search will tell.
         if fresh and len(rivals) > 1:
             self._report(Finding("ambiguous", f"{len(rivals)} places fit. Drive on, or give an initial pose.", "info"))
         self._rivals = rivals
         self.tracker.start(rivals.estimates(), rough=False)
 
+    def _lose(self, reason: str) -> None:
+        self.state = State.LOST
+        self._searcher.hurry()
+        self._report(Finding("lost", f"Lost: {reason}."))
+
     def _track(self, message: str) -> None:
         self.state, self._seeking, self._rivals = State.TRACKING, False, None
+        self._in_use, self._lag = True, _NO_LAG
         self._report(Finding("found", message, "info"))
 
     @property

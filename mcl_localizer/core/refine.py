@@ -20,57 +20,45 @@ from mcl_localizer.core.sensors.base import Alignment
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.core.vector_math import wrapped
 
-import os
-
-TUNE = np.array(
-    [
-        float(os.environ.get(k, v))
-        for k, v in dict(
-            SCALE=0.06,
-            SIGMA=0.03,
-            NEFF=30,
-            CHORD=0.15,
-            STRAIGHT=0.03,
-            TOL=0.12,
-            FLAT=0.01,
-            WPOW=0.5,
-            CLEAR=0.15,
-            FLOOR=0.15,
-            RW=0,
-        ).items()
-    ]
-)
-_BEAMS = int(os.environ.get("BEAMS", 192))
+_BEAMS = 192
+_CHORD, _BULGE = 0.15, 0.03  # A surface is straight where it keeps this close to a chord of this length each way.
+_OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
+_INDEPENDENT = 6  # Beams share the map's errors, so that a scan is worth only about this many.
+_FLAT = 0.02  # The share of a scan's knowledge of position that noise in the normals can fake.
+_OFFSET = 0.6  # Cells by which a surface may stand before the centres of its cells.
+_ROUNDING = 0.15  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
+_ON_WALL = 0.12  # Metres from a wall at which a beam counts as half a hit.
+_CLEAR = 0.15  # Metres that a beam must get away from a wall again, to have passed through it.
 _STEPS = 12
 
 
 def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beams: int = _BEAMS) -> Alignment:
     """Refine each of (n, 3) poses, with its covariance as the prior, and rate the scan there."""
-    features = _describe(np.ascontiguousarray(scan.points, dtype=float), beams, TUNE)
+    features = _describe(np.ascontiguousarray(scan.points, dtype=float), beams)
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
-    _refine(walls.squared, walls.frame, features, poses, covariances, TUNE)
-    rates = _rate(walls.squared, walls.grid.cells, walls.frame, features, *map(float, scan.origin), poses, TUNE)
+    _refine(walls.squared, walls.frame, features, poses, covariances)
+    rates = _rate(walls.squared, walls.grid.cells, walls.frame, features, *map(float, scan.origin), poses)
     return Alignment(poses, covariances, rates[0], rates[1], rates[2])
 
 
 @kernel
-def _describe(points: Array, limit: int, tune: Array) -> Array:
+def _describe(points: Array, limit: int) -> Array:
     """Return rows of x, y and the surface's normal, for evenly spread points. Off straight surfaces it is zero."""
-    count, last, chord = min(limit, len(points)), len(points) - 1, tune[3]
+    count, last = min(limit, len(points)), len(points) - 1
     features = np.zeros((4, count), float32)
     for k in range(count):
         i = (2 * k + 1) * len(points) // (2 * count)
         x, y = points[i, 0], points[i, 1]
         before = after = i
-        while before > 0 and (points[before, 0] - x) ** 2 + (points[before, 1] - y) ** 2 < chord**2:
+        while before > 0 and (points[before, 0] - x) ** 2 + (points[before, 1] - y) ** 2 < _CHORD**2:
             before = max(before - 1 - (i - before) // 2, 0)
-        while after < last and (points[after, 0] - x) ** 2 + (points[after, 1] - y) ** 2 < chord**2:
+        while after < last and (points[after, 0] - x) ** 2 + (points[after, 1] - y) ** 2 < _CHORD**2:
             after = min(after + 1 + (after - i) // 2, last)
         dx, dy = points[after, 0] - points[before, 0], points[after, 1] - points[before, 1]
         length = math.sqrt(dx * dx + dy * dy)
         features[0, k], features[1, k] = x, y
         bulge = abs(dx * (y - points[before, 1]) - dy * (x - points[before, 0]))
-        if length > chord and bulge < tune[4] * length:
+        if length > _CHORD and bulge < _BULGE * length:
             features[2, k], features[3, k] = -dy / length, dx / length
     return features
 
@@ -106,12 +94,12 @@ def _place(frame: Array, x: float, y: float, yaw: float) -> tuple[float, float, 
 
 
 @kernel
-def _refine(squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, tune: Array) -> None:
+def _refine(squared: Array, frame: Array, features: Array, poses: Array, covariances: Array) -> None:
     count, resolution = features.shape[1], 1 / frame[5]
-    finest = max(tune[0], resolution)
+    finest = max(_OUTLIER, resolution)
     index, work = np.empty(count, uint32), np.empty((6, count), float32)
     prior, information, gradient = np.empty((3, 3)), np.empty((3, 3)), np.empty(3)
-    worth = min(1.0, tune[2] / count) / max(tune[1], 0.6 * resolution) ** 2
+    offset_information = 1 / (_OFFSET * resolution) ** 2
     for n in range(len(poses)):
         pose, covariance = poses[n], covariances[n]
         start = (pose[0], pose[1], pose[2])
@@ -122,8 +110,19 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
             scale = max(scale, finest)
             place = _place(frame, pose[0], pose[1], pose[2])
             _look_up(squared, features, place, index, work)
-            sums = _sum_terms(features, work, place[2] * resolution, place[3] * resolution, resolution, scale, tune[10])
-            _normal_equations(sums, pose[2], worth, tune[6], information, gradient)
+            sums = _sum_terms(
+                features,
+                work,
+                place[2] * resolution,
+                place[3] * resolution,
+                resolution,
+                scale,
+            )
+            variance = max(sums[15] / (sums[14] + 1e-6), (0.25 * resolution) ** 2)
+            worth = min(1.0, _INDEPENDENT / count) / variance
+            _normal_equations(
+                _without_offset(sums, offset_information / worth), pose[2], worth, information, gradient
+            )
             for i in range(3):
                 for j in range(3):
                     information[i, j] += prior[i, j]
@@ -139,43 +138,71 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
             scale *= 0.6
         pose[2] = wrapped(pose[2])
         for i in range(3):  # However many beams agree, the map is only drawn to the nearest cell.
-            covariance[i, i] += (tune[9] * resolution / (3 if i == 2 else 1)) ** 2
+            covariance[i, i] += (_ROUNDING * resolution / (8 if i == 2 else 1)) ** 2
 
 
 @kernel
 def _sum_terms(
-    features: Array, work: Array, cos: float, sin: float, cell: float, scale: float, rw: float
+    features: Array, work: Array, cos: float, sin: float, cell: float, scale: float
 ) -> tuple[float, ...]:
     """Return the sums of weighted least squares over the distances, in the robot's frame."""
     x, y, nx, ny, distances, along, up = features[0], features[1], features[2], features[3], work[0], work[1], work[2]
     c, s, metres, softness = float32(cos), float32(sin), float32(cell), float32(0.5 / scale**2)
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = float32(0)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = bx = by = bt = bb = gb = total = squares = float32(0)
     for k in range(len(x)):
         distance, dx, dy = distances[k] * metres, c * along[k] + s * up[k], c * up[k] - s * along[k]
         # A straight wall pushes only across itself, however jagged its cells are.
         across, free = nx[k] * dx + ny[k] * dy, float32(1) - nx[k] * nx[k] - ny[k] * ny[k]
         dx, dy = nx[k] * across + free * dx, ny[k] * across + free * dy
         dt = x[k] * dy - y[k] * dx
+        db = np.sqrt(dx * dx + dy * dy) * (float32(1) if dx * x[k] + dy * y[k] > 0 else float32(-1))
         spread = float32(1) + softness * distance * distance
-        w = (float32(1) + float32(rw) * (np.sqrt(np.sqrt(x[k] * x[k] + y[k] * y[k]) * float32(0.4)) - float32(1))) / (
-            spread * spread
-        )
+        w = float32(1) / (spread * spread)
         xx, xy, xt = xx + w * dx * dx, xy + w * dx * dy, xt + w * dx * dt
         yy, yt, tt = yy + w * dy * dy, yt + w * dy * dt, tt + w * dt * dt
         gx, gy, gt = gx + w * dx * distance, gy + w * dy * distance, gt + w * dt * distance
-    return xx, xy, xt, yy, yt, tt, gx, gy, gt
+        bx, by, bt, bb, gb = (
+            bx + w * db * dx,
+            by + w * db * dy,
+            bt + w * db * dt,
+            bb + w * db * db,
+            gb + w * db * distance,
+        )
+        total, squares = total + w, squares + w * distance * distance
+    return xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, total, squares
+
+
+@inline
+def _without_offset(sums: tuple[float, ...], prior: float) -> tuple[float, ...]:
+    """Eliminate a fourth unknown: how far the real surfaces stand before the centres of their cells.
+
+    That is nothing on a map from SLAM and half a cell on a floor plan. Ignored, it pulls toward the nearest wall.
+    """
+    xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, _, _ = sums
+    u, v, w = bx / (bb + prior), by / (bb + prior), bt / (bb + prior)
+    return (
+        xx - u * bx,
+        xy - u * by,
+        xt - u * bt,
+        yy - v * by,
+        yt - v * bt,
+        tt - w * bt,
+        gx - u * gb,
+        gy - v * gb,
+        gt - w * gb,
+    )
 
 
 @kernel
 def _normal_equations(
-    sums: tuple[float, ...], yaw: float, worth: float, flat: float, information: Array, gradient: Array
+    sums: tuple[float, ...], yaw: float, worth: float, information: Array, gradient: Array
 ) -> None:
     """Turn the sums into the map's frame, less the knowledge along a corridor that noise in the normals fakes."""
     xx, xy, xt, yy, yt, tt, gx, gy, gt = sums
     angle = 0.5 * math.atan2(2.0 * xy, 1.0 * xx - yy)
     cos, sin = math.cos(angle), math.sin(angle)
     weak = sin * sin * xx - 2 * sin * cos * xy + cos * cos * yy
-    strong, kept = xx + yy - weak, max(0.0, 1 - flat * (xx + yy) / max(weak, 1e-12))
+    strong, kept = xx + yy - weak, max(0.0, 1 - _FLAT * (xx + yy) / max(weak, 1e-12))
     strong_t, weak_t = cos * xt + sin * yt, kept * (cos * yt - sin * xt)
     strong_g, weak_g = cos * gx + sin * gy, kept * (cos * gy - sin * gx)
     weak, cos, sin = kept * weak, math.cos(angle + yaw), math.sin(angle + yaw)
@@ -191,14 +218,14 @@ def _normal_equations(
 
 @kernel
 def _rate(
-    squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array, tune: Array
+    squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array
 ) -> Array:
     """Return rows of fit, conflict and unmapped."""
     count, rates = features.shape[1], np.zeros((3, len(poses)))
     index, work, rays = np.empty(count, uint32), np.empty((6, count), float32), np.empty((5, count), float32)
     beams = np.empty((5, count), float32)
     dx, dy, length, weight, travelled = beams[0], beams[1], beams[2], beams[3], beams[4]
-    tolerance, clear, total = max(tune[5] * frame[5], 1.5), max(tune[8] * frame[5], 2.0), 0.0
+    tolerance, clear, total = max(_ON_WALL * frame[5], 1.5), max(_CLEAR * frame[5], 2.0), 0.0
     for k in range(count):
         x, y = features[0, k] - ox, features[1, k] - oy
         metres = math.sqrt(x * x + y * y) + 1e-6

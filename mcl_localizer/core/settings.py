@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass, field, fields
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from mcl_localizer.errors import LocalizerError
 
@@ -54,7 +54,9 @@ class Spec:
 
     def _in_range(self, value: Any) -> bool:
         low, high = self.range or (-math.inf, math.inf)
-        return isinstance(value, numbers.Real) and not isinstance(value, bool) and low <= float(value) <= high
+        return (
+            isinstance(value, numbers.Real) and not isinstance(value, bool) and bool(low <= cast(float, value) <= high)
+        )
 
 
 def setting(default: _Value, description: str, range: tuple[float, float] | None = None, **more: Any) -> _Value:

@@ -39,6 +39,7 @@ class Tracker:
         self._report = report
         self._last_step = _STILL
         self._surprise = 0.0
+        self._slack = np.zeros((3, 3))  # Noise on top of the model, while recent steps needed correcting.
         self._begin()
 
     def start(self, places: Sequence[Estimate], rough: bool) -> None:
@@ -59,23 +60,21 @@ class Tracker:
         self._usual_fit = 1.0 if rough else 0.0
         self._unrefined = math.inf  # Metres driven since a sensor that refines was heard.
 
-    def vet(self, step: Array, elapsed: float, sensor: SensorModel[Any], observation: Any) -> Array:
+    def vet(self, step: Array, plausible: bool, sensor: SensorModel[Any], observation: Any) -> Array:
         """Return the step or, if the odometry has jumped, the one before it.
 
-        Stamps jitter, so speed alone cannot tell. The observation decides wherever it can.
+        Stamps jitter, so whether it is `plausible` counts only where the observation cannot decide.
         """
         metres, radians = se2.separation(step, self._last_step)
-        if metres > 0.25 or radians > 0.4:
+        if metres > 0.25 or radians > 0.4 or not plausible:
             gain = 0.0
             if self.estimate is not None and sensor.refines:
                 poses = se2.compose(self.estimate.pose, np.array([step, self._last_step]))
                 aligned = sensor.align(poses, _FAN_SPREAD[:2], observation)
                 if aligned is not None and aligned.fit.max() > 0.4:
                     gain = aligned.fit[0] - aligned.fit[1]
-            if gain < -_BETTER or (gain < _BETTER and math.hypot(step[0], step[1]) > 0.5 + 3 * abs(elapsed)):
-                message = (
-                    f"The odometry jumped {events.gap(_STILL, step)} in {elapsed:.2f} s, which was not taken as motion."
-                )
+            if gain < -_BETTER or (gain < _BETTER and not plausible):
+                message = f"The odometry jumped {events.gap(_STILL, step)}, which was not taken as motion."
                 self._report(Finding("odometry_jump", message + " Check whether its source restarted."))
                 return self._last_step
         self._last_step = step if math.hypot(step[0], step[1]) < 0.5 and abs(step[2]) < 0.5 else _STILL
@@ -104,6 +103,9 @@ class Tracker:
         )
         if sensor.refines and not self.anywhere:
             estimate, rating = self._catch_slip(estimate, rating, sensor, observation)
+        if self.estimate is not None and sensor.refines:
+            miss = se2.between(se2.compose(self.estimate.pose, self._since_estimate), estimate.pose)
+            self._slack += 0.3 * (10 * (rating.fit > 0.5) * np.diag(np.minimum(miss**2, 0.02)) - self._slack)
         self._settle(estimate, sensor.refines and not self.anywhere)
         return rating
 
@@ -112,7 +114,7 @@ class Tracker:
             step if self._since_estimate is _STILL else se2.compose(self._since_estimate, step)
         )
         poses, covariances = gaussian.predict(
-            estimate.pose[np.newaxis], estimate.covariance[np.newaxis], step, self.motion.covariance(step)
+            estimate.pose[np.newaxis], estimate.covariance[np.newaxis], step, self.motion.covariance(step) + self._slack
         )
         return Estimate(poses[0], covariances[0], estimate.share)
 
@@ -152,8 +154,8 @@ class Tracker:
         fan = sensor.align(se2.compose(estimate.pose, _FAN), _FAN_SPREAD, observation)
         assert fan is not None
         metres, radians = se2.separation(fan.poses, estimate.pose)
-        best = int(np.argmax(fan.fit - 0.15 * (metres + radians)))
-        if fan.fit[best] < max(rating.fit + _BETTER + 0.1 * metres[best], 0.6 * usual):
+        best = int(np.argmax(fan.fit - 0.15 * (metres + radians) - 2 * (metres > 0.8)))
+        if fan.fit[best] < max(rating.fit + _BETTER + 0.1 * metres[best], 0.6 * usual, 0.45) or metres[best] > 0.8:
             return estimate, rating
         corrected = Estimate(fan.poses[best], fan.covariances[best])
         if metres[best] > 0.3 or radians[best] > 0.2:

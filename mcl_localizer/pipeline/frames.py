@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from mcl_localizer.core import se2
@@ -13,6 +14,14 @@ from mcl_localizer.pipeline.messages import frame_name, stamp_of, transform_of
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.rigid import Transform
 from mcl_localizer.pipeline.transforms import TransformBuffer, Unavailable
+
+
+def is_plausible(step: Array, seconds: float, end: Array) -> bool:
+    """Say whether a robot may have made this step. A long one that ends at the origin is more likely a restart."""
+    metres = math.hypot(step[0], step[1])
+    if metres > 0.2 and math.hypot(end[0], end[1]) < 0.4 * metres and abs(end[2]) < 0.2:
+        return False
+    return metres < 0.5 + 3 * abs(seconds)
 
 
 class Frames:
@@ -81,11 +90,14 @@ class Frames:
             return None
 
     def sweep(self, start: Array, stamp: int, duration: int) -> Array | None:
-        """Return the step made during a sweep. If odometry has not got that far yet, the one before stands in."""
-        if (end := self.odometry(stamp + duration)) is not None:
-            return se2.between(start, end)
-        before = self.odometry(stamp - duration)
-        return None if before is None else se2.between(before, start)
+        """Return the step made during a sweep. Odometry seldom reaches its end yet, so what there is gets scaled up."""
+        try:
+            return se2.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))
+        except Unavailable as error:
+            covered = duration - error.gap
+        span = covered if covered / duration > 0.3 else -duration
+        other = self.odometry(stamp + span)
+        return None if other is None else se2.between(start, other) * (duration / span)
 
     def _odometry(self, stamp: int, source: str) -> Transform:
         odom, base = self.parameters.odom_frame_id, self.parameters.base_frame_id

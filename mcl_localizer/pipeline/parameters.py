@@ -83,7 +83,7 @@ class _Motion(Settings):
         choices=("matrix", "differential", "omni"),
     )
     alpha_matrix: tuple[float, ...] = setting(
-        (0.01, 0.002, 0.002, 0.002, 0.01, 0.002, 0.005, 0.005, 0.01),
+        (0.02, 0.002, 0.005, 0.002, 0.02, 0.005, 0.01, 0.01, 0.02),
         "Variance of (forward, left, turn), by rows, for each metre forward, metre left and radian turned.",
         _ALPHA,
         lengths=(9,),

@@ -21,7 +21,7 @@ from mcl_localizer.pipeline import messages, models, rigid, scans
 from mcl_localizer.pipeline.examiner.examiner import Examiner
 from mcl_localizer.pipeline.examiner.maps import examine_map
 from mcl_localizer.pipeline.findings import Finding, Report, Throttle
-from mcl_localizer.pipeline.frames import Frames
+from mcl_localizer.pipeline.frames import Frames, is_plausible
 from mcl_localizer.pipeline.maps import MapKeeper
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.results import Result, Statistics
@@ -31,7 +31,7 @@ from mcl_localizer.pipeline.waiting import Queue, Waiting
 
 __all__ = ["Pipeline", "Result"]
 
-_BLIND_SECONDS = 2.0  # Without a usable observation for this long, the pose is stale.
+_BLIND_SECONDS = 1.5  # Without a usable observation for this long, the pose is stale.
 _REMEMBERED = isotropic(0.3, 0.2)
 _SHORTEST_WAIT = 0.2
 _NOTHING = Scan(np.empty((0, 2)))
@@ -231,10 +231,11 @@ class Pipeline:
         self._begin(grid, odometry)
         last_stamp, last_odometry = self._last or (waiting.stamp, odometry)
         self._last, self._seen_at = (waiting.stamp, odometry), self._report.clock
-        due = len(scan.points) > 0 and self._is_due(waiting.source, odometry)
+        due = sensor.evidence(scan) > 0 and self._is_due(waiting.source, odometry)
+        step = se2.between(last_odometry, odometry)
+        plausible = is_plausible(step, (waiting.stamp - last_stamp) / 1e9, odometry)
         started = time.perf_counter()
-        step, elapsed = se2.between(last_odometry, odometry), (waiting.stamp - last_stamp) / 1e9
-        updated = localizer.observe(step, elapsed, sensor, scan, waiting.source, due)
+        updated = localizer.observe(step, plausible, sensor, scan, waiting.source, due)
         update_ms = (time.perf_counter() - started) * 1e3 if updated else None
         if update_ms is not None:
             self.statistics.update_ms = _average(self.statistics.update_ms, update_ms)

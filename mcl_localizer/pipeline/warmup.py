@@ -35,4 +35,4 @@ def warm_up(parameters: Parameters | None = None) -> None:
         start = Estimate(np.array([1.0, 0.8, 0.0]), isotropic(0.02, 0.02))
         for begin in (localizer.start_at, localizer.start_near):
             begin(start)
-            localizer.observe(se2.invert((0.01, 0.0, 0.0)), 0.1, sensor, scan, "scan", update=True)
+            localizer.observe(se2.invert((0.01, 0.0, 0.0)), True, sensor, scan, "scan", update=True)

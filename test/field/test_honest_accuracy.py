@@ -13,13 +13,16 @@ from support.trial import Trial
 
 def test_the_true_pose_is_in_the_95_percent_ellipse_90_to_99_percent_of_the_time():
     """A wall may lie anywhere within its cell, so each drive gets a map whose cells fall differently."""
-    route = Route(office.START).visit(office.TOUR, speed=0.8)
+    tour = Route(office.START).visit(office.TOUR)
+    rng = np.random.default_rng(0)
     position, whole = [], []
-    for seed, (origin, noise) in enumerate(
-        [(office.ORIGIN, 0.01), ((-0.515, -0.54, 0.0), 0.02), ((-0.3, -1.5, 0.04), 0.01), ((-2.0, -0.4, -0.07), 0.03)]
-    ):
-        grid = Grid(office.world().draw(0.05, origin, 440, 340), 0.05, origin)
-        trial = Trial(office_drive(route, sensors=[Laser(noise=noise, rate=4.0)], seed=seed), grid=grid).play()
+    for seed, start in enumerate(np.linspace(0, tour.duration - 8, 24)):
+        origin = (*(rng.uniform(-0.05, 0.05, 2) - 1.5), rng.uniform(-0.05, 0.05) * (seed % 2))
+        grid = Grid(office.world().draw(0.05, origin, 480, 380), 0.05, origin)
+        first, *rest = tour.poses(start + np.arange(0, 9, 2))
+        route = Route(first).visit([pose[:2] for pose in rest], speed=0.8)
+        laser = Laser(noise=rng.uniform(0.01, 0.03), rate=4.0)
+        trial = Trial(office_drive(route, sensors=[laser], seed=seed), grid=grid).play()
         for result, truth in zip(trial.posed(), trial.truth(), strict=True):
             error = result.pose - truth
             error[2] = wrap(error[2])

@@ -15,6 +15,7 @@ from mcl_localizer.core.settings import LaserSettings
 from mcl_localizer.errors import LocalizerError
 
 _FEWEST_BEAMS = 8  # Fewer fit anywhere, so they neither move the pose nor vouch for it.
+_COVERED = 0.6  # Metres. A laser that sees no further is covered, and its cover would fit any corner.
 _SHORTEST_CAP = 1.0  # Metres. Refinement and search need this much, whatever the weights use.
 
 
@@ -32,10 +33,17 @@ class LaserModel(SensorModel[Scan]):
     def _prepare(self) -> None:
         """Build whatever the weights need."""
 
+    def evidence(self, observation: Scan) -> float:
+        return 0.0 if observation.reach < _COVERED else min(1.0, len(observation.points) / 20)
+
     def align(self, poses: Array, covariances: Array, observation: Scan) -> Alignment | None:
-        if len(observation.points) < _FEWEST_BEAMS:
+        if _is_blind(observation):
             return None
         return refine.align(self._walls, poses, covariances, observation)
 
     def search(self, observation: Scan, rng: np.random.Generator, near: Region = None) -> Array | None:
-        return self._lattice.search(observation, near) if len(observation.points) >= _FEWEST_BEAMS else np.empty((0, 3))
+        return np.empty((0, 3)) if _is_blind(observation) else self._lattice.search(observation, near)
+
+
+def _is_blind(scan: Scan) -> bool:
+    return len(scan.points) < _FEWEST_BEAMS or scan.reach < _COVERED

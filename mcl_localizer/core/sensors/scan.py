@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,11 @@ class Scan:
     origin: tuple[float, float] = (0.0, 0.0)
     max_range: float = 100.0
     misses: Array = field(default_factory=lambda: np.empty((0, 2)))
+
+    @cached_property
+    def reach(self) -> float:
+        """The longest range."""
+        return _farthest(np.ascontiguousarray(self.points, dtype=float), *map(float, self.origin))
 
     @classmethod
     def from_ranges(
@@ -55,6 +61,14 @@ def spread_over(rows: Array, limit: int) -> Array:
     """Return at most `limit` of the rows, evenly spaced."""
     rows = np.ascontiguousarray(rows, dtype=float)
     return rows if len(rows) <= limit else _spread_over(rows, limit)
+
+
+@kernel
+def _farthest(points: Array, x: float, y: float) -> float:
+    farthest = 0.0
+    for i in range(len(points)):
+        farthest = max(farthest, (points[i, 0] - x) ** 2 + (points[i, 1] - y) ** 2)
+    return math.sqrt(farthest)
 
 
 @kernel
