@@ -38,6 +38,15 @@ def offsets(poses: Array, centre: Array) -> Array:
 
 
 @kernel
+def compose(pose: Array, step: Array) -> Array:
+    """`se2.compose` for one pose, at a quarter of the cost."""
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    return np.array(
+        (pose[0] + cos * step[0] - sin * step[1], pose[1] + sin * step[0] + cos * step[1], wrapped(pose[2] + step[2]))
+    )
+
+
+@kernel
 def invert_into(matrix: Array, out: Array) -> None:
     """Invert a symmetric 3 x 3 matrix. A trace of damping keeps a singular one finite."""
     damping = 1e-12 + 1e-9 * (matrix[0, 0] + matrix[1, 1] + matrix[2, 2])

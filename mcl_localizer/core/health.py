@@ -6,8 +6,14 @@ from enum import Enum
 
 from mcl_localizer.core.sensors.base import Rating
 
+_SHOCK = 0.3  # A fall in fit, from one observation to the next, that suggests that the robot was carried.
+_PROOF = 1.0  # Metres of good fit that prove a pose that was only a guess.
+_DISPROOF = 3.0  # Metres of contradiction that undo that. A door that was shut in the map causes less.
+
 
 class State(str, Enum):
+    """How far the pose can be relied on."""
+
     UNLOCALIZED = "unlocalized"
     AMBIGUOUS = "ambiguous"
     TRACKING = "tracking"
@@ -18,20 +24,40 @@ class State(str, Enum):
 
 
 class Health:
-    """Ratings, smoothed. People shorten beams but never send them through walls, so conflict counts for more than fit."""
+    """The ratings of one pose, smoothed.
+
+    People shorten beams but never send them through walls, so conflict counts for more than a low fit.
+    """
 
     def __init__(self) -> None:
         self.fit = self.conflict = self.unmapped = 0.0
-        self._evidence = 0.0
+        self.proven = False  # The map has borne this pose out, and has not refuted it since.
+        self.shaken = False  # The fit fell at a stroke, and has not come back.
+        self._evidence = self._supported = self._opposed = 0.0
 
-    def add(self, rating: Rating, evidence: float) -> None:
+    def add(self, rating: Rating, evidence: float = 1.0, metres: float = 0.0) -> bool:
+        """Take in a rating made `metres` after the last. Say whether it came as a shock."""
         if evidence <= 0:
-            return
+            return False
+        shock = self.good and evidence * (self.fit - rating.fit) > _SHOCK
         self._evidence += evidence
         rate = evidence * max(0.5, 1 / self._evidence)  # A plain mean at first, so that nothing is assumed.
         self.fit += rate * (rating.fit - self.fit)
         self.conflict += rate * (rating.conflict - self.conflict)
         self.unmapped += rate * (rating.unmapped - self.unmapped)
+        self.shaken = shock or (self.shaken and self.doubtful)
+        if self.contradicted:
+            self._supported, self._opposed = 0.0, self._opposed + metres
+            self.proven = self.proven and not self.shaken and self._opposed < _DISPROOF
+        elif self.good:
+            self._supported, self._opposed = self._supported + metres, self._opposed * self.doubtful
+            self.proven = self.proven or (self._supported > _PROOF and not self.doubtful)
+        return shock
+
+    @property
+    def unbroken(self) -> bool:
+        """The robot got here by driving from a proven pose, so it cannot be far away."""
+        return self.proven and not self.shaken
 
     @property
     def known(self) -> bool:

@@ -18,10 +18,8 @@ from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.vector_math import wrapped
 
-import os
-
-_NOISE = float(os.environ.get("NOISE", 0.05))  # A difference in fit that says nothing, however often it is seen.
-_RULED_OUT = float(os.environ.get("OUT", 0.12))  # The deficit at which a place is dropped.
+_NOISE = 0.05  # A difference in fit that says nothing, however often it is seen.
+_RULED_OUT = 0.12  # The deficit at which a place is dropped.
 _MEMORY = 0.9  # The share of a deficit left after the next view, so that chance never adds up to a verdict.
 _MOST = 400
 _ROUGH = gaussian.isotropic(0.15, 0.04)
@@ -45,7 +43,8 @@ class Places:
     deficit: Array  # How far its fit has lagged behind the best, beyond noise.
     score: Array  # The fit, summed over `views`.
     views: float
-    crowded: bool = False  # More places fitted than could be kept, so the true one may be missing.
+    lead: float = 0.0  # How far the best was ahead of any other, in the view that the search was made from.
+    complete: bool = False  # No place that would fit is missing.
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -96,17 +95,16 @@ class Places:
         if aligned is None:
             return moved
         evidence = view.sensor.evidence(view.observation)
-        kept = _MEMORY**evidence
         # One view may mislead, so it takes two to drop a place that has fitted well.
         charge = np.clip(aligned.fit.max() - aligned.fit - _NOISE, 0, 0.8 * _RULED_OUT)
-        deficit = kept * self.deficit + evidence * charge
+        deficit = _MEMORY**evidence * self.deficit + evidence * charge
         return replace(
             moved,
             poses=aligned.poses,
             covariances=aligned.covariances,
             deficit=deficit - deficit.min(),
-            score=kept * self.score + evidence * aligned.fit,
-            views=kept * self.views + evidence,
+            score=self.score + evidence * aligned.fit,
+            views=self.views + evidence,
         )
 
     def after(self, view: View) -> Places:
@@ -114,7 +112,8 @@ class Places:
         places = self.weighed(view)
         order = np.argsort(-places.score, kind="stable")
         places = places.only(order[places.deficit[order] < _RULED_OUT])
-        return places.only(_distinct(places.poses))
+        # A search sees one view. Where that left several places, it may have missed the one that now stands out.
+        return replace(places.only(_distinct(places.poses)), complete=self.complete and len(self) == 1)
 
 
 def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
@@ -125,17 +124,15 @@ def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
         return None
     deficit = np.maximum(aligned.fit.max() - aligned.fit - _NOISE, 0)
     places = Places(view.at, aligned.poses, aligned.covariances, deficit, aligned.fit, 1.0)
-    order = np.argsort(-aligned.fit, kind="stable")
-    places = places.only(order[deficit[order] < _RULED_OUT])
+    places = places.only(np.argsort(-aligned.fit, kind="stable"))
     places = places.only(_distinct(places.poses))
-    places = replace(places.only(np.arange(min(len(places), _MOST))), crowded=len(places) > _MOST // 2)
-    past = places
+    lead = float(places.fit[0] - (places.fit[1] if len(places) > 1 else 0))
+    count = np.count_nonzero(places.deficit < _RULED_OUT)
+    past = places = replace(places.only(np.arange(min(count, _MOST))), lead=lead, complete=count < _MOST // 2)
     for older in reversed(earlier):
-        if len(places) == 1:
-            break
         before, past = past, past.weighed(older)
-        if (past.score - _MEMORY * before.score).max() < 0.3 * (past.views - _MEMORY * before.views):
-            break  # No place fits any more: the robot was carried here.
+        if (past.score - before.score).max() < 0.3 * (past.views - before.views):
+            break  # No place fits any more: the robot was carried here, or these are all wrong.
         alive = np.flatnonzero(past.deficit < _RULED_OUT)
         past = past.only(alive)
         places = replace(places.only(alive), deficit=past.deficit, score=past.score, views=past.views)

@@ -23,10 +23,10 @@ from mcl_localizer.core.vector_math import wrapped
 _BEAMS = 192
 _CHORD, _BULGE = 0.15, 0.03  # A surface is straight where it keeps this close to a chord of this length each way.
 _OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
-_INDEPENDENT = 6  # Beams share the map's errors, so that a scan is worth only about this many.
+_INDEPENDENT = 7  # Beams share the map's errors, so that a scan is worth only about this many.
 _FLAT = 0.02  # The share of a scan's knowledge of position that noise in the normals can fake.
 _OFFSET = 0.6  # Cells by which a surface may stand before the centres of its cells.
-_ROUNDING = 0.15  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
+_ROUNDING = 0.11  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
 _ON_WALL = 0.12  # Metres from a wall at which a beam counts as half a hit.
 _CLEAR = 0.15  # Metres that a beam must get away from a wall again, to have passed through it.
 _STEPS = 12
@@ -120,9 +120,7 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
             )
             variance = max(sums[15] / (sums[14] + 1e-6), (0.25 * resolution) ** 2)
             worth = min(1.0, _INDEPENDENT / count) / variance
-            _normal_equations(
-                _without_offset(sums, offset_information / worth), pose[2], worth, information, gradient
-            )
+            _normal_equations(_without_offset(sums, offset_information / worth), pose[2], worth, information, gradient)
             for i in range(3):
                 for j in range(3):
                     information[i, j] += prior[i, j]
@@ -142,9 +140,7 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
 
 
 @kernel
-def _sum_terms(
-    features: Array, work: Array, cos: float, sin: float, cell: float, scale: float
-) -> tuple[float, ...]:
+def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float, scale: float) -> tuple[float, ...]:
     """Return the sums of weighted least squares over the distances, in the robot's frame."""
     x, y, nx, ny, distances, along, up = features[0], features[1], features[2], features[3], work[0], work[1], work[2]
     c, s, metres, softness = float32(cos), float32(sin), float32(cell), float32(0.5 / scale**2)
@@ -194,9 +190,7 @@ def _without_offset(sums: tuple[float, ...], prior: float) -> tuple[float, ...]:
 
 
 @kernel
-def _normal_equations(
-    sums: tuple[float, ...], yaw: float, worth: float, information: Array, gradient: Array
-) -> None:
+def _normal_equations(sums: tuple[float, ...], yaw: float, worth: float, information: Array, gradient: Array) -> None:
     """Turn the sums into the map's frame, less the knowledge along a corridor that noise in the normals fakes."""
     xx, xy, xt, yy, yt, tt, gx, gy, gt = sums
     angle = 0.5 * math.atan2(2.0 * xy, 1.0 * xx - yy)
@@ -217,9 +211,7 @@ def _normal_equations(
 
 
 @kernel
-def _rate(
-    squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array
-) -> Array:
+def _rate(squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array) -> Array:
     """Return rows of fit, conflict and unmapped."""
     count, rates = features.shape[1], np.zeros((3, len(poses)))
     index, work, rays = np.empty(count, uint32), np.empty((6, count), float32), np.empty((5, count), float32)

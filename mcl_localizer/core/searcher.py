@@ -35,16 +35,20 @@ class Searcher:
         self._latest: dict[Hashable, Array] = {}
         self._running: Future[Places | None] | None = None
         self._meanwhile: list[View] = []
-        self.hurry()
+        self._rest, self._pause = 0.0, _FIRST_PAUSE
 
     @property
     def busy(self) -> bool:
         return self._running is not None
 
     @property
-    def rested(self) -> bool:
-        """Say whether the pause after the last search is over. It doubles with each one, until `hurry`."""
-        return self._rest <= 0
+    def ready(self) -> bool:
+        """Say whether the last search, and the pause after it, are over. The pause doubles with each search."""
+        return self._running is None and self._rest <= 0
+
+    def wake(self) -> None:
+        """Cut this pause short, but not the later ones."""
+        self._rest = min(self._rest, self._pause / 16)
 
     def hurry(self) -> None:
         self._rest, self._pause = 0.0, _FIRST_PAUSE

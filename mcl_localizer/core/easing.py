@@ -1,0 +1,32 @@
+"""Lets a large correction out over a few observations. At the end of a corridor it would otherwise jolt the controller."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.se2 import Array
+
+_STEP = 0.15  # Metres for each observation.
+
+
+class Easing:
+    def __init__(self) -> None:
+        self._lag: Array | None = None
+
+    def note(self, predicted: Estimate, corrected: Estimate) -> None:
+        """Take in a correction. One that the covariance gave no warning of is a slip, and is not held back."""
+        x, y, _ = (corrected.pose - predicted.pose).tolist()
+        if self._lag is not None:
+            x, y = x + self._lag[0], y + self._lag[1]
+        elif not _STEP**2 < x * x + y * y < 16 * (predicted.covariance[0, 0] + predicted.covariance[1, 1]):
+            return
+        length = math.hypot(x, y)
+        self._lag = np.array([x, y, 0.0]) * (1 - _STEP / length) if _STEP < length < 1 else None
+
+    def apply(self, estimate: Estimate) -> Estimate:
+        if self._lag is None:
+            return estimate
+        return Estimate(estimate.pose - self._lag, estimate.covariance + np.outer(self._lag, self._lag))
