@@ -15,6 +15,7 @@ from PIL import Image
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.grid import OCCUPIED, Grid
 from mcl_localizer.core.health import State
+from mcl_localizer.core.se2 import compose
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.offline.records import SCAN, stamp_of
 from mcl_localizer.offline.report.page import render
@@ -98,7 +99,10 @@ def test_the_page_shows_a_replay_and_keeps_names_as_text(browse, tmp_path):
     drive = office_drive(route, sensors=[Laser(frame=MARKUP)], odometry_rate=10)
     records = list(drive.records())
     truth = write_truth(tmp_path / "truth.tum", drive, [stamp_of(r.message) for r in records if r.type == SCAN])
-    words = [write_bag(tmp_path / "<b>run", records), "--map", OFFICE_MAP, "--reference", truth, "--seed", 77]
+    turned, frame = tmp_path / "turned.yaml", (3.0, -2.0, 0.6)
+    origin = compose(frame, office.ORIGIN).tolist()
+    turned.write_text(f"image: {OFFICE_MAP.with_suffix('.png')}\nresolution: 0.05\norigin: {origin}")
+    words = [write_bag(tmp_path / "<b>run", records), "--map", turned, "--reference", truth, "--seed", 77]
     assert main(["replay", *map(str, words), "-p", "max_beam:=9", "--report", str(tmp_path / "report.html")]) == 0
     page = (tmp_path / "report.html").read_text("utf-8")
     assert not re.search(r"https?:|\bsrc=\"", page)
@@ -106,7 +110,7 @@ def test_the_page_shows_a_replay_and_keeps_names_as_text(browse, tmp_path):
     assert seen["images"] == 0 and MARKUP in seen["text"] and "<b>run" in seen["text"]
     assert "did you mean max_beams" in seen["text"] and re.search(r"Seed\s+77", seen["text"])
     x, y = map(float, re.search(r"x (\S+), y (\S+),", seen["after"]).groups())
-    assert seen["before"] != seen["after"] and np.hypot(*(route.end[:2] - (x, y))) < 0.2
+    assert seen["before"] != seen["after"] and np.hypot(*(compose(frame, route.end)[:2] - (x, y))) < 0.2
     assert seen["charts"] == 3 and seen["path"] > 100
     assert seen["scan"] > 200 and seen["onWall"] > 0.6 * seen["scan"]
 

@@ -141,7 +141,7 @@ def test_another_localizer_is_told_from_the_echo_of_our_own_transform():
             trial.feed([messages.tf(record.time, [link])])
     assert problems(trial) == {}
     other = [messages.tf(r.time, [messages.transform(r.time, "map", "odom", LEVEL)]) for r in records[::4]]
-    assert Trial(drive).play(merged(records, *other)).said("another localizer", "map -> odom")
+    assert Trial(drive).play(merged(records, *other)[:100]).said("another localizer", "map -> odom")  # Within 4 s.
     assert problems(Trial(drive, tf_broadcast=False).play(merged(records, *other))) == {}
 
 

@@ -57,7 +57,7 @@ def _legend(recording: Recording) -> Iterable[str]:
     for state in STATES:
         if count := recording.states[state]:
             share = count / recording.states.total()
-            yield f'<span><i style="background:var(--{state})"></i>{state} {max(share, 0.001):.1%}</span>'
+            yield f'<span><i style="background:var(--{state})"></i>{state} {share:.1%}</span>'
 
 
 def _findings(recording: Recording) -> Iterable[str]:

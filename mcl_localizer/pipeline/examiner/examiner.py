@@ -61,6 +61,10 @@ class Examiner:
             self._until_review = _REVIEW_EVERY
             for finding in self.news():
                 self._report(finding)
+        elif self.tree.urgent:
+            self.tree.urgent = False
+            for finding in self.news(only="other_localizer"):
+                self._report(finding)
 
     def add_unplaced(self, waiting: Waiting) -> _Laser | None:
         """Take what can be learnt from a scan without any transform."""
@@ -100,9 +104,9 @@ class Examiner:
         misplaced = any(finding.code in ("mount_wrong", "map_mirrored", "map_fits_nowhere") for _, finding in found)
         return found + [("", finding) for finding in self._odometry.findings(trust_path=not misplaced)]
 
-    def news(self) -> Iterator[Finding]:
+    def news(self, only: str = "") -> Iterator[Finding]:
         """Yield the findings that have not been reported. They then count as reported."""
         for subject, finding in self._by_subject():
-            if (key := (subject, finding.code, finding.level)) not in self._said:
+            if (key := (subject, finding.code, finding.level)) not in self._said and only in ("", finding.code):
                 self._said.add(key)
                 yield finding

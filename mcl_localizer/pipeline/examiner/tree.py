@@ -20,6 +20,7 @@ _FOREIGN = 10  # Fewer may be our own, from before a restart.
 class Tree:
     def __init__(self) -> None:
         self.own: deque[Vector] = deque(maxlen=200)  # The node hears what it sends.
+        self.urgent = False  # There is news that should not wait for the next review.
         self._messages = 0
         self._parents: dict[str, list[str]] = {}
         self._moving: set[str] = set()
@@ -43,7 +44,10 @@ class Tree:
         shift, turn = item.transform.translation, item.transform.rotation
         if parent == global_frame:
             if static or (shift.x, shift.y, shift.z) not in self.own:
-                self._foreign[child] = self._foreign.get(child, 0) + (_FOREIGN if static else 1)
+                before = self._foreign.get(child, 0)
+                self._foreign[child] = before + (_FOREIGN if static else 1)
+                if before < _FOREIGN:  # Look at every message again, until it is certain.
+                    self._messages, self.urgent = 0, self.urgent or self._foreign[child] >= _FOREIGN
         elif static:
             values = (shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w)
             old = self._static.setdefault(child, values)
