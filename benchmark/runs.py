@@ -72,7 +72,9 @@ class Run:
                 yield Record(stamp, "/scan", SCAN, scan)
             stamp, pose = stamp + 200_000_000, poses[-1]
 
-    def replay(self, records: Iterable[Record], start: Array | None, **settings: Any) -> tuple[list[Result], list[Finding]]:
+    def replay(
+        self, records: Iterable[Record], start: Array | None, **settings: Any
+    ) -> tuple[list[Result], list[Finding]]:
         events = list(Replay(read_settings(settings)[0], self.grid, start).run(records))
         return [e for e in events if isinstance(e, Result)], [e for e in events if isinstance(e, Finding)]
 

@@ -86,7 +86,7 @@ def _sweep_columns(field: Array) -> None:
 
 @kernel
 def _sweep_rows(field: Array, cap: int) -> None:
-    """Take the lower envelope of each row's parabolas (Felzenszwalb and Huttenlocher, 2012), where it is under `cap`."""
+    """Take the lower envelope of each row's parabolas (Felzenszwalb and Huttenlocher, 2012), up to `cap`."""
     width, reach = field.shape[1], int(math.sqrt(cap)) + 1
     vertex, height, start = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width + 1, np.int64)
     for line in field:
@@ -113,7 +113,7 @@ def _sweep_rows(field: Array, cap: int) -> None:
 
 
 @inline
-def to_table(frame: Array, x: float, y: float) -> tuple[float, float]:
+def to_table(frame: Array | tuple[float, ...], x: float, y: float) -> tuple[float, float]:
     """Return a map point's (column, row) in a table with the given frame."""
     dx, dy = (x - frame[0]) * frame[5], (y - frame[1]) * frame[5]
     return frame[3] * dx + frame[4] * dy, frame[3] * dy - frame[4] * dx

@@ -1,4 +1,4 @@
-"""Lets a large correction out over a few observations. At the end of a corridor it would otherwise jolt the controller."""
+"""Lets a large correction out over a few observations, so that the end of a corridor does not jolt the controller."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ class Easing:
     def __init__(self) -> None:
         self._lag: Array | None = None
 
-    def note(self, predicted: Estimate, corrected: Estimate) -> None:
-        """Take in a correction. One that the covariance gave no warning of is a slip, and is not held back."""
-        x, y, _ = (corrected.pose - predicted.pose).tolist()
+    def note(self, predicted: Array, corrected: Array, covariance: Array) -> None:
+        """Take in a correction. One that the last pose's covariance gave no warning of is a slip: it is not eased."""
+        x, y, _ = (corrected - predicted).tolist()
+        if not _STEP**2 < x * x + y * y < 9 * (covariance[0, 0] + covariance[1, 1]):
+            x = y = 0.0
         if self._lag is not None:
             x, y = x + self._lag[0], y + self._lag[1]
-        elif not _STEP**2 < x * x + y * y < 16 * (predicted.covariance[0, 0] + predicted.covariance[1, 1]):
-            return
         length = math.hypot(x, y)
         self._lag = np.array([x, y, 0.0]) * (1 - _STEP / length) if _STEP < length < 1 else None
 

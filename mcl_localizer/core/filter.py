@@ -23,6 +23,11 @@ from mcl_localizer.errors import LocalizerError
 class ParticleFilter:
     """Weighted poses. It knows nothing of motion or sensors but their two interfaces."""
 
+    _poses: Array
+    _weights: Array
+    _anywhere: bool  # The particles were spread, and have not gathered yet.
+    _since_resampling: int
+
     def __init__(self, rng: np.random.Generator, settings: FilterSettings | None = None, grid: Grid | None = None):
         self.settings = settings or FilterSettings()
         self.grid = grid  # Where random poses are drawn.

@@ -200,14 +200,14 @@ class Localizer:
             self._lose(f"neither the initial pose nor anywhere else fits better than {self.health.fit:.2f}")
         else:
             self._track(
-                f"Found the robot {events.gap(hint.pose, pose)} from the initial pose, with a fit of {self.health.fit:.2f}."
+                f"Found the robot {events.gap(hint.pose, pose)} from the initial pose; the fit is {self.health.fit:.2f}."
             )
         return True
 
     def _follow(self, rivals: Places) -> None:
         """Put the filter on the rivals, and follow the best. The one followed so far keeps the lead in a tie."""
         old = self.tracker.estimate
-        same = [] if old is None else rivals.near(old.pose)
+        same = np.empty(0) if old is None else rivals.near(old.pose)
         if len(same) and rivals.score[same[0]] > rivals.score[0] - 0.02 * (1 + rivals.views):
             rivals = rivals.led_by(int(same[0]))
         else:

@@ -1,6 +1,6 @@
 """Places that all fit, followed side by side until what the robot sees rules out all but one.
 
-Particles alone cannot do this. Resampling lets one of two equal twins die by chance, and the survivor then looks certain.
+Particles alone cannot do this. Resampling lets one of two equal twins die by chance, and the other looks certain.
 """
 
 from __future__ import annotations
@@ -127,7 +127,7 @@ def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
     places = places.only(np.argsort(-aligned.fit, kind="stable"))
     places = places.only(_distinct(places.poses))
     lead = float(places.fit[0] - (places.fit[1] if len(places) > 1 else 0))
-    count = np.count_nonzero(places.deficit < _RULED_OUT)
+    count = int(np.count_nonzero(places.deficit < _RULED_OUT))
     past = places = replace(places.only(np.arange(min(count, _MOST))), lead=lead, complete=count < _MOST // 2)
     for older in reversed(earlier):
         before, past = past, past.weighed(older)

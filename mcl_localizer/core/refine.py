@@ -37,7 +37,9 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beam
     features = _describe(np.ascontiguousarray(scan.points, dtype=float), beams)
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
     _refine(walls.squared, walls.frame, features, poses, covariances)
-    rates = _rate(walls.squared, walls.grid.cells, walls.frame, features, *map(float, scan.origin), poses)
+    rates = _rate(
+        walls.squared, walls.grid.cells, walls.frame, features, float(scan.origin[0]), float(scan.origin[1]), poses
+    )
     return Alignment(poses, covariances, rates[0], rates[1], rates[2])
 
 
@@ -140,7 +142,7 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
 
 
 @kernel
-def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float, scale: float) -> tuple[float, ...]:
+def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float, scale: float) -> tuple:
     """Return the sums of weighted least squares over the distances, in the robot's frame."""
     x, y, nx, ny, distances, along, up = features[0], features[1], features[2], features[3], work[0], work[1], work[2]
     c, s, metres, softness = float32(cos), float32(sin), float32(cell), float32(0.5 / scale**2)

@@ -13,7 +13,7 @@ from mcl_localizer.core.vector_math import exp
 
 
 def reweigh(weights: Array, log_likelihoods: Array) -> float:
-    """Multiply normalized weights by likelihoods and normalize them, in place. Return the log of the mean likelihood."""
+    """Multiply normalized weights by likelihoods and normalize again, in place. Return the log mean likelihood."""
     best = float(log_likelihoods.max())
     if not math.isfinite(best):  # Nothing is possible, or the model is broken: there is nothing to learn.
         return -math.inf
@@ -41,7 +41,7 @@ def effective_size(weights: Array) -> float:
 
 
 def low_variance(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return the indices under a comb of `count` evenly spaced teeth: floor or ceiling of count * weight copies each."""
+    """Return the indices under `count` evenly spaced teeth: the floor or ceiling of count * weight copies of each."""
     return _comb(weights, count, 1e-6 + (1 - 2e-6) * rng.random())  # Rounding must not decide a tooth on an edge.
 
 

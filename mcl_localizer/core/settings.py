@@ -100,7 +100,8 @@ class FilterSettings(Settings):
         super().__post_init__()
         if self.min_particles > self.max_particles:
             raise LocalizerError(
-                f"parameter min_particles is {self.min_particles}; it must be from 1 to max_particles ({self.max_particles})"
+                f"parameter min_particles is {self.min_particles}; "
+                f"it must be from 1 to max_particles ({self.max_particles})"
             )
 
 

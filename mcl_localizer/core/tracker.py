@@ -83,10 +83,10 @@ class Tracker:
             return Progress(step, None)
         estimate, rating = self._refine(starts, sensor, observation)
         refined = sensor.refines and not self.anywhere
-        if refined and predicted is not None and rating is not None:
+        if refined and self.estimate is not None and predicted is not None and rating is not None:
             estimate = estimate if rating.fit > _FEEBLE else predicted
             step = _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
-            self.easing.note(predicted, estimate)
+            self.easing.note(predicted.pose, estimate.pose, self.estimate.covariance)
         self._settle(estimate, refined)
         return Progress(step, rating)
 
@@ -120,10 +120,10 @@ class Tracker:
             Estimate(aligned.poses[best], aligned.covariances[best], starts[best].share),
             aligned.rating(best),
         )
-        if sensor.refines and not self.anywhere:
-            if caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation):
-                estimate, rating = caught
-                self._bring_filter(estimate, surprising=True)
+        watchful = sensor.refines and not self.anywhere
+        if watchful and (caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation)):
+            estimate, rating = caught
+            self._bring_filter(estimate, surprising=True)
         return estimate, rating
 
     def _arbitrate(self, aligned: Alignment, filtered: Estimate) -> int:
@@ -133,7 +133,8 @@ class Tracker:
         far = metres > 0.5 or radians > 0.35
         if theirs > 0.45 and theirs - mine > (CLEARLY_BETTER if far else 0.03 if mine > 0.5 else BETTER):
             if far:
-                self._report(events.jump(*poses, f"the particles found a fit of {theirs:.2f} against {mine:.2f}"))
+                evidence = f"the particles found a fit of {theirs:.2f} against {mine:.2f}"
+                self._report(events.jump(poses[0], poses[1], evidence))
             return 1
         kept = Estimate(poses[0], aligned.covariances[0])
         self._bring_filter(kept, mine > 0.5 and gaussian.intersect(*kept[:2], *filtered[:2])[2] > _AGREEMENT)

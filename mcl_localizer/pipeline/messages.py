@@ -67,7 +67,8 @@ def estimate_of(message: Any, global_frame: str) -> Estimate:
     covariance[0, 1] = covariance[1, 0] = (full[0, 1] + full[1, 0]) / 2
     if not (np.abs(covariance) <= _LARGEST_VARIANCE).all() or covariance.diagonal().min() < 0:
         raise LocalizerError(
-            f"its covariance has variances {covariance.diagonal().tolist()}; give numbers from 0 to {_LARGEST_VARIANCE:g}"
+            f"its covariance has variances {covariance.diagonal().tolist()}; "
+            f"give numbers from 0 to {_LARGEST_VARIANCE:g}"
         )
     limit = math.sqrt(covariance[0, 0] * covariance[1, 1])
     covariance[0, 1] = covariance[1, 0] = min(max(covariance[0, 1], -limit), limit)

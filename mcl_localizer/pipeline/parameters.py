@@ -43,7 +43,8 @@ class _Inputs(Settings):
                 raise LocalizerError(f"parameter {name} is empty; give the name of a frame")
         if self.global_frame_id in (self.odom_frame_id, self.base_frame_id):
             raise LocalizerError(
-                f"parameter global_frame_id is {self.global_frame_id!r}; it must differ from odom_frame_id and base_frame_id"
+                f"parameter global_frame_id is {self.global_frame_id!r}; "
+                "it must differ from odom_frame_id and base_frame_id"
             )
 
 
@@ -120,7 +121,8 @@ class _Laser(Settings):
         super().__post_init__()
         if self.laser_min_range >= self.laser_max_range > 0:
             raise LocalizerError(
-                f"parameter laser_min_range is {self.laser_min_range}; it must be below laser_max_range ({self.laser_max_range})"
+                f"parameter laser_min_range is {self.laser_min_range}; "
+                f"it must be below laser_max_range ({self.laser_max_range})"
             )
 
 

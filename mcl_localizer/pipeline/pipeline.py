@@ -38,7 +38,7 @@ _NOTHING = Scan(np.empty((0, 2)))
 
 
 class Pipeline:
-    """Call it from one thread. With an executor, maps are prepared and searched there, and results come a little later."""
+    """Call it from one thread. With an executor, maps are prepared and searched there, in the background."""
 
     def __init__(self, parameters: Parameters, report: Report, executor: Executor | None = None) -> None:
         self.parameters = parameters
@@ -127,7 +127,7 @@ class Pipeline:
         return True
 
     def start_at(self, pose: PoseLike, covariance: Array | None = None, trusted: bool = True) -> None:
-        """Start from a pose at the next observation. One that is not `trusted` is a hint, and is published once it fits."""
+        """Start from a pose at the next observation. If not `trusted`, it is a hint, published once it fits."""
         pose = np.array(pose, dtype=float)
         if pose.shape != (3,) or not (np.abs(pose) < MAX_COORDINATE).all():
             raise LocalizerError(f"the initial pose is {pose.tolist()}; give three finite numbers: x, y and yaw")

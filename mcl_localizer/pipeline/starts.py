@@ -37,9 +37,9 @@ class Starts:
         self._odometry: Array | None = None  # Where the last one was applied.
 
     def is_repeat(self, start: Start, clock: float, odometry: Array | None, searching: bool) -> bool:
-        """Clients send a pose again and again until they hear back. The same pose after a silence or a drive is news."""
+        """Clients repeat a pose until they hear back. The same pose after a silence or a drive is news."""
         last, silence, self._heard = self._last, clock - self._heard, clock
-        if last is None or not all(map(np.array_equal, last.estimate, start.estimate)):
+        if last is None or not all(np.array_equal(last.estimate[i], start.estimate[i]) for i in (0, 1)):
             return False
         if searching or self.pending is not None:
             return True

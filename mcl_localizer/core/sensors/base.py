@@ -35,7 +35,7 @@ class Alignment(NamedTuple):
 
 
 class SensorModel(ABC, Generic[Observation]):
-    """Only `log_likelihood` is required. `align` adds health and refinement, and `search` a quick start and recovery."""
+    """Only `log_likelihood` is required. `align` adds health and refinement; `search`, a quick start and recovery."""
 
     refines = False  # Whether one observation pins the pose well enough for `align` to move it.
 

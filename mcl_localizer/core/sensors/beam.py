@@ -50,7 +50,7 @@ class BeamModel(LaserModel):
 def expected_ranges(
     walls: DistanceMap, poses: Array, origin: tuple[float, float], directions: Array, max_range: float
 ) -> Array:
-    """Return [direction, pose]: metres to the first wall from `origin`, or `max_range`. Both are in the robot's frame."""
+    """Return [direction, pose]: metres to the first wall, or `max_range`. Rays are given in the robot's frame."""
     directions = np.ascontiguousarray(directions, dtype=float)
     return _cast(walls.squared, walls.frame, columns(poses), float(origin[0]), float(origin[1]), directions, max_range)
 

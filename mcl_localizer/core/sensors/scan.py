@@ -44,8 +44,8 @@ class Scan:
     ) -> Scan:
         """Keep the valid readings.
 
-        `mount` is the 2 x 3 matrix from the laser's (x, y, 1) to the robot's (x, y). `sweep` is the robot's step between
-        the first beam and the last, which is taken out.
+        `mount` is the 2 x 3 matrix from the laser's (x, y, 1) to the robot's (x, y). `sweep` is the robot's step
+        between the first beam and the last, which is taken out.
         """
         forward, left, turn = map(float, sweep)
         points, misses = _project(
