@@ -18,8 +18,8 @@ class Belief(Protocol):
     def start(self, places: Sequence[Estimate]) -> None:
         """Begin again from Gaussians, each with its share."""
 
-    def spread(self, grid: Grid) -> None:
-        """Begin again, knowing only that the robot is in free space."""
+    def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
+        """Begin again: each `likely` place gets its share of the belief, and the rest is even over free space."""
 
     def update(self, motion: MotionModel, step: Array, sensor: SensorModel[Any], observation: Any) -> Estimate:
         """Take in one step and the observation at its end. Return the most likely place."""

@@ -19,6 +19,9 @@ from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.core.vector_math import columns, normals
 from mcl_localizer.errors import LocalizerError
 
+_DENSITY = 500  # Particles a square metre in a spread.
+_PER_BIN = 40  # Until they have gathered: enough that chance does not decide between places.
+
 
 class ParticleFilter:
     """Weighted poses. It knows nothing of motion or sensors but their two interfaces."""
@@ -36,19 +39,24 @@ class ParticleFilter:
 
     def start(self, places: Sequence[Estimate]) -> None:
         """Draw the particles from Gaussians, each according to its share."""
-        count = self.settings.max_particles
+        self._restart(self._draw(places, self.settings.max_particles), anywhere=False)
+
+    def _draw(self, places: Sequence[Estimate], count: int) -> Array:
         owner = resampling.low_variance(np.array([place.share for place in places], dtype=float), count, self._rng)
         variances, axes = np.linalg.eigh(np.array([place.covariance for place in places], dtype=float))
         roots = axes * np.sqrt(np.maximum(variances, 0))[:, np.newaxis, :]
         poses = np.array([place.pose for place in places], dtype=float)[owner]
         poses += np.einsum("nij,jn->ni", roots[owner], normals(self._rng, count))
         poses[:, 2] = se2.wrap(poses[:, 2])
-        self._restart(poses, anywhere=False)
+        return poses
 
-    def spread(self, grid: Grid) -> None:
-        """Draw the particles from all of free space."""
-        self.grid = grid
-        self._restart(grid.sample_free(self.settings.max_particles, self._rng), anywhere=True)
+    def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
+        """Draw particles from the `likely` places by their shares, and the rest from all of free space."""
+        self.grid, settings = grid, self.settings
+        count = max(min(round(_DENSITY * grid.free_area), settings.spread_particles), settings.max_particles)
+        drawn = min(round(count * sum(place.share for place in likely)), count)
+        poses = grid.sample_free(count - drawn, self._rng)
+        self._restart(np.concatenate([self._draw(likely, drawn), poses]) if drawn else poses, anywhere=True)
 
     def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
         """Move, weigh, estimate and, if it is due, resample."""
@@ -107,7 +115,7 @@ class ParticleFilter:
         count, settings = len(self._weights), self.settings
         return (
             resampling.effective_size(self._weights) <= settings.resample_threshold * count * (1 + 1e-9)
-            or not settings.min_particles <= count <= settings.max_particles
+            or not (self._anywhere or settings.min_particles <= count <= settings.max_particles)
             or self._random_share() > settings.resample_threshold
         )
 
@@ -118,6 +126,8 @@ class ParticleFilter:
         if self._anywhere or share > 0:
             wanted = settings.max_particles
         count = min(max(wanted, settings.min_particles), settings.max_particles)
+        if self._anywhere:
+            count = max(count, min(max(_PER_BIN * bins, 5 * count), len(self._weights)))
         chosen = resampling.RESAMPLERS[settings.resampler](self._weights, count, self._rng)
         self._replace(resampling.take(columns(self._poses), chosen).T)
         if share > 0 and self.grid is not None:

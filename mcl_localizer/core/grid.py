@@ -87,6 +87,11 @@ class Grid:
         """The number of free cells before each row, and in all. A list of the cells would outweigh the map."""
         return np.cumsum([0] + [np.count_nonzero(row == FREE) for row in self.cells])
 
+    @property
+    def free_area(self) -> float:
+        """Square metres."""
+        return float(self._free_before[-1]) * self.resolution**2
+
     def sample_free(self, count: int, rng: np.random.Generator) -> Array:
         """Return poses drawn uniformly from free space, at any heading."""
         before = self._free_before

@@ -54,6 +54,9 @@ class Health:
             self.proven = self.proven or (self._supported > _PROOF and not self.doubtful)
         return shock
 
+    def __str__(self) -> str:
+        return f"the fit is {self.fit:.2f}, and the map rules out {self.conflict:.0%} of the readings"
+
     @property
     def unbroken(self) -> bool:
         """The robot got here by driving from a proven pose, so it cannot be far away."""

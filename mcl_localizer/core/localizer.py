@@ -12,6 +12,7 @@ import numpy as np
 from mcl_localizer.core import events, gaussian, se2, verdicts
 from mcl_localizer.core.belief import Belief
 from mcl_localizer.core.events import Finding, Report
+from mcl_localizer.core.gathering import Gathering
 from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.health import Health, State
@@ -20,9 +21,10 @@ from mcl_localizer.core.places import Places, View
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.searcher import Searcher
 from mcl_localizer.core.sensors.base import Rating, Region, SensorModel
-from mcl_localizer.core.tracker import Tracker
+from mcl_localizer.core.tracker import Progress, Tracker
 
 _BLIND_VARIANCE = 1.0  # Of position. Beyond it, odometry alone no longer counts as tracking.
+_LEAD = 1.0  # Metres that a sensor that searches stays in charge after it was last of use.
 _LOST_SPREAD = gaussian.isotropic(1.0, 0.5)
 
 
@@ -41,7 +43,10 @@ class Localizer:
         self.state = State.UNLOCALIZED
         self.health = Health()
         self.recover = True
+        self.search = True  # If false, even a sensor that could search the map waits for the belief to gather.
         self._report = report
+        self._gathering = Gathering(self.tracker, rng, report)
+        self._unled, self._helped = math.inf, False
         self._searcher = Searcher(rng, executor)
         self._grid: Grid | None = None
         self._path = np.zeros(3)  # Odometry, corrected by what was seen. It never jumps.
@@ -89,6 +94,7 @@ class Localizer:
         self.state, self.health, self._started = state, Health(), True
         self._rivals = self._hint = None
         self._searcher.forget()
+        self._gathering.restart(due=state is not State.TRACKING)
         if estimate is not None:
             self.tracker.start([estimate], rough=True)
             self._in_use = True
@@ -99,12 +105,16 @@ class Localizer:
         """Take in the odometry step since the last observation, and this one. Say whether that was an update."""
         if not self._started:
             return False
-        was = self.state
-        step, rating = self.tracker.advance(step, plausible, sensor, observation, update and not self._seeking)
-        self._path = gaussian.compose(self._path, step)
-        if self._hint is not None:
-            self._hint = self._hint._replace(pose=se2.compose(self._hint.pose, step))
-        self._check_health(rating, sensor.evidence(observation), math.hypot(step[0], step[1]))
+        was, evidence, leads = self.state, sensor.evidence(observation), self.search and sensor.searches
+        self._unled = 0.0 if leads and evidence > 0 else self._unled + math.hypot(step[0], step[1])
+        self._helped = self._helped or not leads
+        if self._helped and self._unled > _LEAD:
+            return self._gather(step, plausible, sensor, observation, source, update)
+        update = update and (leads or not self._seeking)
+        step, rating = self._advance(step, plausible, sensor, observation, update and not self._seeking)
+        if not leads:
+            return update
+        self._check_health(rating, evidence, math.hypot(step[0], step[1]))
         if self.state is State.TRACKING and not self.health.doubtful:
             self._searcher.forget()
             return update
@@ -120,6 +130,42 @@ class Localizer:
             self._consider(found, view, rating)
             update = True
         return update and self.tracker.estimate is not None
+
+    def _advance(
+        self, step: Array, plausible: bool, sensor: SensorModel[Any], observation: Any, update: bool
+    ) -> Progress:
+        progress = self.tracker.advance(step, plausible, sensor, observation, update)
+        self._path = gaussian.compose(self._path, progress.step)
+        if self._hint is not None:
+            self._hint = self._hint._replace(pose=se2.compose(self._hint.pose, progress.step))
+        return progress
+
+    def _gather(
+        self, step: Array, plausible: bool, sensor: SensorModel[Any], observation: Any, source: Hashable, update: bool
+    ) -> bool:
+        """`observe`, where nothing can search."""
+        gathering, evidence = self._gathering, sensor.evidence(observation)
+        failed = self.state is not State.TRACKING and gathering.gives_up(self.health)
+        if failed and (self._seeking or self.recover):
+            gathering.due, self._hint = True, None
+        if gathering.due and evidence > 0 and self._grid is not None:
+            gathering.spread(self._grid, self._hint, sensor if self.search else None, observation)
+            self.state, self.health, self._rivals = State.AMBIGUOUS, Health(), None
+        update = (evidence > 0 and gathering.is_news(source) or update) and not gathering.due
+        anywhere = self.tracker.anywhere
+        step, rating = self._advance(step, plausible, sensor, observation, update)
+        if gathering.due:
+            return False
+        if anywhere and not self.tracker.anywhere:
+            self.health = Health()  # The ratings so far were of guesses.
+        metres = math.hypot(step[0], step[1])
+        if rating is not None:
+            self.health.add(rating, evidence, metres)
+        proof = 0.0 if sensor.refines and evidence > 0 else sensor.proof
+        self.state = gathering.judge(self.state, self.health, rating, evidence, proof, metres)
+        if self.state is State.TRACKING:
+            self._hint, self._in_use = None, True
+        return update
 
     @property
     def _seeking(self) -> bool:
@@ -142,7 +188,7 @@ class Localizer:
             self._searcher.wake()
         self._was_good = health.good or (self._was_good and not health.poor)
         if self.state is State.TRACKING and health.poor:
-            self._lose(f"the fit is {health.fit:.2f}, and the map rules out {health.conflict:.0%} of the readings")
+            self._lose(str(health))
 
     def _search(self, view: View) -> None:
         known = [] if self.tracker.estimate is None else [self._estimate.pose]
@@ -230,4 +276,5 @@ class Localizer:
 
     def _track(self, message: str) -> None:
         self.state, self._rivals, self._in_use = State.TRACKING, None, True
+        self._gathering.restart(due=False)
         self._report(Finding("found", message, "info"))

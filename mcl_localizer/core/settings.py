@@ -86,6 +86,11 @@ class FilterSettings(Settings):
 
     min_particles: int = setting(500, "Fewest particles.", (1, MAX_PARTICLES))
     max_particles: int = setting(2000, "Most particles. Every start draws this many.", (1, MAX_PARTICLES))
+    spread_particles: int = setting(
+        200_000,
+        "Without a laser: most particles for a global start or a recovery, which draws 500 a square metre.",
+        (1, MAX_PARTICLES),
+    )
     pf_err: float = setting(0.05, "KLD sampling: the error allowed. Smaller keeps more particles.", (1e-6, 10))
     pf_z: float = setting(0.99, "KLD sampling: the normal quantile of the confidence. Not a probability.", (0, 100))
     resampler: str = setting("low_variance", "How particles are drawn again.", choices=("low_variance", "roulette"))

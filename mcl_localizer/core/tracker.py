@@ -54,13 +54,14 @@ class Tracker:
         self.estimate, self.anywhere = Estimate(places[0].pose, places[0].covariance + _LEAST_SPREAD), False
         self._begin(rough)
 
-    def spread(self, grid: Grid) -> None:
-        self.belief.spread(grid)
+    def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
+        self.belief.spread(grid, likely)
         self.anywhere = True
         self._begin()
 
     def _begin(self, rough: bool = False) -> None:
         self.easing = Easing()
+        self.filtered: Estimate | None = None  # What the filter said at its last update.
         self._since_update = self._since_estimate = _STILL
         self._parked = -3 if rough else 0  # A rough pose may settle for a few observations before it is held.
         self._slips.usual_fit = 1.0 if rough else 0.0
@@ -72,16 +73,18 @@ class Tracker:
         """Take in a step and the observation at its end. Only an `update` involves the filter."""
         step = self._slips.vet(step, plausible, self.estimate and self.estimate.pose, sensor, observation)
         self._since_update = gaussian.compose(self._since_update, step)
-        self._unrefined = 0.0 if sensor.refines else self._unrefined + math.hypot(step[0], step[1])
+        sharp = sensor.refines and sensor.evidence(observation) > 0
+        self._unrefined = 0.0 if sharp else self._unrefined + math.hypot(step[0], step[1])
         predicted = filtered = None
         if self.estimate is not None:
             predicted = self._predict(self.estimate, step)
         if update:
-            filtered = self.belief.update(self.motion, self._since_update, sensor, observation)
+            self.filtered = filtered = self.belief.update(self.motion, self._since_update, sensor, observation)
             self._since_update = _STILL
         if not (starts := self._reconcile(predicted, filtered)):
             return Progress(step, None)
-        estimate, rating = self._refine(starts, sensor, observation)
+        # A few readings cannot arbitrate between the prediction and the filter. The next scan will.
+        estimate, rating = self._refine(starts if sensor.refines else starts[:1], sensor, observation)
         refined = sensor.refines and not self.anywhere
         if refined and self.estimate is not None and predicted is not None and rating is not None:
             estimate = estimate if rating.fit > _FEEBLE else predicted

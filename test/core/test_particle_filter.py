@@ -103,7 +103,7 @@ def test_a_global_start_redraws_particles_that_leave_free_space():
     belief.spread(hall())
     for _ in range(5):
         assert (hall().state_at(belief.cloud()[0][:, :2]) == FREE).all()
-        assert len(belief.cloud()[0]) == 2000 and belief.cloud()[0][:, 0].std() > 2.5
+        assert len(belief.cloud()[0]) == 500 * 64 and belief.cloud()[0][:, 0].std() > 2.5
         belief.update(EXACT, (1.0, 0, 0), Formula(), flat())
 
 

@@ -35,9 +35,11 @@ class Alignment(NamedTuple):
 
 
 class SensorModel(ABC, Generic[Observation]):
-    """Only `log_likelihood` is required. `align` adds health and refinement; `search`, a quick start and recovery."""
+    """Only `log_likelihood` is required. `align` adds health and recovery; `propose` or `search`, a quick start."""
 
     refines = False  # Whether one observation pins the pose well enough for `align` to move it.
+    identifies = False  # Whether an observation names its place, as a tag does, and so tells look-alike places apart.
+    proof = 2.0  # Metres for which a place that the filter has found must keep fitting, before it is believed.
 
     @abstractmethod
     def log_likelihood(self, poses: Array, observation: Observation) -> Array:
@@ -52,8 +54,17 @@ class SensorModel(ABC, Generic[Observation]):
         return 1.0
 
     def search(self, observation: Observation, rng: np.random.Generator, near: Region = None) -> Array | None:
-        """Return (n, 3) rough poses that could explain the observation, within a region.
+        """Return (n, 3) rough poses, within a region, from which `align` finds every place that fits.
 
-        None: one such observation cannot tell, and the filter must look everywhere.
+        Only a model that `refines` is asked. With no such model, the filter is spread and left to gather.
         """
         return None
+
+    def propose(self, observation: Observation, rng: np.random.Generator) -> Array | None:
+        """Return a few thousand (n, 3) poses drawn from the observation's likelihood, for a spread to favour."""
+        return None
+
+    @property
+    def searches(self) -> bool:
+        """Whether one observation is enough to search the map with."""
+        return self.refines and type(self).search is not SensorModel.search

@@ -1,0 +1,108 @@
+"""Finds the robot without a search: spread the belief, and wait until it has gathered on a place that keeps fitting."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.core import events, gaussian
+from mcl_localizer.core.events import Finding, Report
+from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.health import Health, State
+from mcl_localizer.core.sensors.base import Rating, SensorModel
+from mcl_localizer.core.tracker import Tracker
+
+_SURE, _UNSURE = 0.12, 0.3  # Variances of position at which tracking begins and ends.
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 256.0  # Evidence between spreads.
+_PATIENCE = 25.0  # Metres that a belief may take to gather while nothing fits.
+_NEARBY = gaussian.isotropic(0.4, 0.25)
+_ANY_HEADING = gaussian.isotropic(0.7, 3.0)
+_PROPOSED = gaussian.isotropic(0.03, 0.015)
+
+
+class Gathering:
+    """`due` says that the belief is to be spread at the next observation that has any evidence."""
+
+    def __init__(self, tracker: Tracker, rng: np.random.Generator, report: Report) -> None:
+        self._tracker, self._rng, self._report = tracker, rng, report
+        self._rated = False  # A model need not rate poses. Then gathering is all the proof that there can be.
+        self.restart(due=False)
+
+    def restart(self, due: bool) -> None:
+        self.due = due
+        self._heard: set[Hashable] | None = None
+        self._proof = self._metres = self._rest = 0.0
+        self._pause = _FIRST_PAUSE
+        self._tracked = False  # The place that is followed has been called tracking.
+
+    def spread(self, grid: Grid, hint: Estimate | None, sensor: SensorModel[Any] | None, observation: Any) -> None:
+        """Spread the belief. It leans to a hint, to a place that was just lost, and to what the sensor proposes."""
+        likely, lost = [], self._tracker.estimate
+        if hint is not None:
+            likely += [hint._replace(share=0.6), Estimate(hint.pose, hint.covariance + _ANY_HEADING, 0.35)]
+        elif self._tracked and lost is not None:  # The alarm may be false.
+            likely.append(Estimate(lost.pose, lost.covariance + _NEARBY, 0.1))
+        poses = None if sensor is None else sensor.propose(observation, self._rng)
+        if poses is not None and len(poses):
+            share = 0.8 * (1 - sum(place.share for place in likely)) / len(poses)
+            likely += [Estimate(pose, _PROPOSED, share) for pose in poses]
+        self._tracker.spread(grid, likely)
+        self.due, self._tracked, self._heard = False, False, set()
+        self._proof = self._metres = 0.0
+        self._rest, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
+
+    def is_news(self, source: Hashable) -> bool:
+        """Say whether a source has yet to be heard since the spread. It then counts, even if the robot is parked."""
+        if self._heard is None or source in self._heard:
+            return False
+        self._heard.add(source)
+        return True
+
+    def judge(
+        self, state: State, health: Health, rating: Rating | None, evidence: float, proof: float, metres: float
+    ) -> State:
+        """Return the state after an observation. A place must fit for `proof` metres before it is believed."""
+        estimate, filtered = self._tracker.estimate, self._tracker.filtered
+        self._rated = self._rated or rating is not None
+        self._rest -= evidence
+        self._metres += metres
+        if estimate is None:
+            return state
+        variance, share = estimate.covariance[:2, :2].trace(), 1.0 if filtered is None else filtered.share
+        if state is State.TRACKING:
+            self._tracked, self._heard = True, None
+            if self._metres > _PATIENCE or (self._metres > 2 and not health.doubtful):
+                self._rest, self._pause = 0.0, _FIRST_PAUSE
+            if health.poor:
+                return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
+            if variance > _UNSURE or share < 0.7:
+                return self._doubt(State.AMBIGUOUS, 0.8, "The pose is unsure: too little of use has been in view.")
+            return state
+        if self._tracker.anywhere or variance > _SURE or share < 0.99 or (self._rated and not health.good):
+            self._proof = 0.0 if health.poor else max(self._proof - metres / 4, 0.0)
+        elif health.doubtful:
+            self._proof += metres / max(3 * proof, 2.0)
+        else:
+            self._proof += metres / proof if proof else evidence
+        if self._proof < 1:
+            return State.AMBIGUOUS if state is State.UNLOCALIZED else state
+        self._metres = 0.0
+        message = f"Found the robot at {events.place(estimate.pose)}, with a fit of {health.fit:.2f}."
+        self._report(Finding("found", message, "info"))
+        return State.TRACKING
+
+    def gives_up(self, health: Health) -> bool:
+        """Say whether the belief has failed, and the pause since the last spread is over."""
+        if self._rest > 0:
+            return False
+        if self._tracker.anywhere:
+            return health.poor and self._metres > _PATIENCE
+        return health.poor or (self._metres > _PATIENCE and not self._tracked and health.doubtful)
+
+    def _doubt(self, state: State, proof: float, message: str) -> State:
+        self._proof, self._metres = proof, 0.0
+        self._report(Finding("lost" if state is State.LOST else "ambiguous", message))
+        return state
