@@ -50,7 +50,8 @@ def _tally(results: list[Result], reference: Array) -> Counter[str]:
 
 
 def _honesty(tally: Counter[str]) -> str:
-    return f"tracking for {tally['tracking'] / tally['poses']:.1%}, and while wrong for {tally['wrong'] / tally['poses']:.1%}"
+    tracking, wrong = tally["tracking"] / tally["poses"], tally["wrong"] / tally["poses"]
+    return f"tracking for {tracking:.1%}, and while wrong for {wrong:.1%}"
 
 
 @cache

@@ -85,8 +85,8 @@ def _mix(expected: Array, ranges: Array, short: Array, other: Array, z_hit: floa
     sums = np.zeros(expected.shape[1], float32)
     hit, sharpness = float32(z_hit), float32(-0.5 / sigma**2)
     for beam in range(len(ranges)):
-        reading, early, late = float32(ranges[beam]), float32(short[beam] + other[beam]), float32(other[beam])
+        reading, early, always = float32(ranges[beam]), float32(short[beam]), float32(other[beam])
         for i in range(len(sums)):
             error = reading - expected[beam, i]
-            sums[i] += log(hit * exp(sharpness * error * error) + (early if error < 0 else late))
+            sums[i] += log(hit * exp(sharpness * error * error) + always + early * float32(error < 0))
     return sums

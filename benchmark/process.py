@@ -1,0 +1,95 @@
+"""Whole processes: start-up, replay against merely reading the bag, and memory."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from rosbags.highlevel import AnyReader
+from rosbags.rosbag2 import StoragePlugin, Writer
+
+from benchmark.runs import folder
+from mcl_localizer.offline.trajectory import read_tum
+
+COMMAND = (sys.executable, "-m", "mcl_localizer")
+# A child's peak memory counts from its parent's, so a small process stands between.
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def _run(*arguments: object, **environment: str) -> tuple[float, float]:
+    """Return seconds and peak megabytes."""
+    started = time.perf_counter()
+    command = [sys.executable, "-S", "-c", _MEASURE, *COMMAND, *map(str, arguments)]
+    megabytes = subprocess.run(command, env=os.environ | environment, check=True, capture_output=True).stdout
+    return time.perf_counter() - started, float(megabytes)
+
+
+def _replay(
+    name: str, scratch: Path, *more: object, bag: Path | None = None, **environment: str
+) -> tuple[float, float]:
+    run = folder(name)
+    start = read_tum(run / "reference.tum")[0, 1:]
+    options = ("--map", run / "map.yaml", "--initial-pose", *start, "--output", scratch / "poses.tum", *more)
+    return _run("replay", bag or run / "bag", *options, **environment)
+
+
+def _decoding_seconds(bag: Path) -> float:
+    started = time.perf_counter()
+    with AnyReader([bag]) as reader:
+        wanted = [connection for connection in reader.connections if connection.topic in ("/scan", "/odom")]
+        for connection, _, data in reader.messages(wanted):
+            reader.deserialize(data, connection.msgtype)
+    return time.perf_counter() - started
+
+
+def _repeat(bag: Path, target: Path, times: int) -> None:
+    """Write a bag that plays another again and again, with time running on."""
+    with AnyReader([bag]) as reader, Writer(target, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+        store = reader.typestore
+        outputs = {c.id: writer.add_connection(c.topic, c.msgtype, typestore=store) for c in reader.connections}
+        for lap in range(times):
+            shift = lap * (reader.duration // 10**9 + 1)
+            for connection, stamp, data in reader.messages():
+                message = reader.deserialize(data, connection.msgtype)
+                for stamped in getattr(message, "transforms", [message]):
+                    stamped.header.stamp.sec += shift
+                writer.write(
+                    outputs[connection.id], stamp + shift * 10**9, store.serialize_cdr(message, connection.msgtype)
+                )
+
+
+def main(argv: list[str] | None = None) -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args(argv)
+    bag = folder("intel_lab") / "bag"
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        print(f"  --help: {_run('--help')[0]:.2f} s")
+        cold, warm = (_replay("intel_lab", scratch, "--end", 1, NUMBA_CACHE_DIR=f"{name}/cache")[0] for _ in range(2))
+        print(f"  replay of one second: {cold:.1f} s with a cold compile cache, {warm:.1f} s with a warm one")
+        _replay("intel_lab", scratch, "--end", 60)
+        rounds = np.array([(*_replay("intel_lab", scratch), _decoding_seconds(bag)) for _ in range(3)])
+        seconds, megabytes, decoding = np.median(rounds, axis=0)
+        ratio = np.median(rounds[:, 0] / rounds[:, 2])
+        print(
+            f"  intel_lab: {seconds:.1f} s and {megabytes:.0f} MB; {ratio:.1f} times the {decoding:.2f} s of decoding"
+        )
+        print("  mit_killian: {:.1f} s and {:.0f} MB".format(*_replay("mit_killian", scratch)), flush=True)
+        _repeat(bag, scratch / "long", 10)
+        longer, larger = _replay("intel_lab", scratch, bag=scratch / "long")
+        print(
+            f"  intel_lab ten times over: {longer / seconds:.1f} times the time, {larger / megabytes:.2f} times the memory"
+        )
+
+
+if __name__ == "__main__":
+    main()

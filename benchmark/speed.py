@@ -1,0 +1,98 @@
+"""Time of the filter update, of preparing a map and of a search, in yardsticks."""
+
+from __future__ import annotations
+
+import argparse
+import time
+from functools import partial
+
+import numpy as np
+
+from benchmark.runs import Run, load
+from benchmark.yardstick import in_yardsticks, median_ms, yardstick_ms
+from mcl_localizer.core import places, se2
+from mcl_localizer.core.sensors.scan import Scan
+from mcl_localizer.offline.records import SCAN
+from mcl_localizer.pipeline import models
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.warmup import warm_up
+
+_METRES = 40
+
+
+def update_ms(run: Run, particles: int, beams: int = 60, **settings: object) -> float:
+    """Return the median `update_ms` of a replay with a fixed number of particles."""
+    records = list(run.records(run.stretch(0, _METRES if particles * beams < 2e6 else _METRES / 4)))
+    for record in records:
+        if record.type == SCAN and beams > (count := len(record.message.ranges)):  # Repeat readings, to have enough.
+            record.message.ranges = np.repeat(record.message.ranges, beams // count + 2)
+            record.message.angle_increment /= beams // count + 2
+    sizes = {"min_particles": particles, "max_particles": particles, "max_beams": beams}
+    results, _ = run.replay(records, run.reference[0], random_seed=0, **sizes, **settings)
+    return float(np.median([result.update_ms for result in results if result.update_ms is not None]))
+
+
+def _show(label: str, measure: partial[float], particles: int = 0) -> float:
+    milliseconds, ratio = in_yardsticks(measure)
+    each = f"{1e6 * milliseconds / particles:7.0f} ns a particle" if particles else ""
+    print(f"  {label:48}{milliseconds:9.3f} ms {ratio:8.2f} yardsticks {each}", flush=True)
+    return ratio
+
+
+def updates() -> None:
+    run = load("intel_lab")
+    for particles in (500, 2000, 20_000, 200_000):
+        _show(f"update, {particles} x 60", partial(update_ms, run, particles), particles)
+    for beams in (180, 1000):
+        _show(f"update, 2000 x {beams}", partial(update_ms, run, 2000, beams))
+    _show("update, 2000 x 60, classic", partial(update_ms, run, 2000, laser_model_type="classic"))
+    _show("update, 2000 x 60, differential", partial(update_ms, run, 2000, robot_model_type="differential"))
+    _show("update, 2000 x 60, resampling every time", partial(update_ms, run, 2000, resample_threshold=1))
+    _show("update, 200000 x 60, two threads", partial(update_ms, run, 200_000, threads=2), 200_000)
+
+
+def beam_model() -> None:
+    run = load("intel_lab")
+    ours = _show("update, 2000 x 60, beam", partial(update_ms, run, 2000, laser_model_type="beam"))
+    try:
+        from benchmark.peer import peer_update_ms
+    except ImportError:
+        print("  To compare with Nav2's beam model, `pip install amcl`. It is GPL, and serves nothing else here.")
+        return
+    theirs = _show("update, 2000 x 60, beam, PyPI's amcl", partial(peer_update_ms, run, _METRES))
+    print(f"  beam model: {theirs / ours:.1f} times the speed of PyPI's amcl")
+
+
+def maps() -> None:
+    for name in ("intel_lab", "mit_killian"):
+        run = load(name)
+        prepare = partial(models.laser_model, run.grid, Parameters())
+        _show(f"preparing the map, {name}", partial(median_ms, prepare, 1))
+        _show(f"search from one scan, {name}", partial(_search_ms, run, prepare()))
+
+
+def _search_ms(run: Run, laser: models.LaserModel) -> float:
+    times = []
+    for message in run.scans[:: len(run.scans) // 7]:
+        scan = Scan.from_ranges(message.ranges, message.angle_min, message.angle_increment, 0, message.range_max)
+        started = time.perf_counter()
+        places.find(places.View(se2.invert((0, 0, 0)), laser, scan), laser.search(scan, np.random.default_rng(0)), [])
+        times.append(time.perf_counter() - started)
+    return 1e3 * float(np.median(times))
+
+
+PARTS = {part.__name__: part for part in (updates, beam_model, maps)}
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
+    parts = parser.parse_args(argv).parts
+    warm_up()
+    print(f"One yardstick is {yardstick_ms():.3f} ms.")
+    for part in parts:
+        PARTS[part]()
+
+
+if __name__ == "__main__":
+    main()
