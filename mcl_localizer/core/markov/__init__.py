@@ -1,0 +1,1 @@
+"""Private: grid (Markov) localization over a sparse pyramid of (x, y, yaw) cells. Imported only when it is chosen."""

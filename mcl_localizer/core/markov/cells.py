@@ -1,0 +1,153 @@
+"""Sparse cells of a pyramid. A cell of one level covers eight of the level below: two each in x, y and yaw.
+
+Cells of different levels may overlap. The belief is their sum, so motion and weighing treat each cell alone.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32, uint64
+
+from mcl_localizer.core.jit import kernel
+from mcl_localizer.core.se2 import Array
+
+TOP = 7  # The coarsest level, which has one heading.
+HEADINGS = 1 << TOP  # Of level 0.
+# A key holds, from the lowest bit, a cell's column, row, heading and level.
+COLUMN, ROW, HEADING, LEVEL = 0, 24, 48, 56
+SIDE = 1 << ROW  # Columns and rows of level 0.
+_PLACE = (1 << LEVEL) - 1
+_LOW_BITS = 1 << COLUMN | 1 << ROW | 1 << HEADING
+_CORNERS = np.array([x << COLUMN | y << ROW | yaw << HEADING for x in (0, 1) for y in (0, 1) for yaw in (0, 1)])
+
+
+class Cells(NamedTuple):
+    """The active cells, and the probability in each."""
+
+    keys: Array
+    masses: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.keys)
+
+    def only(self, chosen: Array) -> Cells:
+        return Cells(self.keys[chosen], self.masses[chosen])
+
+    def scaled(self, factor: float) -> Cells:
+        return Cells(self.keys, self.masses * factor)
+
+
+class Lattice(NamedTuple):
+    """Where the cells lie. It reaches millions of cells to each side of (`x`, `y`), so no pose is off it."""
+
+    x: float
+    y: float
+    metres: float  # The side of a cell of level 0.
+
+    def sizes(self, level: int) -> Array:
+        """Return a cell's extent in x, y and yaw."""
+        return np.array([self.metres, self.metres, math.tau / HEADINGS]) * (1 << level)
+
+    def keys(self, poses: Array, level: int) -> Array:
+        """Return the cell that holds each of (n, 3) poses."""
+        index = np.floor((poses - (self.x, self.y, 0.0)) / self.sizes(0))
+        column, row = np.clip(index[:, :2] + SIDE // 2, 0, SIDE - 1).astype(np.int64).T >> level
+        heading = (index[:, 2] % HEADINGS).astype(np.int64) >> level
+        return level << LEVEL | heading << HEADING | row << ROW | column << COLUMN
+
+    def centres(self, keys: Array) -> Array:
+        """Return (n, 3) poses."""
+        return _centres(keys, self.x, self.y, self.metres).T
+
+
+def levels(keys: Array) -> Array:
+    return keys >> LEVEL
+
+
+def parents(keys: Array) -> Array:
+    """Return the cell that covers each. At the top, that is the cell itself."""
+    above = (levels(keys) + 1) << LEVEL | (keys & _PLACE & ~_LOW_BITS) >> 1
+    return np.where(levels(keys) < TOP, above, keys)
+
+
+def split(cells: Cells) -> Cells:
+    """Share out each cell among the eight that it covers."""
+    first = (levels(cells.keys) - 1) << LEVEL | (cells.keys & _PLACE) << 1
+    return Cells((first[:, np.newaxis] | _CORNERS).ravel(), np.repeat(cells.masses / 8, 8))
+
+
+def total(*parts: Cells) -> Cells:
+    """Return the sum of the parts, with each cell once."""
+    keys, masses = np.concatenate([part.keys for part in parts]), np.concatenate([part.masses for part in parts])
+    return Cells(*group(keys, masses)[:2])
+
+
+def at_least(cells: Cells, level: int) -> Cells:
+    """Merge all finer cells up to a level."""
+    while cells.size and (fine := levels(cells.keys) < level).any():
+        cells = total(Cells(np.where(fine, parents(cells.keys), cells.keys), cells.masses))
+    return cells
+
+
+def coarsen(cells: Cells, limit: int, thin: float = 0.0) -> Cells:
+    """Merge siblings that together hold less than `thin`, and then the next lightest, until `limit` cells are left."""
+    for _ in range(2 * TOP):
+        if cells.size <= limit and not thin:
+            return cells
+        above = parents(cells.keys)
+        _, masses, family = group(above, cells.masses)
+        merged = masses < thin
+        if cells.size > limit:
+            order = np.argsort(masses, kind="stable")
+            saved = np.cumsum(np.bincount(family)[order] - 1)
+            merged[order[: np.searchsorted(saved, cells.size - limit) + 1]] = True
+        cells, thin = total(Cells(np.where(merged[family], above, cells.keys), cells.masses)), 0.0
+    return cells.only(heaviest(cells.masses, limit))
+
+
+def heaviest(masses: Array, count: int) -> Array:
+    """Return the indices of at most `count` of the largest masses. Ties are broken evenly, and never by chance."""
+    if len(masses) <= count or count < 1:
+        return np.arange(min(len(masses), max(count, 0)))
+    least = np.partition(masses, -count)[-count]
+    above, tied = np.flatnonzero(masses > least), np.flatnonzero(masses == least)
+    wanted = count - len(above)
+    return np.concatenate([above, tied[np.arange(wanted) * len(tied) // wanted]])
+
+
+@kernel
+def group(keys: Array, masses: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct keys, the mass of each, and where each of the given keys is among them."""
+    size = 4
+    while size < 2 * len(keys):
+        size *= 2
+    slots, mask, count = np.zeros(size, uint32), uint64(size - 1), 0  # A slot holds a group's number plus one.
+    distinct, sums, member = np.empty(len(keys), np.int64), np.empty(len(keys)), np.empty(len(keys), np.int32)
+    for i in range(len(keys)):
+        mixed = uint64(keys[i]) ^ (uint64(keys[i]) >> uint64(29))
+        slot = ((mixed * uint64(0x9E3779B97F4A7C15)) >> uint64(32)) & mask
+        while slots[slot] and distinct[slots[slot] - 1] != keys[i]:
+            slot = (slot + uint64(1)) & mask
+        if not slots[slot]:
+            distinct[count], sums[count] = keys[i], 0.0
+            count += 1
+            slots[slot] = count
+        member[i] = slots[slot] - 1
+        sums[member[i]] += masses[i]
+    return distinct[:count].copy(), sums[:count].copy(), member
+
+
+@kernel
+def _centres(keys: Array, x: float, y: float, metres: float) -> Array:
+    poses = np.empty((3, len(keys)))
+    for i in range(len(keys)):
+        scale = 1 << (keys[i] >> LEVEL)
+        poses[0, i] = x + (((keys[i] >> COLUMN & SIDE - 1) + 0.5) * scale - SIDE // 2) * metres
+        poses[1, i] = y + (((keys[i] >> ROW & SIDE - 1) + 0.5) * scale - SIDE // 2) * metres
+        yaw = ((keys[i] >> HEADING & HEADINGS - 1) + 0.5) * scale * (math.tau / HEADINGS)
+        poses[2, i] = yaw - math.tau if yaw >= math.pi else yaw
+    return poses

@@ -1,0 +1,167 @@
+"""The grid filter (Burgard, Derr, Fox and Cremers, 1998; Probabilistic Robotics, section 8.2)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.core.estimate import summarize
+from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.grid import Grid
+from mcl_localizer.core.markov import blur, priors
+from mcl_localizer.core.markov import cells as pyramid
+from mcl_localizer.core.markov.cells import TOP, Cells, Lattice
+from mcl_localizer.core.motion.base import MotionModel
+from mcl_localizer.core.se2 import Array, PoseLike
+from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.settings import FilterSettings
+from mcl_localizer.errors import LocalizerError
+
+_DENSE = 1e-8  # A cell that holds more is split, if there is room.
+_THIN = 1e-10  # Siblings that hold less are merged.
+_NEGLIGIBLE = 1e-16  # A cell that holds less is no longer active.
+_CARRIED = 1e-6  # The chance, at each update, that the robot is not in the active cells after all.
+_WIDEN = 1e-2  # The odds of that at which all of free space becomes active again.
+_NOTHING = Cells(np.empty(0, np.int64), np.empty(0))
+
+
+class GridFilter:
+    """Probabilities of (x, y, yaw) cells, fine where the belief is dense. It draws no random numbers.
+
+    All inactive cells together are one more hypothesis, which is weighed by the mean likelihood over the map.
+    """
+
+    def __init__(self, settings: FilterSettings | None = None, grid: Grid | None = None) -> None:
+        self.settings = settings or FilterSettings()
+        self.grid = grid  # Where it widens to.
+        self.widenings = 0
+        self._lattice = Lattice(0.0, 0.0, self.settings.grid_cell_size)
+        self._free: tuple[object, priors.FreeSpace] | None = None
+        self._restart(_NOTHING, anywhere=False)
+
+    def start(self, places: Sequence[Estimate]) -> None:
+        """Fill the cells under Gaussians, each according to its share."""
+        self._centre_on(places[0].pose)
+        limit = max(self._kept // 4 // len(places), 27)
+        self._restart(pyramid.total(*(priors.gaussian(place, self._lattice, limit) for place in places)), False)
+
+    def spread(self, grid: Grid) -> None:
+        """Fill all of free space evenly."""
+        self.grid = grid
+        self._centre_on(grid.origin)
+        self._restart(self._free_space(grid).cells(), anywhere=True)
+
+    def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
+        """Move, weigh, widen if the observations call for it, and estimate."""
+        if not self._cells.size:
+            raise LocalizerError("the filter has no cells yet; call start() or spread() first")
+
+        def likelihood(poses: Array) -> Array:
+            logs = np.asarray(sensor.log_likelihood(poses, observation), dtype=float)
+            # Where nothing is possible, or the model is broken, there is nothing to learn.
+            return logs if math.isfinite(logs.max()) else np.zeros(len(poses))
+
+        free = None if self.grid is None else self._free_space(self.grid)
+        prior = self._moved(motion, np.asarray(step, dtype=float), free)
+        cells, evidence = self._weigh(prior, likelihood)
+        if free is not None:
+            odds = self._elsewhere + _CARRIED
+            self._elsewhere = odds * math.exp(min(_log_mean(likelihood(free.probes)) - evidence, 50))
+            if self._elsewhere > _WIDEN and self.widens:
+                prior = pyramid.total(pyramid.coarsen(prior, self._kept // 4), free.cells().scaled(odds))
+                cells, _ = self._weigh(prior, likelihood)
+                self._elsewhere, self._anywhere = 0.0, True
+                self.widenings += 1
+            self._elsewhere = min(self._elsewhere, _WIDEN)
+        self._cells, self._cloud = cells, None
+        estimate = self._estimate()
+        self._anywhere = self._anywhere and not estimate.is_compact()
+        return estimate
+
+    widens = True
+
+    def cloud(self) -> tuple[Array, Array]:
+        """Return the centres of the heaviest cells, at most `max_particles`, and their weights."""
+        if self._cloud is None:
+            shown = self._cells.only(pyramid.heaviest(self._cells.masses, self.settings.max_particles))
+            shown = shown.only(shown.masses >= 1e-4 * shown.masses.max(initial=0))  # RViz draws them all alike.
+            self._cloud = self._lattice.centres(shown.keys), shown.masses / shown.masses.sum()
+        return self._cloud
+
+    def cells(self) -> tuple[Array, Array, Array]:
+        """Return the centre, level and probability of every active cell."""
+        return self._lattice.centres(self._cells.keys), pyramid.levels(self._cells.keys), self._cells.masses
+
+    @property
+    def _kept(self) -> int:
+        """The cells that may enter an update. The rest of the limit is room for splitting."""
+        return self.settings.grid_max_cells // 2
+
+    def _restart(self, cells: Cells, anywhere: bool) -> None:
+        cells = _normalized(pyramid.coarsen(cells, self._kept)) if cells.size else cells
+        self._cells, self._anywhere, self._elsewhere = cells, anywhere, 0.0
+        self._cloud: tuple[Array, Array] | None = None
+
+    def _centre_on(self, pose: PoseLike) -> None:
+        """Bring the lattice within reach of a pose. It moves in long strides, so that it seldom does."""
+        metres = self.settings.grid_cell_size
+        stride = metres * (pyramid.SIDE // 4)
+        self._lattice = Lattice(round(pose[0] / stride) * stride, round(pose[1] / stride) * stride, metres)
+
+    def _free_space(self, grid: Grid) -> priors.FreeSpace:
+        recipe = grid, self._lattice, self._kept
+        if self._free is None or self._free[0] != recipe:
+            self._free = recipe, priors.FreeSpace(grid, self._lattice, self._kept * 3 // 4)
+        return self._free[1]
+
+    def _moved(self, motion: MotionModel, step: Array, free: priors.FreeSpace | None) -> Cells:
+        cells = self._cells
+        if step.any():
+            noise = motion.covariance(step)
+            cells = blur.move(cells, self._lattice, step, noise, self.settings.grid_max_cells, _NEGLIGIBLE)
+        if self._anywhere and free is not None:  # A tracked robot may well drive where the map is wrong or blank.
+            cells = cells.only(free.holds(cells.keys))
+            cells = _normalized(cells) if cells.size else free.cells()
+        return pyramid.coarsen(cells, self._kept, _THIN)
+
+    def _weigh(self, prior: Cells, likelihood: Callable[[Array], Array]) -> tuple[Cells, float]:
+        """Return the posterior, and the log-likelihood of the observation.
+
+        A coarse cell's centre says little of the rest of it, so the heaviest are split and weighed again, in rounds.
+        """
+        logs = likelihood(self._lattice.centres(prior.keys))
+        for rounds_left in range(TOP, -1, -1):
+            best = float(logs.max())
+            masses = prior.masses * np.exp(logs - best)
+            coarse = np.flatnonzero((masses > _DENSE * masses.sum()) & (pyramid.levels(prior.keys) > 0))
+            if not len(coarse) or not rounds_left:
+                break
+            depth = min(int(pyramid.levels(prior.keys[coarse[np.argmax(masses[coarse])]])), rounds_left)
+            room = (self.settings.grid_max_cells - prior.size) // 7
+            chosen = coarse[pyramid.heaviest(masses[coarse], room // depth)]
+            if not len(chosen):
+                break
+            finer = pyramid.split(prior.only(chosen))
+            prior = Cells(*(np.concatenate([np.delete(a, chosen), b]) for a, b in zip(prior, finer, strict=True)))
+            logs = np.concatenate([np.delete(logs, chosen), likelihood(self._lattice.centres(finer.keys))])
+        return pyramid.total(_normalized(Cells(prior.keys, masses))), best + math.log(masses.sum())
+
+    def _estimate(self) -> Estimate:
+        cells = self._cells.only(self._cells.masses > 1e-3 / self._cells.size)
+        mass = float(cells.masses.sum())
+        pose, covariance, share = summarize(self._lattice.centres(cells.keys), cells.masses / mass)[0]
+        within = self._lattice.sizes(0) ** 2 / 12 * float(cells.masses @ 4.0 ** pyramid.levels(cells.keys))
+        return Estimate(pose, covariance + np.diag(within), share * mass)
+
+
+def _normalized(cells: Cells) -> Cells:
+    cells = cells.scaled(1 / cells.masses.sum())
+    return cells.only(cells.masses > _NEGLIGIBLE)
+
+
+def _log_mean(logs: Array) -> float:
+    best = float(logs.max())
+    return best + math.log(np.exp(logs - best).mean())
