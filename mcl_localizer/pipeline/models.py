@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
+from typing import TYPE_CHECKING
 
+import numpy as np
+
+from mcl_localizer.core.filter import ParticleFilter
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.motion.differential import DifferentialMotion
@@ -15,12 +19,23 @@ from mcl_localizer.core.sensors.laser import LaserModel
 from mcl_localizer.core.settings import LaserSettings
 from mcl_localizer.pipeline.parameters import Parameters
 
+if TYPE_CHECKING:
+    from mcl_localizer.core.markov.filter import GridFilter
+
 _LASER_MODELS: dict[str, type[LaserModel]] = {
     "likelihood_field": LikelihoodField,
     "likelihood_field_prob": LikelihoodField,
     "beam": BeamModel,
     "classic": ClassicField,
 }
+
+
+def belief(parameters: Parameters, rng: np.random.Generator, grid: Grid | None = None) -> ParticleFilter | GridFilter:
+    if parameters.filter_type == "grid":
+        from mcl_localizer.core.markov.filter import GridFilter  # Users of particles never load it.
+
+        return GridFilter(parameters, grid)
+    return ParticleFilter(rng, parameters, grid)
 
 
 def motion_model(parameters: Parameters) -> MotionModel:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core import se2
-from mcl_localizer.core.filter import ParticleFilter
 from mcl_localizer.core.gaussian import Estimate, isotropic
 from mcl_localizer.core.grid import MAX_COORDINATE, Grid
 from mcl_localizer.core.health import State
@@ -46,9 +45,10 @@ class Pipeline:
         self.examiner = Examiner(parameters, report, executor)
         self._report = Throttle(report)
         rng = np.random.default_rng(parameters.random_seed if parameters.random_seed >= 0 else None)
-        self._filter = ParticleFilter(rng, parameters)
+        self._filter = models.belief(parameters, rng)
         self._localizer = Localizer(self._filter, models.motion_model(parameters), rng, self._report, executor)
         self._localizer.recover = parameters.recovery_enabled
+        self._localizer.search = parameters.filter_type == "particle"  # The grid finds the robot by itself.
         self._frames, self._maps = Frames(parameters, self._report), MapKeeper(self._report, executor)
         self._starts = Starts(self._report)
         self._queue = Queue()
@@ -61,6 +61,8 @@ class Pipeline:
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Change parameters, and keep the pose."""
+        if parameters.filter_type != self.parameters.filter_type:
+            raise LocalizerError("parameter filter_type cannot change while the filter runs; clean up the node first")
         old, self.parameters = self.parameters, parameters
         self._frames.parameters = self.examiner.parameters = self._filter.settings = parameters
         self._localizer.tracker.motion = models.motion_model(parameters)

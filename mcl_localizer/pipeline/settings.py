@@ -12,6 +12,13 @@ from mcl_localizer.pipeline.parameters import SPECS, Parameters, Spec
 
 _ALPHAS = ("alpha1", "alpha2", "alpha3", "alpha4", "alpha5")
 _BEAM_SKIP = ("beam_skip_distance", "beam_skip_threshold", "beam_skip_error_threshold")
+_IDLE_WITH = {  # max_particles also limits the cells that are published.
+    "grid": (
+        *("min_particles", "spread_particles", "pf_err", "pf_z"),
+        *("resampler", "resample_interval", "resample_threshold", "recovery_alpha_slow", "recovery_alpha_fast"),
+    ),
+    "particle": ("grid_cell_size", "grid_max_cells"),
+}
 _ALIASES = {
     "nav2_amcl::differentialmotionmodel": "differential",
     "nav2_amcl::omnimotionmodel": "omni",
@@ -78,6 +85,7 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
     yield idle, f"laser_model_type is {laser}"
     if laser == "likelihood_field_prob" and not parameters.do_beamskip:
         yield _BEAM_SKIP, "do_beamskip is false"
+    yield _IDLE_WITH[parameters.filter_type], f"filter_type is {parameters.filter_type}"
     if not parameters.set_initial_pose:
         yield ("initial_pose.x", "initial_pose.y", "initial_pose.yaw"), "set_initial_pose is false"
     if parameters.scan_topics:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mcl_localizer.core import se2
-from mcl_localizer.core.filter import ParticleFilter
 from mcl_localizer.core.gaussian import Estimate, isotropic
 from mcl_localizer.core.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.sensors.scan import Scan
-from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.pipeline import models
 from mcl_localizer.pipeline.parameters import Parameters
 
@@ -29,7 +29,7 @@ def warm_up(parameters: Parameters | None = None) -> None:
     scan = Scan.from_ranges(np.full(400, 0.7), -3.0, 0.015)
     for variant in variants:
         rng = np.random.default_rng(0)
-        belief = ParticleFilter(rng, FilterSettings(resample_threshold=1.0), grid)
+        belief = models.belief(replace(variant, resample_threshold=1.0), rng, grid)
         localizer = Localizer(belief, models.motion_model(variant), rng, lambda finding: None)
         sensor = models.laser_model(grid, variant)
         start = Estimate(np.array([1.0, 0.8, 0.0]), isotropic(0.02, 0.02))

@@ -121,6 +121,10 @@ class LocalizerNode(LifecycleNode):
     def _configure(self) -> None:
         parameters = self._settings.read()
         self._wait_for_compiler()
+        if parameters.filter_type != "particle":  # Only its users pay for compiling it.
+            self._compiler = threading.Thread(target=warm_up, args=(parameters,), name="compile", daemon=True)
+            self._compiler.start()
+            self._wait_for_compiler()
         self._localization = Localization(self, parameters, self._time, self._keeper, self._log)
         self._own_services = create_services(self, self._localization)
         if _is_installed("bond"):

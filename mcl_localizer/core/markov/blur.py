@@ -57,7 +57,11 @@ def _taps(shifts: Array, sigmas: Array, radius: int) -> tuple[Array, Array]:
         firsts[layer] = nearest - radius
         if sigma < _NARROW:  # Three taps have the exact mean, and the exact variance if any cells can.
             square = max(sigma**2 + rest**2, abs(rest))
-            shares[radius - 1], shares[radius], shares[radius + 1] = (square - rest) / 2, 1 - square, (square + rest) / 2
+            shares[radius - 1], shares[radius], shares[radius + 1] = (
+                (square - rest) / 2,
+                1 - square,
+                (square + rest) / 2,
+            )
             continue
         total = 0.0
         for tap in range(len(shares)):

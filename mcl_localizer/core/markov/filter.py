@@ -45,14 +45,14 @@ class GridFilter:
     def start(self, places: Sequence[Estimate]) -> None:
         """Fill the cells under Gaussians, each according to its share."""
         self._centre_on(places[0].pose)
-        limit = max(self._kept // 4 // len(places), 27)
-        self._restart(pyramid.total(*(priors.gaussian(place, self._lattice, limit) for place in places)), False)
+        self._restart(pyramid.total(*self._under(places)), anywhere=False)
 
-    def spread(self, grid: Grid) -> None:
-        """Fill all of free space evenly."""
+    def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
+        """Give each `likely` place its share, and fill free space evenly with the rest."""
         self.grid = grid
         self._centre_on(grid.origin)
-        self._restart(self._free_space(grid).cells(), anywhere=True)
+        rest = self._free_space(grid).cells().scaled(max(1 - sum(place.share for place in likely), _CARRIED))
+        self._restart(pyramid.total(rest, *self._under(likely)), anywhere=True)
 
     def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
         """Move, weigh, widen if the observations call for it, and estimate."""
@@ -104,6 +104,9 @@ class GridFilter:
         cells = _normalized(pyramid.coarsen(cells, self._kept)) if cells.size else cells
         self._cells, self._anywhere, self._elsewhere = cells, anywhere, 0.0
         self._cloud: tuple[Array, Array] | None = None
+
+    def _under(self, places: Sequence[Estimate]) -> list[Cells]:
+        return [priors.gaussian(place, self._lattice, max(self._kept // 4 // len(places), 27)) for place in places]
 
     def _centre_on(self, pose: PoseLike) -> None:
         """Bring the lattice within reach of a pose. It moves in long strides, so that it seldom does."""
