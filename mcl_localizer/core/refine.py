@@ -23,7 +23,7 @@ _OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
 _WALLS = 3  # Beams on one wall share the map's error there, and a scan sees about this many.
 _FLAT = 0.02  # The share of a scan's knowledge of position that noise in the normals can fake.
 _OFFSET = 0.6  # Cells by which a surface may stand before the centres of its cells.
-_ROUNDING = 0.17  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
+_ROUNDING = 0.18  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
 
 
 def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beams: int = _BEAMS) -> Alignment:
