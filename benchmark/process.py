@@ -86,9 +86,8 @@ def main(argv: list[str] | None = None) -> None:
         print("  mit_killian: {:.1f} s and {:.0f} MB".format(*_replay("mit_killian", scratch)), flush=True)
         _repeat(bag, scratch / "long", 10)
         longer, larger = _replay("intel_lab", scratch, bag=scratch / "long")
-        print(
-            f"  intel_lab ten times over: {longer / seconds:.1f} times the time, {larger / megabytes:.2f} times the memory"
-        )
+        growth = f"{longer / seconds:.1f} times the time, {larger / megabytes:.2f} times the memory"
+        print(f"  intel_lab ten times over: {growth}")
 
 
 if __name__ == "__main__":

@@ -39,7 +39,10 @@ class Health:
         """Take in a rating made `metres` after the last. Say whether it came as a shock."""
         if evidence <= 0:
             return False
-        shock = self.good and evidence * (self.fit - rating.fit) > _SHOCK
+        fall = self.good * evidence * (self.fit - rating.fit)
+        shock = fall > _SHOCK
+        if fall > 2 * _SHOCK and rating.fit < 0.2:  # No crowd or doorway does that. Say so now, not a scan later.
+            self.proven, self._evidence = False, 0.0
         self._evidence += evidence
         rate = evidence * max(0.5, 1 / self._evidence)  # A plain mean at first, so that nothing is assumed.
         self.fit += rate * (rating.fit - self.fit)

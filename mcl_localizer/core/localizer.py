@@ -69,7 +69,7 @@ class Localizer:
             return self.tracker.easing.apply(estimate)
         doubt = _LOST_SPREAD
         if self._rivals is not None and len(self._rivals) > 1:
-            doubt = self._rivals.moved_to(self._path).spread_about(estimate.pose)
+            doubt = doubt + self._rivals.moved_to(self._path).spread_about(estimate.pose)
         return estimate._replace(covariance=estimate.covariance + doubt)
 
     def set_map(self, grid: Grid) -> None:
