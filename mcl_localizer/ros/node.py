@@ -16,6 +16,7 @@ from rosgraph_msgs.msg import Clock
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.ros.arguments import NODE_NAME
 from mcl_localizer.ros.clock import NodeClock
 from mcl_localizer.ros.localization import Localization
 from mcl_localizer.ros.log import Log
@@ -34,7 +35,7 @@ class LocalizerNode(LifecycleNode):
 
     def __init__(self) -> None:
         self._time = NodeClock(self)
-        super().__init__("mcl_localizer", automatically_declare_parameters_from_overrides=True)
+        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         self._log = Log(self.get_logger())
         self._localization: Localization | None = None
         self._heartbeat: Any = None

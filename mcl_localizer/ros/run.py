@@ -18,7 +18,7 @@ from rclpy.executors import MultiThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.ros.arguments import rewrite_arguments
+from mcl_localizer.ros.arguments import NODE_NAME, rewrite_arguments
 from mcl_localizer.ros.node import LocalizerNode
 
 
@@ -28,13 +28,16 @@ def run(words: Sequence[str]) -> int:
     stops: queue.SimpleQueue[int] = queue.SimpleQueue()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: stops.put(received))
+    notes: list[str] = []
     with tempfile.TemporaryDirectory() as folder:
-        arguments = ["mcl_localizer", *rewrite_arguments(words, Path(folder))]
+        arguments = [NODE_NAME, *rewrite_arguments(words, Path(folder), lambda _, note: notes.append(note))]
         try:
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
             raise LocalizerError(f"ROS refused the command line: {error}") from error
     node = LocalizerNode()
+    for note in notes:
+        node.get_logger().warning(note)
     executor = MultiThreadedExecutor(num_threads=3)  # get_state answers while a transition runs
     executor.add_node(node)
     leaving = threading.Event()

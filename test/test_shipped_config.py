@@ -1,0 +1,51 @@
+"""The parameter file and the RViz view in config/."""
+
+import re
+from pathlib import Path
+
+import yaml
+
+from mcl_localizer.cli.main import main
+from mcl_localizer.files.parameter_file import read_parameter_file
+from mcl_localizer.pipeline.parameters import Parameters
+from mcl_localizer.pipeline.settings import read_settings
+from support.simulated import OFFICE_MAP, write_bag
+from support.trial import short_drive
+
+CONFIG = Path(__file__).parents[1] / "config"
+TEXT = (CONFIG / "localization.yaml").read_text()
+
+
+def test_the_file_repeats_the_defaults_and_turns_resuming_on():
+    settings = read_parameter_file(CONFIG / "localization.yaml")
+    assert {"alpha_matrix", "w_min"} <= set(settings)
+    assert read_settings(settings) == (Parameters(initialize_at_saved_pose=True), [])
+
+
+def test_editing_either_number_changes_a_replay(tmp_path, monkeypatch):
+    monkeypatch.setenv("ROS_HOME", str(tmp_path / "home"))
+    bag = write_bag(tmp_path / "bag", short_drive()[1])
+
+    def replay(text):
+        (tmp_path / "params.yaml").write_text(text)
+        words = [bag, "--map", OFFICE_MAP, "--params", tmp_path / "params.yaml", "--output", tmp_path / "poses.tum"]
+        assert main(["replay", *map(str, words), "--initial-pose", "4.5", "2.2", "0", "--seed", "0"]) == 0
+        return (tmp_path / "poses.tum").read_text()
+
+    shipped = replay(TEXT)
+    assert replay(TEXT) == shipped
+    assert replay(re.sub(r"alpha_matrix: \[[^]]*]", "alpha_matrix: [1, 0, 0, 0, 1, 0, 0, 0, 1]", TEXT)) != shipped
+    assert replay(TEXT.replace("w_min:", "w_min: 1 #")) != shipped
+    assert not (tmp_path / "home").exists()  # replay never touches the saved pose
+
+
+def test_the_view_asks_for_each_topic_as_it_is_offered():
+    view = yaml.safe_load((CONFIG / "localization.rviz").read_text())["Visualization Manager"]
+    topics = [part["Topic"] for part in view["Displays"] + view["Tools"] if "Topic" in part]
+    assert {topic["Value"]: (topic["Reliability Policy"], topic["Durability Policy"]) for topic in topics} == {
+        "map": ("Reliable", "Transient Local"),
+        "scan": ("Best Effort", "Volatile"),
+        "particlecloud": ("Reliable", "Volatile"),
+        "amcl_pose": ("Reliable", "Transient Local"),
+        "initialpose": ("Reliable", "Volatile"),
+    }
