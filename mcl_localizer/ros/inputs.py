@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import enum
+import math
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -30,6 +32,8 @@ class Role(enum.Enum):
 
 
 _MOTION = (Role.TF, Role.ODOMETRY)
+_RARE = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # so it costs little to hear one twice
+_LOOK_SECONDS = 0.5  # between looks for publishers whose QoS does not match
 # The queues for motion hold what comes between two looks at them: 0.2 s at 2 kHz.
 _QOS = {
     Role.MAP: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
@@ -87,25 +91,50 @@ class Inputs:
         self.mailroom = Mailroom(node)
         self.mailboxes: dict[Topic, Mailbox] = {}
         self.heard: set[Topic] = set()
+        self._spares: dict[Topic, Mailbox] = {}  # for publishers that offer less than we ask
+        self._looked_at = -math.inf
 
     def subscribe(self, topics: list[Topic]) -> None:
         """Read exactly these topics from now on. Those that stay lose no message."""
         for topic in set(self.mailboxes) - set(topics):
             self.mailboxes.pop(topic).close()
             self.heard.discard(topic)
+            if topic in self._spares:
+                self._spares.pop(topic).close()
         for topic in topics:
             kept = self.mailboxes.pop(topic, None)
             self.mailboxes[topic] = kept or self.mailroom.open(topic.kind, topic.name, _QOS[topic.role])
 
     def wait(self, seconds: float, for_motion: bool) -> None:
         """Sleep until there is mail. TF and odometry are frequent, and count only `for_motion`."""
+        if time.monotonic() - self._looked_at >= _LOOK_SECONDS:
+            self._looked_at = time.monotonic()
+            self._open_spares()
         ignored = () if for_motion else _MOTION
-        self.mailroom.wait([box for topic, box in self.mailboxes.items() if topic.role not in ignored], seconds)
+        self.mailroom.wait([box for topic, box in self._boxes() if topic.role not in ignored], seconds)
+
+    def _boxes(self) -> list[tuple[Topic, Mailbox]]:
+        return [*self._spares.items(), *self.mailboxes.items()]
+
+    def _open_spares(self) -> None:
+        """Listen also to a volatile or best-effort publisher. Only then, or every huge map would be held twice."""
+        for topic in self.mailboxes:
+            if topic.role not in _RARE or topic in self._spares:
+                continue
+            asked = _QOS[topic.role]
+            offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic.name)]
+            if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
+                spare = QoSProfile(depth=asked.depth, reliability=ReliabilityPolicy.BEST_EFFORT)
+            elif any(offer.durability == DurabilityPolicy.VOLATILE != asked.durability for offer in offers):
+                spare = QoSProfile(depth=asked.depth)
+            else:
+                continue
+            self._spares[topic] = self.mailroom.open(topic.kind, topic.name, spare)
 
     def take(self) -> list[tuple[Topic, list[bytes]]]:
         """Return the mail, in the order of delivery."""
         # Taken in reverse, so that whatever was sent before a scan is delivered before it.
-        mail = [(topic, batch) for topic, box in reversed(self.mailboxes.items()) if (batch := box.take())]
+        mail = [(topic, batch) for topic, box in reversed(self._boxes()) if (batch := box.take())]
         self.heard.update(topic for topic, _ in mail)
         return mail[::-1]
 
@@ -127,10 +156,12 @@ class Inputs:
             sender, offered = f"{publisher.node_name} publishes {name}", publisher.qos_profile
             if publisher.topic_type != kind:
                 yield f"Type mismatch: {sender} as {publisher.topic_type}, not {kind}."
+            elif topic in self._spares and topic in self.heard:
+                continue
             elif offered.reliability == ReliabilityPolicy.BEST_EFFORT != qos.reliability:
                 yield f"QoS mismatch: {sender} as best effort, and it must be reliable."
             elif offered.durability == DurabilityPolicy.VOLATILE != qos.durability:
-                yield f"QoS mismatch: {sender} as volatile, and it must be transient local (latched)."
+                yield f"QoS mismatch: {sender} as volatile, so earlier messages are lost. Make it transient local."
         if self._is_missed(topic):
             yield f"Nothing has come on {name}{'' if publishers else ', which has no publisher'}."
             ours = {self._node.resolve_topic_name(other.name) for other in self.mailboxes}

@@ -79,10 +79,10 @@ class Localization:
             self._inputs.subscribe(topics)
             self._start()
 
-    def call(self, act: Callable[..., object], *arguments: Any) -> None:
+    def call(self, act: Callable[..., object], *arguments: Any) -> bool:
         """Use the pipeline from another thread. A refusal goes to the log."""
         with self._lock:
-            self._guarded(act, *arguments)
+            return self._guarded(act, *arguments)
 
     def close(self) -> None:
         """Stop the thread and remove every topic."""
@@ -112,21 +112,25 @@ class Localization:
     def _work(self) -> None:
         while self._running:
             pending = self._pending
-            self._inputs.wait(_TICK, for_motion=pending > 0)
-            self.call(self._step)
-            if 0 < pending <= self._pending:
+            # This thread must outlive any error: without it the heartbeat would go on, and the lock stay open.
+            waited = self._guarded(self._inputs.wait, _TICK, pending > 0)
+            if not (self.call(self._step) and waited):
+                time.sleep(_TICK)
+            elif 0 < pending <= self._pending:
                 time.sleep(_TF_PAUSE)
 
-    def _guarded(self, act: Callable[..., object], *arguments: Any) -> None:
-        """The node outlives a bad message, and a bug too: if scans go unanswered, the lock engages."""
+    def _guarded(self, act: Callable[..., object], *arguments: Any) -> bool:
+        """Say if it worked. The node outlives a bad message or a bug: if scans go unanswered, the lock engages."""
         try:
             act(*arguments)
+            return True
         except LocalizerError as error:
             if self._log.due(str(error)):
                 self._log.error(str(error))
         except Exception as error:
             if self._log.due(type(error).__name__):
                 self._log.error(f"A bug in mcl_localizer; please report it:\n{traceback.format_exc()}")
+        return False
 
     def _step(self) -> None:
         mail = self._inputs.take()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -67,6 +68,9 @@ class NodeParameters:
             if self._current is not None:
                 self._log.warning(f"Refused a parameter change: {error}")
                 return SetParametersResult(successful=False, reason=str(error))
+        except Exception:  # rclpy would leave the caller waiting for ever
+            self._log.error(f"A bug in mcl_localizer; please report it:\n{traceback.format_exc()}")
+            return SetParametersResult(successful=False, reason="a bug in mcl_localizer; see its log")
         self._given = given
         return SetParametersResult(successful=True)
 

@@ -69,8 +69,11 @@ class PoseKeeper:
             if parameters.initialize_at_saved_pose and not parameters.set_initial_pose:
                 saved = self._read(parameters)
         if saved is not None:
-            self._log.info("Resuming from x {:.2f}, y {:.2f}, yaw {:.2f}.".format(*saved.pose))
-            pipeline.start_at(saved.pose, trusted=saved is self._last)
+            try:
+                pipeline.start_at(saved.pose, trusted=saved is self._last)
+                self._log.info("Resuming from x {:.2f}, y {:.2f}, yaw {:.2f}.".format(*saved.pose))
+            except LocalizerError as error:
+                self._log.warning(f"Starting without the saved pose, which is damaged: {error}.")
 
     def apply_initial_pose(self, pipeline: Pipeline, parameters: Parameters) -> None:
         """Start from `initial_pose`, but only once: a robot that was paused has not gone back to where it began."""

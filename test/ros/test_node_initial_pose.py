@@ -4,6 +4,7 @@ import math
 import signal
 
 from nav2_msgs.srv import SetInitialPose
+from rclpy.qos import qos_profile_sensor_data
 from std_srvs.srv import Empty
 
 from mcl_localizer.files.saved_pose import load_pose
@@ -66,6 +67,7 @@ def test_the_simple_commanders_start_up(start_node):
 def test_a_pose_given_while_inactive_is_held_until_it_is_usable(start_node):
     robot = start_node({"start_without_pose": False})
     robot.change("configure")
+    robot.advertise("initialpose", qos=qos_profile_sensor_data)  # best effort, which AMCL takes too
     robot.connect("initialpose")
     robot.send("initialpose", messages.initial_pose(0, office.START, (0, 0, 0)).message)
     robot.idle(0.3)
@@ -147,8 +149,10 @@ def test_a_damaged_pose_file_is_reported_and_ignored(start_node, tmp_path):
     (tmp_path / "pose").write_text("x: 1\ny: ")
     parameters = {"initialize_at_saved_pose": True, "saved_pose_filepath": str(tmp_path / "pose")}
     robot = start_node({**parameters, "map_file": str(OFFICE_MAP)})
+    robot.change("configure", "cleanup")
+    (tmp_path / "pose").write_text("x: 1e300\ny: 0\nyaw: 0")
     robot.change("configure", "activate")
-    assert "is damaged" in robot.localizer.log
+    assert robot.localizer.log.count("is damaged") == 2
     player = Player(robot, office_drive())
     stamps = [player.start(), *player.play(10)]
     assert robot.localizer.stop(signal.SIGTERM) == 0

@@ -56,13 +56,14 @@ def test_heartbeats_and_services_go_on_while_a_huge_map_is_prepared(start_node):
     assert player.tracks(player.play(3))
 
 
-def test_a_volatile_map_is_named_and_a_late_subscriber_gets_the_pose(start_node):
+def test_a_volatile_map_arrives_and_a_late_subscriber_gets_the_pose(start_node):
     robot = start_node(AT_START)
     robot.advertise("map", qos=QoSProfile(depth=1))
     robot.change("configure", "activate")
     robot.wait_for_log(f"QoS mismatch: robot publishes {robot.namespace}/map as volatile")
     assert not robot.heard["amcl_pose"] and not robot.heard["tf"]  # the configured pose is held meanwhile
-    robot.node.destroy_publisher(robot.publishers.pop("map"))
+    robot.advertise("tf_static", qos=QoSProfile(depth=1))  # as from a bag that was recorded without its QoS
+    robot.connect("map")
     robot.send("map", office_map())
     player = Player(robot, office_drive(Route(office.START).park(60)))
     player.start()
