@@ -8,7 +8,6 @@
   <license>Apache-2.0</license>
 
   <exec_depend>ament_index_python</exec_depend>
-  <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
   <exec_depend>launch</exec_depend>
@@ -17,6 +16,7 @@
   <exec_depend>nav_msgs</exec_depend>
   <exec_depend>rcl_interfaces</exec_depend>
   <exec_depend>rclpy</exec_depend>
+  <exec_depend>ros2launch</exec_depend>
   <exec_depend>rosgraph_msgs</exec_depend>
   <exec_depend>sensor_msgs</exec_depend>
   <exec_depend>std_msgs</exec_depend>
@@ -27,13 +27,18 @@
   <!-- For Nav2. The node runs without these two, and says what is off. -->
   <exec_depend>bond</exec_depend>
   <exec_depend>nav2_msgs</exec_depend>
+  <!-- The launch files start these to serve the map. -->
+  <exec_depend>nav2_lifecycle_manager</exec_depend>
+  <exec_depend>nav2_map_server</exec_depend>
 
+  <!-- Reading bags also needs rosbags, which has no rosdep key everywhere: docs/robot.md has the pip line. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <!-- Ubuntu 24.04 has no numba package: there, install it with pip, as docs/robot.md shows. -->
   <exec_depend condition="$ROS_DISTRO == humble">python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>
+  <exec_depend>python3-transforms3d</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
   <test_depend>python3-hypothesis</test_depend>
