@@ -18,6 +18,7 @@ from mcl_localizer.core.tracker import Tracker
 _SURE, _UNSURE = 0.12, 0.3  # Variances of position at which tracking begins and ends.
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 256.0  # Evidence between spreads.
 _PATIENCE = 25.0  # Metres that a belief may take to gather while nothing fits.
+_UNMAPPED = 0.4  # A share of readings that says that the robot has left the map.
 _NEARBY = gaussian.isotropic(0.4, 0.25)
 _ANY_HEADING = gaussian.isotropic(0.7, 3.0)
 _PROPOSED = gaussian.isotropic(0.03, 0.015)
@@ -29,6 +30,7 @@ class Gathering:
     def __init__(self, tracker: Tracker, rng: np.random.Generator, report: Report) -> None:
         self._tracker, self._rng, self._report = tracker, rng, report
         self._rated = False  # A model need not rate poses. Then gathering is all the proof that there can be.
+        self._sharp = False  # The last observation could pin the pose, so it would have shown a carrying as a shock.
         self.restart(due=False)
 
     def restart(self, due: bool) -> None:
@@ -42,7 +44,7 @@ class Gathering:
         """Spread the belief. It leans to a hint, to a place that was just lost, and to what the sensor proposes."""
         likely, lost = [], self._tracker.estimate
         if hint is not None:
-            likely += [hint._replace(share=0.6), Estimate(hint.pose, hint.covariance + _ANY_HEADING, 0.35)]
+            likely += [hint._replace(share=0.6), Estimate(hint.pose, hint.covariance + _ANY_HEADING, 0.39)]
         elif self._tracked and lost is not None:  # The alarm may be false.
             likely.append(Estimate(lost.pose, lost.covariance + _NEARBY, 0.1))
         poses = None if sensor is None else sensor.propose(observation, self._rng)
@@ -67,6 +69,7 @@ class Gathering:
         """Return the state after an observation. A place must fit for `proof` metres before it is believed."""
         estimate, filtered = self._tracker.estimate, self._tracker.filtered
         self._rated = self._rated or rating is not None
+        self._sharp = not proof
         self._rest -= evidence
         self._metres += metres
         if estimate is None:
@@ -78,7 +81,9 @@ class Gathering:
                 self._rest, self._pause = 0.0, _FIRST_PAUSE
             if health.poor:
                 return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
-            if variance > _UNSURE or share < 0.7:
+            if self._refuted(health):
+                return self._doubt(State.LOST, 0.0, "Lost: what is in view is far likelier elsewhere on the map.")
+            if (variance > _UNSURE and proof) or share < 0.7:
                 return self._doubt(State.AMBIGUOUS, 0.8, "The pose is unsure: too little of use has been in view.")
             return state
         if self._tracker.anywhere or variance > _SURE or share < 0.99 or (self._rated and not health.good):
@@ -100,7 +105,15 @@ class Gathering:
             return False
         if self._tracker.anywhere:
             return health.poor and self._metres > _PATIENCE
-        return health.poor or (self._metres > _PATIENCE and not self._tracked and health.doubtful)
+        if self._sharp and self._tracked and health.proven and (health.unbroken or health.unmapped > _UNMAPPED):
+            return False  # It drove here, so it is in a crowd or off the map, and another place that fits is a twin.
+        return (
+            health.poor or self._refuted(health) or (self._metres > _PATIENCE and not self._tracked and health.doubtful)
+        )
+
+    def _refuted(self, health: Health) -> bool:
+        """People also make a view unlikely. So the belief's own alarm counts only while the fit is not good."""
+        return self._tracker.belief.lost and not health.good
 
     def _doubt(self, state: State, proof: float, message: str) -> State:
         self._proof, self._metres = proof, 0.0

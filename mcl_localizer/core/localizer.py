@@ -25,6 +25,7 @@ from mcl_localizer.core.tracker import Progress, Tracker
 
 _BLIND_VARIANCE = 1.0  # Of position. Beyond it, odometry alone no longer counts as tracking.
 _LEAD = 1.0  # Metres that a sensor that searches stays in charge after it was last of use.
+_JUMP = 1.0  # Metres.
 _LOST_SPREAD = gaussian.isotropic(1.0, 0.5)
 
 
@@ -152,10 +153,14 @@ class Localizer:
             gathering.spread(self._grid, self._hint, sensor if self.search else None, observation)
             self.state, self.health, self._rivals = State.AMBIGUOUS, Health(), None
         update = (evidence > 0 and gathering.is_news(source) or update) and not gathering.due
-        anywhere = self.tracker.anywhere
+        anywhere, before = self.tracker.anywhere, self.tracker.estimate
         step, rating = self._advance(step, plausible, sensor, observation, update)
         if gathering.due:
             return False
+        if anywhere and self._in_use and before is not None and rating is not None:
+            old, new = se2.compose(before.pose, step), self._estimate.pose
+            if se2.separation(old, new)[0] > _JUMP:
+                self._report(events.jump(old, new, f"the belief was spread, and the fit there is {rating.fit:.2f}"))
         if anywhere and not self.tracker.anywhere:
             self.health = Health()  # The ratings so far were of guesses.
         metres = math.hypot(step[0], step[1])

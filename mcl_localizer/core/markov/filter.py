@@ -24,7 +24,8 @@ _DENSE = 1e-8  # A cell that holds more is split, if there is room.
 _THIN = 1e-10  # Siblings that hold less are merged.
 _NEGLIGIBLE = 1e-16  # A cell that holds less is no longer active.
 _CARRIED = 1e-6  # The chance, at each update, that the robot is not in the active cells after all.
-_WIDEN = 1e-2  # The odds of that at which all of free space becomes active again.
+_LOST = 1e-2  # Odds of that. They are underrated, since a sample of the map misses the one pose that fits.
+_PEAK = 0.03  # Where places run into each other, only cells with this share of the heaviest one's mass tell them apart.
 _NOTHING = Cells(np.empty(0, np.int64), np.empty(0))
 
 
@@ -36,8 +37,7 @@ class GridFilter:
 
     def __init__(self, settings: FilterSettings | None = None, grid: Grid | None = None) -> None:
         self.settings = settings or FilterSettings()
-        self.grid = grid  # Where it widens to.
-        self.widenings = 0
+        self.grid = grid  # Where the robot may be, if not in the active cells.
         self._lattice = Lattice(0.0, 0.0, self.settings.grid_cell_size)
         self._free: tuple[object, priors.FreeSpace] | None = None
         self._restart(_NOTHING, anywhere=False)
@@ -55,7 +55,7 @@ class GridFilter:
         self._restart(pyramid.total(rest, *self._under(likely)), anywhere=True)
 
     def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
-        """Move, weigh, widen if the observations call for it, and estimate."""
+        """Move, weigh and estimate."""
         if not self._cells.size:
             raise LocalizerError("the filter has no cells yet; call start() or spread() first")
 
@@ -65,23 +65,18 @@ class GridFilter:
             return logs if math.isfinite(logs.max()) else np.zeros(len(poses))
 
         free = None if self.grid is None else self._free_space(self.grid)
-        prior = self._moved(motion, np.asarray(step, dtype=float), free)
-        cells, evidence = self._weigh(prior, likelihood)
+        self._cells, evidence = self._weigh(self._moved(motion, np.asarray(step, dtype=float), free), likelihood)
         if free is not None:
-            odds = self._elsewhere + _CARRIED
-            self._elsewhere = odds * math.exp(min(_log_mean(likelihood(free.probes)) - evidence, 50))
-            if self._elsewhere > _WIDEN and self.widens:
-                prior = pyramid.total(pyramid.coarsen(prior, self._kept // 4), free.cells().scaled(odds))
-                cells, _ = self._weigh(prior, likelihood)
-                self._elsewhere, self._anywhere = 0.0, True
-                self.widenings += 1
-            self._elsewhere = min(self._elsewhere, _WIDEN)
-        self._cells, self._cloud = cells, None
-        estimate = self._estimate()
+            gain = math.exp(min(_log_mean(likelihood(free.probes)) - evidence, 50))
+            self._elsewhere = min((self._elsewhere + _CARRIED) * gain, 1.0)
+        estimate, self._cloud = self._estimate(), None
         self._anywhere = self._anywhere and not estimate.is_compact()
         return estimate
 
-    widens = True
+    @property
+    def lost(self) -> bool:
+        """The active cells have explained recent observations so badly that the robot may well be in none of them."""
+        return self._elsewhere > _LOST
 
     def cloud(self) -> tuple[Array, Array]:
         """Return the centres of the heaviest cells, at most `max_particles`, and their weights."""
@@ -153,10 +148,16 @@ class GridFilter:
         return pyramid.total(_normalized(Cells(prior.keys, masses))), best + math.log(masses.sum())
 
     def _estimate(self) -> Estimate:
-        cells = self._cells.only(self._cells.masses > 1e-3 / self._cells.size)
+        estimate = self._heaviest_place(1e-3 / self._cells.size)
+        if estimate.covariance[2, 2] > 0.1 or np.linalg.eigvalsh(estimate.covariance[:2, :2])[0] > 0.2:
+            return self._heaviest_place(_PEAK * self._cells.masses.max())
+        return estimate
+
+    def _heaviest_place(self, least: float) -> Estimate:
+        cells = self._cells.only(self._cells.masses > least)
         mass = float(cells.masses.sum())
         pose, covariance, share = summarize(self._lattice.centres(cells.keys), cells.masses / mass)[0]
-        within = self._lattice.sizes(0) ** 2 / 12 * float(cells.masses @ 4.0 ** pyramid.levels(cells.keys))
+        within = self._lattice.sizes(0) ** 2 / 12 * float(cells.masses @ 4.0 ** pyramid.levels(cells.keys)) / mass
         return Estimate(pose, covariance + np.diag(within), share * mass)
 
 
