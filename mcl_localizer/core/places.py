@@ -122,12 +122,13 @@ def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
     aligned = view.sensor.align(rough, np.broadcast_to(_ROUGH, (len(rough), 3, 3)), view.observation)
     if aligned is None or not len(rough):
         return None
-    deficit = np.maximum(aligned.fit.max() - aligned.fit - _NOISE, 0)
+    deficit = np.clip(aligned.fit.max() - aligned.fit - _NOISE, 0, 0.8 * _RULED_OUT)
     places = Places(view.at, aligned.poses, aligned.covariances, deficit, aligned.fit, 1.0)
     places = places.only(np.argsort(-aligned.fit, kind="stable"))
     places = places.only(_distinct(places.poses))
     lead = float(places.fit[0] - (places.fit[1] if len(places) > 1 else 0))
-    count = int(np.count_nonzero(places.deficit < _RULED_OUT))
+    # The less of the view that even the best place explains, the more of a lead may be luck.
+    count = int(np.count_nonzero(places.fit > places.fit[0] - 0.12 - 0.4 * min(1 - places.fit[0], 0.25)))
     past = places = replace(places.only(np.arange(min(count, _MOST))), lead=lead, complete=count < _MOST // 2)
     for older in reversed(earlier):
         before, past = past, past.weighed(older)
