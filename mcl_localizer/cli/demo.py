@@ -2,6 +2,7 @@
 
 examples:
   mcl_localizer demo
+  mcl_localizer demo --sensor sonar
   mcl_localizer demo --seed 7 --output poses.tum --truth truth.tum
 """
 
@@ -19,6 +20,9 @@ from mcl_localizer.files.atomic import check_distinct, is_standard_output, write
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="seeds simulator and filter (default: 0)")
     parser.add_argument("--filter", choices=("particle", "grid"), default="particle", help="(default: particle)")
+    parser.add_argument(
+        "--sensor", choices=("laser", "sonar", "landmarks", "ceiling"), default="laser", help="the robot's only sensor"
+    )
     parser.add_argument("--output", metavar="poses.tum", help="write the estimate at every observation")
     parser.add_argument("--truth", metavar="truth.tum", help="write the true pose at every observation")
     parser.add_argument(
@@ -41,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         from mcl_localizer.pipeline.parameters import Parameters
 
         parameters = Parameters(random_seed=arguments.seed, filter_type=arguments.filter)
-        demo = run_demo(demo_drive(arguments.seed), parameters, Console().report)
+        demo = run_demo(demo_drive(arguments.seed, arguments.sensor), parameters, Console().report)
         for file, path in ((poses, demo.poses), (truth, demo.truth)):
             if file:
                 file.write("".join(map(tum_line, demo.stamps, path)).encode())

@@ -64,12 +64,19 @@ class Gathering:
         return True
 
     def judge(
-        self, state: State, health: Health, rating: Rating | None, evidence: float, proof: float, metres: float
+        self,
+        state: State,
+        health: Health,
+        rating: Rating | None,
+        sensor: SensorModel[Any],
+        evidence: float,
+        metres: float,
     ) -> State:
-        """Return the state after an observation. A place must fit for `proof` metres before it is believed."""
+        """Return the state after an observation. A place must keep fitting before it is believed."""
         estimate, filtered = self._tracker.estimate, self._tracker.filtered
         self._rated = self._rated or rating is not None
-        self._sharp = not proof
+        self._sharp = sensor.refines if evidence > 0 else self._sharp
+        proof = 0.0 if self._sharp and evidence > 0 else sensor.proof
         self._rest -= evidence
         self._metres += metres
         if estimate is None:
@@ -83,7 +90,7 @@ class Gathering:
                 return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
             if self._refuted(health):
                 return self._doubt(State.LOST, 0.0, "Lost: what is in view is far likelier elsewhere on the map.")
-            if (variance > _UNSURE and proof) or share < 0.7:
+            if (variance > _UNSURE and not self._sharp) or share < 0.7:
                 return self._doubt(State.AMBIGUOUS, 0.8, "The pose is unsure: too little of use has been in view.")
             return state
         if self._tracker.anywhere or variance > _SURE or share < 0.99 or (self._rated and not health.good):

@@ -47,6 +47,7 @@ class Localizer:
         self.search = True  # If false, even a sensor that could search the map waits for the belief to gather.
         self._report = report
         self._gathering = Gathering(self.tracker, rng, report)
+        self._signs = Health()  # By observations that name their place, while a sensor that searches leads.
         self._unled, self._helped = math.inf, False
         self._searcher = Searcher(rng, executor)
         self._grid: Grid | None = None
@@ -93,7 +94,7 @@ class Localizer:
 
     def _restart(self, state: State, estimate: Estimate | None = None) -> None:
         self.state, self.health, self._started = state, Health(), True
-        self._rivals = self._hint = None
+        self._rivals, self._hint, self._signs = None, None, Health()
         self._searcher.forget()
         self._gathering.restart(due=state is not State.TRACKING)
         if estimate is not None:
@@ -114,9 +115,12 @@ class Localizer:
         update = update and (leads or not self._seeking)
         step, rating = self._advance(step, plausible, sensor, observation, update and not self._seeking)
         if not leads:
+            if sensor.identifies and rating is not None:
+                self._signs.add(rating, evidence)
+                self._searcher.note_sign(View(self._path, sensor, observation), source)
             return update
         self._check_health(rating, evidence, math.hypot(step[0], step[1]))
-        if self.state is State.TRACKING and not self.health.doubtful:
+        if self.state is State.TRACKING and not self.health.doubtful and not self._signs.poor:
             self._searcher.forget()
             return update
         view = View(self._path, sensor, observation)
@@ -157,7 +161,7 @@ class Localizer:
         step, rating = self._advance(step, plausible, sensor, observation, update)
         if gathering.due:
             return False
-        if anywhere and self._in_use and before is not None and rating is not None:
+        if anywhere and sensor.refines and self._in_use and before is not None and rating is not None:
             old, new = se2.compose(before.pose, step), self._estimate.pose
             if se2.separation(old, new)[0] > _JUMP:
                 self._report(events.jump(old, new, f"the belief was spread, and the fit there is {rating.fit:.2f}"))
@@ -166,8 +170,7 @@ class Localizer:
         metres = math.hypot(step[0], step[1])
         if rating is not None:
             self.health.add(rating, evidence, metres)
-        proof = 0.0 if sensor.refines and evidence > 0 else sensor.proof
-        self.state = gathering.judge(self.state, self.health, rating, evidence, proof, metres)
+        self.state = gathering.judge(self.state, self.health, rating, sensor, evidence, metres)
         if self.state is State.TRACKING:
             self._hint, self._in_use = None, True
         return update
@@ -213,17 +216,17 @@ class Localizer:
             return
         if not self._seeking:
             pose = self._estimate.pose
-            if self.health.unbroken and len(nearby := found.near(pose, verdicts.SLIDE)):
+            refuted = found.named and self._signs.poor and not len(found.near(pose))
+            if self.health.unbroken and not refuted and len(nearby := found.near(pose, verdicts.SLIDE)):
                 found = found.only(nearby)
-            if not verdicts.is_clearly_better(found, pose, self.health, rating):
+            if not refuted and not verdicts.is_clearly_better(found, pose, self.health, rating):
                 if self.state is State.LOST and self.health.good and len(found.near(pose)):
                     self._track(
                         f"Tracking again, with a fit of {self.health.fit:.2f}: no other place is clearly better."
                     )
                 return
-            if not self._may_move(
-                f"{events.place(found.poses[0])} fits {found.fit[0]:.2f}, against {self.health.fit:.2f} here"
-            ):
+            against = "and agrees with the tags" if refuted else f"against {self.health.fit:.2f} here"
+            if not self._may_move(f"{events.place(found.poses[0])} fits {found.fit[0]:.2f}, {against}"):
                 return
         if len(found) > 1:
             self._report(Finding("ambiguous", f"{len(found)} places fit. Drive on, or give an initial pose.", "info"))
@@ -247,12 +250,11 @@ class Localizer:
         self.tracker.start([Estimate(pose, hint.covariance if aligned is None else aligned.covariances[0])])
         self.health = Health()
         self.health.add(Rating(float(found.fit[best]), 0.0, 0.0) if aligned is None else aligned.rating(0))
+        fit = self.health.fit
         if self.health.poor:
-            self._lose(f"neither the initial pose nor anywhere else fits better than {self.health.fit:.2f}")
+            self._lose(f"neither the initial pose nor anywhere else fits better than {fit:.2f}")
         else:
-            self._track(
-                f"Found the robot {events.gap(hint.pose, pose)} from the initial pose; the fit is {self.health.fit:.2f}."
-            )
+            self._track(f"Found the robot {events.gap(hint.pose, pose)} from the initial pose; the fit is {fit:.2f}.")
         return True
 
     def _follow(self, rivals: Places) -> None:
@@ -267,7 +269,7 @@ class Localizer:
                 self._report(events.jump(old.pose, rivals.poses[0], evidence))
             self.health = Health()
             self.health.add(Rating(float(rivals.fit[0]), 0.0, 0.0))
-        self.state, self._rivals = State.AMBIGUOUS, rivals
+        self.state, self._rivals, self._signs = State.AMBIGUOUS, rivals, Health()
         self.tracker.start(rivals.estimates())
         if verdicts.is_certain(rivals) and not self.health.poor:
             self._track(f"Found the robot at {events.place(rivals.poses[0])}, with a fit of {rivals.fit[0]:.2f}.")

@@ -45,6 +45,7 @@ class Places:
     views: float
     lead: float = 0.0  # How far the best was ahead of any other, in the view that the search was made from.
     complete: bool = False  # No place that would fit is missing.
+    named: bool = False  # They all agree with an observation that names its place.
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -138,6 +139,24 @@ def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
         past = past.only(alive)
         places = replace(places.only(alive), deficit=past.deficit, score=past.score, views=past.views)
     return places.only(np.argsort(-places.score, kind="stable"))
+
+
+def find_named(view: View, sign: View, earlier: Sequence[View], rng: np.random.Generator) -> Places | None:
+    """As `find`, among only the poses that a `sign`, such as the sighting of a tag, allows."""
+    if (rough := sign.sensor.propose(sign.observation, rng)) is None:
+        return None
+    rough = se2.compose(rough, se2.between(sign.at, view.at))
+    places = find(view, rough[np.argsort(-view.sensor.log_likelihood(rough, view.observation))], earlier)
+    if places is None:
+        return None
+    then = places.moved_to(sign.at)
+    rated = sign.sensor.align(then.poses, then.covariances, sign.observation)
+    kept: list[int] = []
+    # Along an aisle, neighbours fit the view alike. They are one place, and the sign says where.
+    for index in np.argsort(-places.fit - 0.02 * sign.sensor.log_likelihood(then.poses, sign.observation)):
+        if rated is not None and rated.fit[index] > 0.4 and not len(places.only(kept).near(places.poses[index], 1.5)):
+            kept.append(index)
+    return replace(places.only(kept), named=True, lead=1.0 if len(kept) == 1 else places.lead) if kept else None
 
 
 @kernel

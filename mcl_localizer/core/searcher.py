@@ -16,6 +16,7 @@ from mcl_localizer.core.sensors.base import Region
 
 _Value = TypeVar("_Value")
 _VIEWS = 60
+_SIGN_REACH = 5.0  # Metres. Beyond, odometry has blurred what a sign said.
 _FIRST_PAUSE, _LONGEST_PAUSE = 2, 256  # Observations between fruitless searches.
 
 
@@ -35,6 +36,7 @@ class Searcher:
         self._latest: dict[Hashable, Array] = {}
         self._running: Future[Places | None] | None = None
         self._meanwhile: list[View] = []
+        self._sign: View | None = None
         self._rest, self._pause = 0.0, _FIRST_PAUSE
 
     @property
@@ -60,6 +62,7 @@ class Searcher:
         self._running = None
         self._views.clear()
         self._latest.clear()
+        self._sign = None
         self.hurry()
 
     def note(self, view: View, source: Hashable) -> bool:
@@ -75,14 +78,25 @@ class Searcher:
             self._meanwhile.append(view)
         return True
 
+    def note_sign(self, view: View, source: Hashable) -> None:
+        """Keep an observation that names its place. Searches then prefer the places that agree with it."""
+        self._sign = view
+        if source not in self._latest or se2.separation(self._latest[source], view.at)[0] > 1.0:
+            self._latest[source] = view.at
+            self.hurry()
+
     def begin(self, view: View, known: Array, regions: list[Region]) -> None:
         """Search each region. The `known` poses compete too."""
         earlier = [older for older in self._views if older is not view]
         rng = np.random.default_rng(self._rng.integers(2**63))  # The work may run beside the filter.
+        sign = self._sign if self._sign and se2.separation(self._sign.at, view.at)[0] < _SIGN_REACH else None
 
         def work() -> Places | None:
             found = [view.sensor.search(view.observation, rng, region) for region in regions]
-            return places.find(view, np.concatenate([known, *found]), earlier)
+            anywhere = places.find(view, np.concatenate([known, *found]), earlier)
+            named = None if sign is None else places.find_named(view, sign, earlier, rng)
+            # The sign may have been moved, or misread.
+            return anywhere if anywhere is None or named is None or named.fit[0] < anywhere.fit[0] - 0.08 else named
 
         self._meanwhile = []
         self._running = submit(self._executor, work)

@@ -139,3 +139,35 @@ class LaserSettings(Settings):
     beam_skip_threshold: float = setting(0.3, "A beam is kept if more than this share of particles explain it.", (0, 1))
     beam_skip_error_threshold: float = setting(0.9, "If this share of beams would be skipped, none is.", (0, 1))
     threads: int = setting(1, "Threads for searches and for large particle sets.", (1, 64))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SonarSettings(Settings):
+    """Sonar weights"""
+
+    sonar_sigma: float = setting(
+        0.1, "Standard deviation of a hit close by, in metres. It grows by a quarter with each metre.", (1e-3, 10)
+    )
+    sonar_z_hit: float = setting(0.65, "Weight of an echo from the map.", (1e-9, 1e6))
+    sonar_z_short: float = setting(0.15, "Weight of an echo from something in the way.", (0, 1e6))
+    sonar_z_max: float = setting(0.1, "Weight of a missed echo.", (0, 1e6))
+    sonar_z_rand: float = setting(0.1, "Weight of crosstalk and other random readings.", (0, 1e6))
+
+
+@dataclass(frozen=True, kw_only=True)
+class LandmarkSettings(Settings):
+    """Landmark weights"""
+
+    landmark_sigma_range: float = setting(
+        0.05, "Standard deviation of a range close by, in metres. It grows by as much with each metre.", (1e-3, 10)
+    )
+    landmark_sigma_bearing: float = setting(0.04, "Standard deviation of a bearing, in radians.", (1e-3, 1))
+    landmark_bearing_only: bool = setting(False, "Use only the direction in which a landmark is seen.")
+    landmark_max_range: float = setting(10.0, "A global start looks this far around the landmarks.", (0.5, 500))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CeilingSettings(Settings):
+    """Ceiling weights"""
+
+    ceiling_sigma: float = setting(0.08, "Standard deviation of a brightness, as a share of it.", (1e-3, 10))

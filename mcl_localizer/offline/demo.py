@@ -2,17 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from mcl_localizer.core.charts import Charts
 from mcl_localizer.core.grid import Grid
-from mcl_localizer.core.se2 import Array, between, compose
+from mcl_localizer.core.se2 import Array, between, compose, separation
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.maps import load_map
 from mcl_localizer.offline.replay import Replay
-from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, office
+from mcl_localizer.offline.simulator import (
+    Detector,
+    Drift,
+    Drive,
+    Lamps,
+    Laser,
+    Route,
+    Sensor,
+    Skyward,
+    SonarRing,
+    office,
+)
 from mcl_localizer.offline.trajectory import LOST_DISTANCE, Errors, compare
 from mcl_localizer.pipeline.findings import Finding, Report
 from mcl_localizer.pipeline.parameters import Parameters
@@ -22,7 +35,15 @@ _SPEED = 0.7
 _FIRST_LEG = [(8.2, 2.3), (8.3, 6.6), (15.4, 6.6), (15.4, 4.3), (13.3, 3.7), (13.3, 1.3), (16.6, 1.3)]
 _PUT_DOWN = (1.8, 9.0, 1.2)
 _SECOND_LEG = [(3.0, 11.5), (11.2, 11.5), (11.2, 7.2), (16.3, 7.2), (16.3, 9.8)]
-_CLOUD_EVERY = 13  # Filter updates between the clouds that are kept for the picture.
+_WAY_HOME = [(16.0, 6.9), (8.3, 6.7), (8.2, 2.3), (2.5, 2.2)]  # The other sensors need a longer drive to recover.
+_CLOUD_EVERY = 13  # Quarter metres between the clouds that are kept for the picture.
+_CLOUD_SIZE = 2000
+_SENSORS: dict[str, Callable[[], Sensor]] = {
+    "laser": lambda: Laser(noise=0.02),
+    "sonar": SonarRing,
+    "landmarks": lambda: Detector(office.landmarks()),
+    "ceiling": lambda: Skyward(Lamps(office.world()), gain=lambda seconds: 1 - seconds / 200),  # Dusk is falling.
+}
 
 
 @dataclass(frozen=True)
@@ -39,6 +60,7 @@ class DemoRun:
     carried: int  # The first row after the robot was put down.
     clouds: list[Array]
     last_points: Array
+    charts: Charts
 
     def errors(self, poses: Array) -> Errors:
         """Return how far `poses`, such as the estimate or the odometry, are from the truth."""
@@ -73,25 +95,34 @@ def find_map() -> Path:
     raise LocalizerError("the demo's map, share/mcl_localizer/maps/office.yaml, is missing. Install the package again.")
 
 
-def demo_drive(seed: int) -> Drive:
-    """Return the demo's drive."""
+def demo_drive(seed: int, sensor: str = "laser") -> Drive:
+    """Return the demo's drive, for a robot with one kind of sensor."""
     route = Route(office.START).visit(_FIRST_LEG, _SPEED).carry(_PUT_DOWN).visit(_SECOND_LEG, _SPEED)
-    return Drive(office.world(), route, [Laser(noise=0.02)], Drift(0.04), seed=seed)
+    if sensor != "laser":
+        route.visit(_WAY_HOME, _SPEED)
+    return Drive(office.world(), route, [_SENSORS[sensor]()], Drift(0.04), seed=seed)
 
 
 def run_demo(drive: Drive, parameters: Parameters, report: Report) -> DemoRun:
-    """Localize the drive as a replay would, with no initial pose."""
-    grid = load_map(find_map())
-    replay = Replay(parameters, grid)
+    """Localize the drive as a replay would, with no initial pose. Landmarks and ceiling do without the map."""
+    grid, sensor, charts = load_map(find_map()), drive.sensors[0], Charts()
+    if isinstance(sensor, SonarRing):
+        parameters = replace(parameters, sonar_topics=sensor.topics)
+    elif isinstance(sensor, Detector):
+        parameters, charts = replace(parameters, landmark_max_range=sensor.reach), Charts(landmarks=sensor.landmarks)
+    elif isinstance(sensor, Skyward):
+        charts = Charts(ceiling=sensor.lamps.draw())
+    replay = Replay(parameters, None if any(charts) else grid, charts=charts)
     results: list[Result] = []
-    clouds = []
+    clouds, drawn_at = [], None
     for event in replay.run(drive.records()):
         if isinstance(event, Finding):
             report(event)
         elif event.pose is not None and event.odometry is not None:
             results.append(event)
-            if event.update_ms is not None:
-                clouds.append(replay.pipeline.cloud()[0].copy())
+            if event.update_ms is not None and (drawn_at is None or separation(drawn_at, event.odometry)[0] > 0.25):
+                cloud, drawn_at = replay.pipeline.cloud()[0], event.odometry
+                clouds.append(cloud[:: -(-len(cloud) // _CLOUD_SIZE)].copy())
     stamps = [result.stamp for result in results]
     truth, odometry = drive.truth(stamps), np.array([result.odometry for result in results])
     return DemoRun(
@@ -104,5 +135,6 @@ def run_demo(drive: Drive, parameters: Parameters, report: Report) -> DemoRun:
         odometry=compose(truth[0], between(odometry[0], odometry)),
         carried=int(np.searchsorted(stamps, drive.stamp(drive.route.carried_at[0]))),
         clouds=clouds[::-_CLOUD_EVERY][::-1],
-        last_points=results[-1].observation.points,
+        last_points=getattr(results[-1].observation, "points", np.empty((0, 2))),
+        charts=charts,
     )

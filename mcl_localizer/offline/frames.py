@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,12 +27,15 @@ class Survey:
     odometry: dict[str, Link] = field(default_factory=dict)
     sensors: dict[str, set[str]] = field(default_factory=dict)
 
-    def add(self, record: Record) -> None:
-        """Note the frames of a transform, odometry or sensor message."""
+    def add(self, record: Record, tags: Collection[str] = (), global_frame: str = "") -> None:
+        """Note the frames of a transform, odometry or sensor message. The parent of one of the `tags` is a sensor."""
         message = record.message
         if record.type == TRANSFORMS:
             for transform in message.transforms:
                 link = link_of(transform)
+                if link[1] in tags and link[0] != global_frame and not is_static(record.topic):
+                    self.sensors.setdefault(record.topic, set()).add(link[0])
+                    continue
                 self.samples.setdefault(link, transform)
                 stamps = self.stamps.setdefault(link, set())
                 if not is_static(record.topic) and len(stamps) < 2:

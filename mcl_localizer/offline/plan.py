@@ -9,10 +9,12 @@ from types import SimpleNamespace
 from typing import Any
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.charts import load_landmarks
 from mcl_localizer.offline.bags.bag import Bag, Topic
 from mcl_localizer.offline.frames import Frames, Link, Survey, choose_frames, link_of
-from mcl_localizer.offline.records import TRANSFORMS, Record, frame_name, is_static
-from mcl_localizer.offline.topics import CLICKS, MAP_INPUT, ODOMETRY_INPUT, SENSORS, TRANSFORM_INPUTS, Catalogue
+from mcl_localizer.offline.records import RANGE, TRANSFORMS, Record, frame_name, is_static
+from mcl_localizer.offline.sensors import choose_brightness, choose_sensors
+from mcl_localizer.offline.topics import CLICKS, MAP_INPUT, ODOMETRY_INPUT, TRANSFORM_INPUTS, Catalogue
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.settings import read_settings
 
@@ -45,13 +47,18 @@ class Plan:
         self.start, self.end = _time_range(bag, start, end)
         given, _ = read_settings(settings)
         named = {name: getattr(given, name) for name in settings if hasattr(given, name)}
-        catalogue = _catalogue(bag, named, namespace, ignored)
-        self.sensors = self._choose_sensors(catalogue)
+        self._catalogue = catalogue = _catalogue(bag, named, namespace, ignored)
+        ids = load_landmarks(given.landmarks_file).ids if given.landmarks_file else ()
+        self._tags = set(filter(None, ids))
+        mapless = needs_map and bool(ids or given.ceiling_file) and not catalogue.candidates(MAP_INPUT)
+        self.sensors = choose_sensors(catalogue, ids, not mapless, self._say)
         near = self.sensors[0].name
         self._chosen: dict[str, object] = {}
+        if ranges := [topic.name for topic in self.sensors if topic.type == RANGE]:
+            self._chosen["sonar_topics"] = ranges
         self._global_frame = frame_name(given.global_frame_id)
         self._latched: list[Record] = []
-        self._others = self._choose_map(catalogue, near) if needs_map else []
+        self._others = self._choose_map(catalogue, near) if needs_map and not mapless else []
         self._others += self._choose_clicks(catalogue, near, needs_start)
         transforms = [topic for kind in TRANSFORM_INPUTS for topic in catalogue.choose(kind, near)]
         static = self._static_transforms([topic for topic in transforms if is_static(topic.name)])
@@ -59,6 +66,11 @@ class Plan:
         self._unwanted = self.frames.rivals | self.frames.sent_once
         self._latched += [*map(self._without_rivals, static), *map(self._as_static, sorted(self.frames.sent_once))]
         self.parameters, _ = read_settings({**self._chosen, **settings})
+
+    def add_brightness(self) -> Topic:
+        """Read the ceiling's brightness too, though there is no image of it to localize with."""
+        self._others += choose_brightness(self._catalogue, self._say)
+        return self._others[-1]
 
     def records(self) -> Iterator[Record]:
         """Yield what the localizer needs, after the static transforms and the map that hold at the start."""
@@ -83,21 +95,6 @@ class Plan:
 
     def _say(self, code: str, message: str) -> None:
         self.findings.append(Finding(code, message, "info"))
-
-    def _choose_sensors(self, catalogue: Catalogue) -> list[Topic]:
-        sensors = []
-        for kind in SENSORS:
-            if found := catalogue.choose(kind):
-                unused = [topic.name for topic in catalogue.topics if topic.type == kind.type and topic not in found]
-                rest = f" (not {', '.join(unused)}; see {kind.parameters[0]})" if unused else ""
-                self._say("bag_sensors", f"Using {kind.label} from {', '.join(topic.name for topic in found)}{rest}.")
-                sensors += found
-        if not sensors:
-            kinds = " or ".join(kind.type.replace("/msg/", "/") for kind in SENSORS)
-            raise catalogue.refusal(
-                f"has no {kinds} topic{f' in {catalogue.namespace}' if catalogue.namespace else ''}"
-            )
-        return sensors
 
     def _choose_map(self, catalogue: Catalogue, near: str) -> list[Topic]:
         topics = catalogue.choose(MAP_INPUT, near)
@@ -195,7 +192,7 @@ class Plan:
             survey.add(record)
         first = due = None
         for record in self.bag.read(self.sensors + topics, max(0, self.start - _MARGIN), self.end + _MARGIN):
-            survey.add(record)
+            survey.add(record, self._tags, self._global_frame)
             if first is None and record.topic in survey.sensors and self.start <= record.time <= self.end:
                 first, due = record.time, record.time + _SURVEY_STEP
             if first is not None and due is not None and record.time >= due:
@@ -205,6 +202,11 @@ class Plan:
                     if record.time > first + _SURVEY_LIMIT:
                         raise
                     due = record.time + _SURVEY_STEP
+        if first is None and self.sensors[0].type == TRANSFORMS:
+            listed = ", ".join(sorted(self._tags)[:5])
+            raise LocalizerError(
+                f"no tag of landmarks_file ({listed}) is seen. An id must be the tag's frame. {survey}"
+            )
         if first is None:
             raise LocalizerError(f"no message on {self.sensors[0].name} can be read in this time range")
         return choose_frames(survey, named, self._global_frame)

@@ -5,6 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 SCAN = "sensor_msgs/msg/LaserScan"
+RANGE = "sensor_msgs/msg/Range"
+POSES = "geometry_msgs/msg/PoseArray"
+IMAGE = "sensor_msgs/msg/Image"
+ILLUMINANCE = "sensor_msgs/msg/Illuminance"
 ODOMETRY = "nav_msgs/msg/Odometry"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 MAP = "nav_msgs/msg/OccupancyGrid"

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from mcl_localizer.core.charts import Charts
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.se2 import PoseLike
+from mcl_localizer.files.charts import load_charts
 from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, is_static
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.parameters import Parameters
@@ -26,11 +28,19 @@ class Replay:
     """One run of the localizer. Between events, `pipeline` can be asked for its cloud or statistics.
 
     Without `grid`, the map must be among the records. Without `initial_pose`, the parameters decide how it starts.
+    Without `charts`, they name the files.
     """
 
-    def __init__(self, parameters: Parameters, grid: Grid | None = None, initial_pose: PoseLike | None = None) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        grid: Grid | None = None,
+        initial_pose: PoseLike | None = None,
+        charts: Charts | None = None,
+    ) -> None:
         self._findings: list[Finding] = []
         self.pipeline = Pipeline(parameters, self._findings.append)
+        self.pipeline.set_charts(charts or load_charts(parameters))
         if grid is not None:
             self.pipeline.set_map(grid)
         if initial_pose is None and parameters.set_initial_pose:
@@ -40,19 +50,18 @@ class Replay:
 
     def run(self, records: Iterable[tuple]) -> Iterator[Result | Finding]:
         """Yield a Result for each observation, and Findings as they arise. A record ends in (topic, type, message)."""
-        pipeline, backlog = self.pipeline, 0
+        pipeline = self.pipeline
         for record in records:
             topic, kind, message = record[-3:]
+            before = pipeline.pending
             _ROUTES.get(kind, Pipeline.add_observation)(pipeline, topic, message)
-            backlog += kind not in _ROUTES
             # Each attempt retries every waiting observation, so a long queue is not retried for each transform.
-            results = pipeline.process() if backlog <= _SHORT_QUEUE or kind not in _ROUTES else []
-            backlog -= len(results)
+            results = pipeline.process() if before <= _SHORT_QUEUE or pipeline.pending > before else []
             if results or self._findings:
                 yield from self._events(results)
         yield from self._events(pipeline.flush())
 
     def _events(self, results: list[Result]) -> list[Result | Finding]:
-        events: list[Result | Finding] = [*self._findings, *results]
+        events: list[Result | Finding] = [*self._findings, *(result for result in results if not result.unprompted)]
         self._findings.clear()
         return events

@@ -8,7 +8,17 @@ from dataclasses import dataclass
 
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Topic
-from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, SCAN, TRANSFORMS
+from mcl_localizer.offline.records import (
+    ILLUMINANCE,
+    IMAGE,
+    INITIAL_POSE,
+    MAP,
+    ODOMETRY,
+    POSES,
+    RANGE,
+    SCAN,
+    TRANSFORMS,
+)
 
 _NO_MAP = re.compile("costmap|_mask$")  # Nav2's other grids.
 
@@ -21,9 +31,14 @@ class Input:
     type: str
     usual_name: str
     parameters: tuple[str, ...] = ()
+    any_name: bool = True  # If false, its type has other uses, so a topic is taken only by its name.
 
 
-SENSORS = (Input("scans", SCAN, "scan", ("scan_topics", "scan_topic")),)
+SCANS = Input("scans", SCAN, "scan", ("scan_topics", "scan_topic"))
+RANGES = Input("ranges", RANGE, "", ("sonar_topics",))
+REFLECTORS = Input("reflectors", POSES, "landmarks", ("landmarks_topic",), any_name=False)
+IMAGES = Input("ceiling images", IMAGE, "ceiling", ("ceiling_topic",))
+LIGHT = Input("illuminance", ILLUMINANCE, "illuminance", ("illuminance_topic",))
 ODOMETRY_INPUT = Input("odometry", ODOMETRY, "odom", ("odom_topic",))
 MAP_INPUT = Input("map", MAP, "map", ("map_topic",))
 CLICKS = Input("initial poses", INITIAL_POSE, "initialpose")
@@ -66,7 +81,9 @@ class Catalogue:
             spaces = spaces[:1]
         usual = [topic for topic in of_type.values() if topic.name.rpartition("/")[2] == kind.usual_name]
         # An input without a parameter has no other name.
-        others = [topic for topic in of_type.values() if kind.parameters and not _NO_MAP.search(topic.name)]
+        others = [
+            topic for topic in of_type.values() if kind.parameters and kind.any_name and not _NO_MAP.search(topic.name)
+        ]
         groups = [[topic for topic in usual if topic.name == space + kind.usual_name] for space in spaces]
         groups += [[t for t in group if t.name.startswith(space)] for space in spaces for group in (usual, others)]
         return next(filter(None, groups), [])

@@ -7,7 +7,7 @@ from mcl_localizer.core.events import Finding, Report
 __all__ = ["Finding", "Report", "Throttle"]
 
 # Each of these is a separate event. Any other code stands for a condition, which may last.
-_EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map"})
+_EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "unknown_tag"})
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
 
 

@@ -1,28 +1,60 @@
-"""Holds the map in use, while the next one is prepared."""
+"""Holds the map in use and the sensor models, while the next ones are prepared."""
 
 from __future__ import annotations
 
 from concurrent.futures import Executor, Future
+from typing import Any, cast
 
+from mcl_localizer.core.charts import Charts
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.searcher import submit
 from mcl_localizer.core.sensors.laser import LaserModel
+from mcl_localizer.core.sensors.silence import Silence
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.pipeline import models
+from mcl_localizer.pipeline import messages, models
+from mcl_localizer.pipeline.examiner.maps import examine_map
 from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.models import Models
 from mcl_localizer.pipeline.parameters import Parameters
 
 
 class MapKeeper:
     def __init__(self, report: Report, executor: Executor | None) -> None:
         self.grid: Grid | None = None
-        self.laser: LaserModel | None = None
+        self.area: Grid | None = None  # Where the robot may be: the map or, with none, what the charts cover.
+        self.models: Models = {}
         self._report, self._executor = report, executor
-        self._next: tuple[Grid, Future[LaserModel]] | None = None
+        self._charts = Charts()
+        self._of_map: Models = {}
+        self._of_charts: Models = {}
+        self._charted: Grid | None = None
+        self._next: tuple[Grid, Future[Models]] | None = None
+
+    @property
+    def laser(self) -> LaserModel | None:
+        return cast("LaserModel | None", self.models.get("laser"))
 
     @property
     def newest(self) -> Grid | None:
         return self.grid if self._next is None else self._next[0]
+
+    def read(self, message: Any, parameters: Parameters) -> None:
+        """Offer a nav_msgs/OccupancyGrid. What is wrong with it is reported."""
+        frame, wanted = messages.frame_name(message.header.frame_id), parameters.global_frame_id
+        try:
+            self.offer(grid := messages.grid_of(message), parameters)
+        except LocalizerError as error:
+            self._report(Finding("map", f"Refused a map: {error}.", "error"))
+            return
+        examine_map(grid, self._report)
+        if abs(grid.origin[2]) > 1e-6:
+            note = (
+                f"The map's origin has a yaw of {grid.origin[2]:g}. It is honoured here; Nav2's costmaps may ignore it."
+            )
+            self._report(Finding("map_origin_yaw", note, "info"))
+        if frame != wanted:
+            note = f"The map is in frame {frame!r}, but global_frame_id is {wanted!r}. Make them agree."
+            self._report(Finding("map_frame", note))
 
     def offer(self, grid: Grid, parameters: Parameters) -> None:
         """Begin to prepare a map. An unusable one raises, and changes nothing."""
@@ -35,24 +67,41 @@ class MapKeeper:
             raise LocalizerError(problem)
         height, width = grid.cells.shape
         self._report(Finding("map", f"Using a map of {width} x {height} cells at {grid.resolution:g} m.", "info"))
-        self.prepare(grid, parameters)
+        self._prepare(grid, parameters)
 
-    def prepare(self, grid: Grid, parameters: Parameters) -> None:
+    def set_charts(self, charts: Charts, parameters: Parameters) -> None:
+        self._charts, self._of_charts = charts, models.chart_models(charts, parameters)
+        self._charted = None
+        if charts.ceiling is not None:
+            self._charted = charts.ceiling.area()
+        elif charts.landmarks is not None:
+            self._charted = charts.landmarks.area(parameters.landmark_max_range)
+        self._gather()
+
+    def follow(self, old: Parameters, new: Parameters) -> None:
+        """Build again the models that a change of parameters concerns."""
+        if self.newest is not None and models.map_recipe(old) != models.map_recipe(new):
+            self._prepare(self.newest, new)
+        if models.chart_recipe(old) != models.chart_recipe(new):
+            self.set_charts(self._charts, new)
+
+    def _prepare(self, grid: Grid, parameters: Parameters) -> None:
         if self._next is not None:
             self._next[1].cancel()
-        self._next = grid, submit(self._executor, lambda: models.laser_model(grid, parameters))
+        self._next = grid, submit(self._executor, lambda: models.map_models(grid, parameters))
 
     def collect(self) -> Grid | None:
-        """Put a finished model into use. Return its map, if that is a new one."""
-        if self._next is None or not self._next[1].done():
-            return None
-        (grid, future), self._next = self._next, None
-        try:
-            self.laser = future.result()
-        except MemoryError:
-            self._report(
-                Finding("map", "Out of memory while preparing the map. Crop it, or use larger cells.", "error")
-            )
-            return None
-        old, self.grid = self.grid, grid
-        return None if old is grid else grid
+        """Put finished models into use. Return the area, if that is a new one."""
+        if self._next is not None and self._next[1].done():
+            (grid, future), self._next = self._next, None
+            try:
+                self._of_map, self.grid = future.result(), grid
+            except MemoryError:
+                message = "Out of memory while preparing the map. Crop it, or use larger cells."
+                self._report(Finding("map", message, "error"))
+            self._gather()
+        old, self.area = self.area, self.grid or self._charted
+        return None if old is self.area else self.area
+
+    def _gather(self) -> None:
+        self.models = {**self._of_map, **self._of_charts, "silence": Silence()}

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from mcl_localizer.core.charts import Charts
 from mcl_localizer.core.filter import ParticleFilter
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.motion.differential import DifferentialMotion
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.motion.omni import OmniMotion
+from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.beam import BeamModel
 from mcl_localizer.core.sensors.field import ClassicField, LikelihoodField
 from mcl_localizer.core.sensors.laser import LaserModel
-from mcl_localizer.core.settings import LaserSettings
+from mcl_localizer.core.settings import CeilingSettings, LandmarkSettings, LaserSettings, Settings, SonarSettings
 from mcl_localizer.pipeline.parameters import Parameters
 
 if TYPE_CHECKING:
     from mcl_localizer.core.markov.filter import GridFilter
 
+Models = dict[str, SensorModel[Any]]  # By the name that an adapter asks for.
+_Settings = TypeVar("_Settings", bound=Settings)
 _LASER_MODELS: dict[str, type[LaserModel]] = {
     "likelihood_field": LikelihoodField,
     "likelihood_field_prob": LikelihoodField,
@@ -49,7 +53,7 @@ def motion_model(parameters: Parameters) -> MotionModel:
 
 def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSettings]:
     """Return all that a laser model depends on, besides the map."""
-    settings = LaserSettings(**{item.name: getattr(parameters, item.name) for item in fields(LaserSettings)})
+    settings = _part(LaserSettings, parameters)
     skipping = settings.do_beamskip and parameters.laser_model_type == "likelihood_field_prob"
     return _LASER_MODELS[parameters.laser_model_type], replace(settings, do_beamskip=skipping)
 
@@ -57,3 +61,43 @@ def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSetting
 def laser_model(grid: Grid, parameters: Parameters) -> LaserModel:
     model, settings = laser_recipe(parameters)
     return model(grid, settings)
+
+
+def map_recipe(parameters: Parameters) -> object:
+    """Return all that `map_models` depends on, besides the map."""
+    return laser_recipe(parameters), bool(parameters.sonar_topics) and _part(SonarSettings, parameters)
+
+
+def map_models(grid: Grid, parameters: Parameters) -> Models:
+    """Return the models that need the map. Each but the laser's is imported only by those who use it."""
+    built: Models = {"laser": laser_model(grid, parameters)}
+    if parameters.sonar_topics:
+        from mcl_localizer.core.sensors.sonar import SonarModel
+
+        built["sonar"] = SonarModel(grid, parameters)
+    return built
+
+
+def chart_recipe(parameters: Parameters) -> object:
+    """Return all that `chart_models` depends on, besides the charts."""
+    return _part(LandmarkSettings, parameters), _part(CeilingSettings, parameters)
+
+
+def chart_models(charts: Charts, parameters: Parameters) -> Models:
+    built: Models = {}
+    if charts.landmarks is not None:
+        from mcl_localizer.core.sensors.landmarks import LandmarkModel
+
+        places, named = charts.landmarks.places, np.array([bool(name) for name in charts.landmarks.ids])
+        built["tags"] = LandmarkModel(places, True, parameters)
+        if not named.all():
+            built["reflectors"] = LandmarkModel(places[~named], False, parameters)
+    if charts.ceiling is not None:
+        from mcl_localizer.core.sensors.ceiling import CeilingModel
+
+        built["ceiling"] = CeilingModel(charts.ceiling, parameters)
+    return built
+
+
+def _part(group: type[_Settings], parameters: Parameters) -> _Settings:
+    return group(**{item.name: getattr(parameters, item.name) for item in fields(group)})

@@ -5,7 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from mcl_localizer.core.grid import MAX_COORDINATE
-from mcl_localizer.core.settings import FilterSettings, LaserSettings, Settings, Spec, setting
+from mcl_localizer.core.settings import (
+    CeilingSettings,
+    FilterSettings,
+    LandmarkSettings,
+    LaserSettings,
+    Settings,
+    SonarSettings,
+    Spec,
+    setting,
+)
 from mcl_localizer.errors import LocalizerError
 
 __all__ = ["GROUPS", "SPECS", "Parameters", "Spec"]
@@ -21,7 +30,9 @@ class _Inputs(Settings):
     global_frame_id: str = setting("map", "The map's frame.")
     odom_frame_id: str = setting("odom", "The odometry's frame.")
     base_frame_id: str = setting("base_footprint", "The robot's frame.")
-    scan_topic: str = setting("scan", "Laser scans. Several lasers may share it, each with its own frame.")
+    scan_topic: str = setting(
+        "scan", "Laser scans. Several lasers may share it, each with its own frame. Empty is none."
+    )
     scan_topics: tuple[str, ...] = setting((), "Several scan topics, in place of scan_topic.")
     odom_topic: str = setting("odom", "Odometry messages.")
     odom_source: str = setting(
@@ -127,6 +138,18 @@ class _Laser(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class _Sensors(Settings):
+    """Other sensors"""
+
+    sonar_topics: tuple[str, ...] = setting((), "Topics of sensor_msgs/Range. Several rangers may share one.")
+    landmarks_file: str = setting("", "A YAML list of tags and reflectors in the map frame.")
+    landmarks_topic: str = setting("landmarks", "Sightings of reflectors, as a PoseArray. Tags come on /tf.")
+    ceiling_file: str = setting("", "A map YAML whose image is the ceiling's brightness.")
+    ceiling_topic: str = setting("ceiling", "Images from a camera that looks straight up.")
+    illuminance_topic: str = setting("illuminance", "Readings of a light sensor that looks straight up.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Process(Settings):
     """Process"""
 
@@ -137,11 +160,35 @@ class _Process(Settings):
     )
 
 
-GROUPS = (_Inputs, _Start, _Motion, _Laser, LaserSettings, FilterSettings, _Process)
+GROUPS = (
+    _Inputs,
+    _Start,
+    _Motion,
+    _Laser,
+    LaserSettings,
+    _Sensors,
+    SonarSettings,
+    LandmarkSettings,
+    CeilingSettings,
+    FilterSettings,
+    _Process,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parameters(_Inputs, _Start, _Motion, _Laser, LaserSettings, FilterSettings, _Process):
+class Parameters(
+    _Inputs,
+    _Start,
+    _Motion,
+    _Laser,
+    LaserSettings,
+    _Sensors,
+    SonarSettings,
+    LandmarkSettings,
+    CeilingSettings,
+    FilterSettings,
+    _Process,
+):
     """All of them, checked. A dot in a ROS name is an underscore here."""
 
 

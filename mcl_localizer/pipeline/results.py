@@ -25,6 +25,7 @@ class Result(NamedTuple):
     announce: bool  # False until there was an initial pose or the state was tracking: Nav2 drives on any transform.
     odometry: Array | None
     observation: Any
+    unprompted: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
 
 
 @dataclass

@@ -19,6 +19,11 @@ _IDLE_WITH = {  # max_particles also limits the cells that are published.
     ),
     "particle": ("grid_cell_size", "grid_max_cells"),
 }
+_SENSORS: dict[str, str | tuple[str, ...]] = {
+    "sonar_topics": "sonar",
+    "landmarks_file": "landmark",
+    "ceiling_file": ("ceiling", "illuminance"),
+}
 _ALIASES = {
     "nav2_amcl::differentialmotionmodel": "differential",
     "nav2_amcl::omnimotionmodel": "omni",
@@ -94,6 +99,9 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
         yield ("odom_topic",), "odom_source is tf"
     if parameters.recovery_alpha_slow > 0 and parameters.recovery_alpha_fast == 0:
         yield ("recovery_alpha_slow",), "recovery_alpha_fast is 0"
+    for switch, prefixes in _SENSORS.items():
+        if not getattr(parameters, switch):
+            yield [name for name in SPECS if name.startswith(prefixes) and name != switch], f"{switch} is not given"
     yield ("initial_pose.z",), "the pose is planar"
     yield ("freespace_downsampling",), "drawing from free space takes no memory here"
 

@@ -17,6 +17,7 @@ class Waiting:
     source: tuple[str, str]  # Topic and frame.
     stamp: int
     message: Any
+    adapter: Any = None
     since: int | None = None
     waited: int = 0
     error: Unavailable | None = None
@@ -26,8 +27,8 @@ class Queue:
     def __init__(self) -> None:
         self._entries: list[Waiting] = []
 
-    def __bool__(self) -> bool:
-        return bool(self._entries)
+    def __len__(self) -> int:
+        return len(self._entries)
 
     def add(self, waiting: Waiting) -> None:
         self._entries.append(waiting)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from mcl_localizer.core import se2
+from mcl_localizer.core.charts import Ceiling, Charts, Landmarks
 from mcl_localizer.core.gaussian import Estimate, isotropic
 from mcl_localizer.core.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.localizer import Localizer
+from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.pipeline import models
 from mcl_localizer.pipeline.parameters import Parameters
@@ -36,3 +40,29 @@ def warm_up(parameters: Parameters | None = None) -> None:
         for begin in (localizer.start_at, localizer.start_near):
             begin(start)
             localizer.observe(se2.invert((0.01, 0.0, 0.0)), True, sensor, scan, "scan", update=True)
+        for model, observation in _other_sensors(grid, variant):
+            localizer = Localizer(belief, models.motion_model(variant), rng, lambda finding: None)
+            localizer.search = variant.filter_type == "particle"
+            localizer.set_map(grid)
+            localizer.start_anywhere()
+            for _ in range(2):
+                localizer.observe(np.array([0.01, 0.0, 0.0]), True, model, observation, "other", update=True)
+
+
+def _other_sensors(grid: Grid, parameters: Parameters) -> Iterator[tuple[SensorModel[Any], Any]]:
+    """Yield a model and an observation for each sensor that is configured."""
+    points = np.array([[0.0, 0.0], [0.2, 0.0], [0.4, 0.1]])
+    if parameters.sonar_topics:
+        from mcl_localizer.core.sensors.sonar import Echo
+
+        yield models.map_models(grid, parameters)["sonar"], Echo((0.0, 0.0), 0.0, 0.4, 0.7, 4.0)
+    if parameters.landmarks_file:
+        from mcl_localizer.core.sensors.landmarks import Sightings
+
+        charts = Charts(landmarks=Landmarks(points, ("a", "b", "c")))
+        yield models.chart_models(charts, parameters)["tags"], Sightings(points[1:], (0.0, 0.0), (1, 2))
+    if parameters.ceiling_file:
+        from mcl_localizer.core.sensors.ceiling import Trail
+
+        charts = Charts(ceiling=Ceiling(np.ones((4, 4)), 1.0, (0.0, 0.0, 0.0)))
+        yield models.chart_models(charts, parameters)["ceiling"], Trail(points, np.ones(3))

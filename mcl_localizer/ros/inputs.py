@@ -8,11 +8,11 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from geometry_msgs.msg import PoseWithCovarianceStamped
+from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid, Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import LaserScan
+from sensor_msgs.msg import Illuminance, Image, LaserScan, Range
 from tf2_msgs.msg import TFMessage
 
 from mcl_localizer.errors import LocalizerError
@@ -56,8 +56,17 @@ class Topic(NamedTuple):
 
 def observation_topics(parameters: Parameters) -> Iterator[tuple[type, str, str]]:
     """Yield the message type, name and parameter of each topic that feeds `Pipeline.add_observation`."""
-    for name in parameters.scan_topics or [parameters.scan_topic]:
-        yield LaserScan, name, "scan_topics" if parameters.scan_topics else "scan_topic"
+    scans = "scan_topics" if parameters.scan_topics else "scan_topic"
+    for kind, parameter, wanted in (
+        (LaserScan, scans, True),
+        (Range, "sonar_topics", True),
+        (PoseArray, "landmarks_topic", parameters.landmarks_file),
+        (Image, "ceiling_topic", parameters.ceiling_file),
+        (Illuminance, "illuminance_topic", parameters.ceiling_file),
+    ):
+        value = getattr(parameters, parameter)
+        for name in filter(None, [value] if isinstance(value, str) else value) if wanted else ():
+            yield kind, name, parameter
 
 
 def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
@@ -78,7 +87,7 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
             name = node.resolve_topic_name(topic.name)
         except (RuntimeError, ValueError) as error:
             raise LocalizerError(f"{topic.parameter}: {topic.name!r} is not a valid topic name.") from error
-        if resolved.setdefault(name, topic).role != topic.role:
+        if resolved.setdefault(name, topic)[:2] != topic[:2]:
             raise LocalizerError(f"{name} cannot be two different inputs. Check the topic parameters and remaps.")
     return list(resolved.values())
 

@@ -13,6 +13,7 @@ from rclpy.node import Node
 
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.charts import load_charts
 from mcl_localizer.files.maps import load_map
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline
@@ -36,8 +37,10 @@ class Localization:
         # Whatever can be refused comes before anything that would have to be undone.
         self._node, self.parameters, self._clock, self._keeper, self._log = node, parameters, clock, keeper, log
         topics, grid = topics_for(node, parameters), self._read_map(parameters)
+        charts = load_charts(parameters)
         self._background = ThreadPoolExecutor(1, "search")
         self.pipeline = Pipeline(parameters, log.report, self._background)
+        self.pipeline.set_charts(charts)
         if grid is not None:
             self.pipeline.set_map(grid)
         keeper.resume(self.pipeline, parameters)
@@ -46,7 +49,6 @@ class Localization:
         self._inputs.subscribe(topics)
         self._lock = threading.Lock()
         self._active = self._running = False
-        self._pending = 0  # observations that wait in the pipeline for their transforms
         self._start()
 
     def activate(self) -> None:
@@ -69,8 +71,12 @@ class Localization:
         """Apply a live change whole, or raise and change nothing."""
         topics = topics_for(self._node, parameters)
         grid = self._read_map(parameters) if parameters.map_file != self.parameters.map_file else None
+        files = [(each.landmarks_file, each.ceiling_file) for each in (parameters, self.parameters)]
+        charts = load_charts(parameters) if files[0] != files[1] else None
         with self._lock:
             self.pipeline.set_parameters(parameters)
+            if charts is not None:
+                self.pipeline.set_charts(charts)
             self.parameters = parameters
             if grid is not None:
                 self.pipeline.set_map(grid)
@@ -111,12 +117,12 @@ class Localization:
 
     def _work(self) -> None:
         while self._running:
-            pending = self._pending
+            pending, tags = self.pipeline.pending, self._active and self.pipeline.reads_tags
             # This thread must outlive any error: without it the heartbeat would go on, and the lock stay open.
-            waited = self._guarded(self._inputs.wait, _TICK, pending > 0)
+            waited = self._guarded(self._inputs.wait, _TICK, pending > 0 or tags)
             if not (self.call(self._step) and waited):
                 time.sleep(_TICK)
-            elif 0 < pending <= self._pending:
+            elif 0 < pending <= self.pipeline.pending or tags:
                 time.sleep(_TF_PAUSE)
 
     def _guarded(self, act: Callable[..., object], *arguments: Any) -> bool:
@@ -163,13 +169,10 @@ class Localization:
             self.pipeline.add_odometry(message)
         else:
             self.pipeline.add_observation(topic.name, message)
-            self._pending += 1
 
     def _answer(self) -> None:
         started = time.perf_counter()
-        pending, self._pending = self._pending, 0  # an exception empties the pipeline's queue
         results = self.pipeline.process(self._clock.now)
-        self._pending = pending - len(results)
         if not self._active or not results:
             return
         for result in results:

@@ -122,7 +122,8 @@ class LocalizerNode(LifecycleNode):
     def _configure(self) -> None:
         parameters = self._settings.read()
         self._wait_for_compiler()
-        if parameters.filter_type != "particle":  # Only its users pay for compiling it.
+        extras = parameters.sonar_topics or parameters.landmarks_file or parameters.ceiling_file
+        if extras or parameters.filter_type != "particle":  # Only their users pay for compiling them.
             self._compiler = threading.Thread(target=warm_up, args=(parameters,), name="compile", daemon=True)
             self._compiler.start()
             self._wait_for_compiler()

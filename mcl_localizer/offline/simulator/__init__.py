@@ -3,20 +3,27 @@
 It shares no map or ray-casting code with the filter, so that each checks the other.
 """
 
+from mcl_localizer.offline.simulator.ceiling import Lamps, Skyward
 from mcl_localizer.offline.simulator.drive import Drive, Sensor
+from mcl_localizer.offline.simulator.landmarks import Detector
 from mcl_localizer.offline.simulator.laser import Laser
 from mcl_localizer.offline.simulator.odometry import DifferentialNoise, Drift, MatrixNoise
 from mcl_localizer.offline.simulator.route import Route
+from mcl_localizer.offline.simulator.sonar import SonarRing
 from mcl_localizer.offline.simulator.world import World, box, disc
 
 __all__ = [
+    "Detector",
     "DifferentialNoise",
     "Drift",
     "Drive",
+    "Lamps",
     "Laser",
     "MatrixNoise",
     "Route",
     "Sensor",
+    "Skyward",
+    "SonarRing",
     "World",
     "box",
     "disc",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mcl_localizer.core.charts import Landmarks
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.offline.simulator.world import World, box, disc
 
@@ -46,6 +47,14 @@ FURNITURE = [
     disc(3.1, 13.0, 0.3),
 ]
 
+# Places on the walls for tags or reflectors.
+MARKS = [
+    *[(3.4, 0), (6.0, 1.2), (6.0, 4.0), (1.4, 5.4), (0, 2.0), (7.6, 0), (11.0, 2.6), (9.8, 5.4), (6.9, 5.4)],
+    *[(7.0, 7.8), (9.6, 7.8), (13.2, 7.8), (12.4, 5.5), (4.4, 5.5), (0, 6.8), (19, 6.6), (19, 9.2), (15.6, 11)],
+    *[(13.0, 0), (15.8, 0), (18.0, 1.5), (13.2, 5.4), (11.1, 4.4), (1.2, 12), (4.6, 14), (7.5, 12.8), (7.5, 10.0)],
+    *[(1.8, 7.9), (9.4, 14), (14, 12.4), (13.9, 9.2), (9.8, 7.9)],
+]
+
 START = (2.0, 2.2, 0.0)
 # Waypoints from START, about 20 m through two rooms and the corridor, and back.
 SOUTH_LOOP = [(8.2, 2.3), (8.3, 6.7), (2.9, 6.8), (2.9, 3.6), (1.6, 3.2), (2.0, 2.2)]
@@ -59,6 +68,11 @@ TOUR = [
 def world() -> World:
     """Return the office as the simulated sensors see it."""
     return World(OUTLINE, WALLS + CUPBOARDS + FURNITURE)
+
+
+def landmarks(tagged: bool = True) -> Landmarks:
+    """Return the office's landmarks, as tags or as reflectors."""
+    return Landmarks(np.array(MARKS, dtype=float), tuple(f"tag_{n}" if tagged else "" for n in range(len(MARKS))))
 
 
 def cells() -> Array:

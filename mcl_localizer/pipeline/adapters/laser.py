@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.scan import Scan
 from mcl_localizer.core.settings import MAX_BEAMS
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.adapters.base import Adapter, Moment
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.rigid import Transform
 from mcl_localizer.pipeline.rotations import quaternion_of
@@ -18,11 +21,23 @@ _LONGEST_SWEEP = 0.5  # Seconds. Drivers that claim more have the unit wrong.
 _NO_LIMIT = 100.0  # Metres, if neither scan nor parameter gives one.
 
 
-def given_mount(parameters: Parameters) -> Transform | None:
-    if not parameters.laser_mount:
-        return None
-    x, y, z, roll, pitch, yaw = parameters.laser_mount
-    return Transform((x, y, z), quaternion_of(roll, pitch, yaw))
+class LaserAdapter(Adapter):
+    model, noun, cure, mount_cure = "laser", "scan", "Check the laser's driver", ", or give laser_mount"
+    nothing = Scan(np.empty((0, 2)))
+
+    def read(self, message: Any, moment: Moment) -> Scan:
+        duration = sweep_time(message) if moment.parameters.deskew else 0
+        sweep = moment.frames.sweep(moment.odometry, moment.stamp, duration) if duration else None
+        return scan_of(message, moment.mount, sweep, moment.parameters)
+
+    def mount(self, parameters: Parameters) -> Transform | None:
+        if not parameters.laser_mount:
+            return None
+        x, y, z, roll, pitch, yaw = parameters.laser_mount
+        return Transform((x, y, z), quaternion_of(roll, pitch, yaw))
+
+    def is_empty(self, observation: Scan) -> bool:
+        return not len(observation.points)
 
 
 def sweep_time(message: Any) -> int:

@@ -1,0 +1,100 @@
+"""Landmark lists and ceiling images."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.core.charts import Ceiling, Charts, Landmarks
+from mcl_localizer.core.grid import MAX_COORDINATE
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.images import open_picture
+from mcl_localizer.files.maps import describe_map
+from mcl_localizer.files.yaml_reader import clear, read_yaml, scalar
+from mcl_localizer.pipeline.parameters import Parameters
+
+_FORM = "`landmarks: [{id: tag_6, x: 0.49, y: -4.95}, ...]`"
+_KEYS = ("id", "x", "y", "z", "yaw")  # Surveys often list the last two. They are not used.
+_WIDEST = 20_000.0  # Metres.
+
+
+def load_charts(parameters: Parameters) -> Charts:
+    """Read the files that the parameters name."""
+    return Charts(
+        load_landmarks(parameters.landmarks_file) if parameters.landmarks_file else None,
+        load_ceiling(parameters.ceiling_file) if parameters.ceiling_file else None,
+    )
+
+
+def load_landmarks(path: str | Path) -> Landmarks:
+    document = read_yaml(path)
+    entries = clear(document.get("landmarks"), f"{path}: landmarks") if isinstance(document, dict) else None
+    if not isinstance(entries, list) or not entries:
+        raise LocalizerError(f"{path} lists no landmarks. Write it as {_FORM}.")
+    places, ids, taken = [], [], set()
+    for number, entry in enumerate(entries, start=1):
+        where = f"{path}: landmark {number}"
+        if not isinstance(entry, dict):
+            raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_FORM}.")
+        places.append([_coordinate(entry, axis, where) for axis in "xy"])
+        ids.append(_identity(entry, where))
+        if ids[-1] and ids[-1] in taken:
+            raise LocalizerError(f"{where} repeats the id {ids[-1]!r:.60}. Give each tag its own.")
+        taken.add(ids[-1])
+    if np.ptp(places, axis=0).max() > _WIDEST:
+        raise LocalizerError(f"{path}: the landmarks are over {_WIDEST / 1000:g} km apart. Give x and y in metres.")
+    return Landmarks(np.array(places), tuple(ids))
+
+
+def _coordinate(entry: dict[str, Any], axis: str, where: str) -> float:
+    if axis not in entry:
+        raise LocalizerError(f"{where} has no {axis}. Write the file as {_FORM}.")
+    value = clear(entry[axis], f"{where}: {axis}")
+    number = scalar(value) if isinstance(value, str) else value
+    if isinstance(number, bool) or not isinstance(number, int | float) or not abs(number) < MAX_COORDINATE / 2:
+        raise LocalizerError(f"{where}: {axis} is {value!r:.40}; it must be a finite number of metres.")
+    return float(number)
+
+
+def _identity(entry: dict[str, Any], where: str) -> str:
+    if "id" not in entry:
+        if strange := [key for key in entry if key not in _KEYS]:  # A misspelt id would silently make a reflector.
+            raise LocalizerError(
+                f"{where} has {strange[0]!r:.40} but no id. A tag needs `id`; a reflector, only x and y."
+            )
+        return ""
+    value = clear(entry["id"], f"{where}: id")
+    name = str(value).strip().lstrip("/")
+    if isinstance(value, bool) or not isinstance(value, str | int) or not name:
+        raise LocalizerError(f"{where}: id is {value!r:.40}; give the tag's TF frame, or no id for a reflector.")
+    return name
+
+
+def load_ceiling(path: str | Path) -> Ceiling:
+    """Read a map YAML whose image is the ceiling's brightness. See-through pixels are unknown."""
+    description = describe_map(os.path.expanduser(path))
+    try:
+        with description.image.open("rb") as file:
+            picture = open_picture(file, description.image)
+            levels, top = np.empty((picture.height, picture.width), np.float32), 0
+            for strip, see_through in picture.strips:
+                rows = levels[::-1][top : top + len(strip)]
+                rows[:] = 1 - strip / picture.white if description.negate else strip / picture.white
+                if see_through is not None:
+                    rows[see_through] = np.nan
+                top += len(strip)
+    except OSError as error:
+        raise LocalizerError(f"cannot read {description.image}: {error.strerror or error}.") from error
+    if np.isnan(levels).all() or np.nanmin(levels) == np.nanmax(levels):
+        raise LocalizerError(
+            f"{description.image} is all one shade, so it tells no place from another. Build it again."
+        )
+    ceiling = Ceiling(levels, description.resolution, description.origin)
+    try:
+        ceiling.area()
+    except LocalizerError as error:
+        raise LocalizerError(f"{path}: {error}") from error
+    return ceiling

@@ -1,0 +1,73 @@
+"""A ring of sonars that fire in turn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mcl_localizer.core.se2 import compose
+from mcl_localizer.offline.records import RANGE, Record
+from mcl_localizer.offline.simulator.messages import header
+
+if TYPE_CHECKING:
+    from mcl_localizer.offline.simulator.drive import Drive
+
+
+@dataclass(frozen=True)
+class SonarRing:
+    """Each hears the nearest surface in its cone, unless the echo is missed or a neighbour's is heard."""
+
+    count: int = 8
+    radius: float = 0.15
+    field_of_view: float = math.radians(25)
+    rate: float = 5.0  # of each sonar
+    max_range: float = 5.0
+    noise: float = 0.03
+    missed: float = 0.08
+    crosstalk: float = 0.04
+
+    @property
+    def topics(self) -> tuple[str, ...]:
+        return tuple(f"/{frame}" for frame in self.mounts)
+
+    @property
+    def mounts(self) -> dict[str, Sequence[float]]:
+        angles = (math.tau * number / self.count for number in range(self.count))
+        return {
+            f"sonar_{number}": (self.radius * math.cos(angle), self.radius * math.sin(angle), 0.2, 0.0, 0.0, angle)
+            for number, angle in enumerate(angles)
+        }
+
+    def observe(self, drive: Drive, rng: np.random.Generator) -> Iterator[Record]:
+        """Yield a sensor_msgs/Range for each firing."""
+        mounts, fan = list(self.mounts.items()), np.linspace(-0.5, 0.5, 15) * self.field_of_view
+        times = np.arange(0.007, drive.route.duration, 1 / (self.rate * self.count))
+        for number, (seconds, pose) in enumerate(zip(times, drive.route.poses(times), strict=True)):
+            frame, mount = mounts[number % self.count]
+            at = compose(pose, (mount[0], mount[1], mount[5]))
+            reading, luck = drive.world.cast(at[:2], at[2] + fan).min() + rng.normal(0, self.noise), rng.random()
+            if luck < self.crosstalk:
+                reading = rng.uniform(0.1, self.max_range)
+            elif luck < self.crosstalk + self.missed or reading > self.max_range:
+                reading = math.inf
+            stamp = drive.stamp(seconds)
+            yield Record(
+                stamp, f"/{frame}", RANGE, range_message(stamp, frame, self.field_of_view, reading, self.max_range)
+            )
+
+
+def range_message(stamp: int, frame: str, field_of_view: float, reading: float, max_range: float) -> SimpleNamespace:
+    """Return a sensor_msgs/Range."""
+    return SimpleNamespace(
+        header=header(stamp, frame),
+        radiation_type=0,
+        field_of_view=field_of_view,
+        min_range=0.05,
+        max_range=max_range,
+        range=float(reading),
+    )

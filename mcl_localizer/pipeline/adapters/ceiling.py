@@ -1,0 +1,76 @@
+"""From a sensor_msgs/Image or Illuminance to a `Trail` of brightness."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.core import se2
+from mcl_localizer.core.sensors.ceiling import Trail
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+
+_SPACING, _GAP = 0.12, 2.0  # Metres between readings that are kept, and beyond which the trail is broken.
+_KEPT = (0, 1, 3, 5, 8, 11, 15, 20)
+_CENTRE = 0.02  # The share of an image's shorter side, to each side of its centre, that is averaged.
+# The type of a value, the values in a pixel, and which of them hold brightness.
+_ENCODINGS = {
+    "mono8|8uc1|bayer_[rgb]{4}8|nv12|nv21|nv24": ("u1", 1, slice(None)),
+    "mono16|16uc1|bayer_[rgb]{4}16": ("u2", 1, slice(None)),
+    "rgb8|bgr8|8uc3": ("u1", 3, slice(None)),
+    "rgb16|bgr16|16uc3": ("u2", 3, slice(None)),
+    "rgba8|bgra8|8uc4": ("u1", 4, slice(3)),
+    "rgba16|bgra16|16uc4": ("u2", 4, slice(3)),
+    "yuv422|uyvy": ("u1", 2, slice(1, 2)),
+    "yuv422_yuy2|yuyv": ("u1", 2, slice(1)),
+    "32fc1": ("f4", 1, slice(None)),
+}
+
+
+class CeilingAdapter(Adapter):
+    model, noun, pace = "ceiling", "brightness reading", 0.0
+
+    def __init__(self) -> None:
+        self._trail: deque[tuple[float, float, float]] = deque(maxlen=_KEPT[-1] + 1)  # x and y by odometry, and value.
+
+    def read(self, message: Any, moment: Moment) -> Trail | None:
+        """The same patch of ceiling again is no news, so only a reading from a new place makes an observation."""
+        value = brightness_of(message)
+        x, y, _ = se2.compose(moment.odometry, (*moment.mount.translation[:2], 0.0)).tolist()
+        moved = math.dist((x, y), self._trail[0][:2]) if self._trail else math.inf
+        if moved < _SPACING:
+            return None
+        if moved > _GAP:
+            self._trail.clear()
+        self._trail.appendleft((x, y, value))
+        rows = np.array([self._trail[age] for age in _KEPT if age < len(self._trail)])
+        return Trail(se2.transform(se2.invert(moment.odometry), rows[:, :2]), rows[:, 2])
+
+
+def brightness_of(message: Any) -> float:
+    value = float(message.illuminance) if hasattr(message, "illuminance") else _centre_of(message)
+    if not 0 <= value < 1e30:
+        raise LocalizerError(f"its brightness is {value:g}")
+    return value
+
+
+def _centre_of(image: Any) -> float:
+    layout = next((it for names, it in _ENCODINGS.items() if re.fullmatch(names, image.encoding.lower())), None)
+    if layout is None:
+        raise LocalizerError(
+            f"its encoding {image.encoding!r:.40} is not supported; send mono8, mono16, rgb8, bgr8, rgba8, bgra8, "
+            "yuv422 or a Bayer pattern"
+        )
+    kind, channels, lit = layout
+    dtype, height, width, step = np.dtype("<>"[bool(image.is_bigendian)] + kind), image.height, image.width, image.step
+    if not (height and width and step >= width * channels * dtype.itemsize and len(image.data) >= height * step):
+        raise LocalizerError(f"its {len(image.data)} bytes are not {width} x {height} pixels with a step of {step}")
+    strides = step, channels * dtype.itemsize, dtype.itemsize
+    pixels: np.ndarray = np.ndarray((height, width, channels), dtype, memoryview(image.data), 0, strides)
+    half = max(round(_CENTRE * min(height, width)), 1)  # An even square holds whole Bayer cells.
+    rows, columns = (slice(max(side // 2 - half, 0), side // 2 + half) for side in (height, width))
+    return float(pixels[rows, columns, lit].mean(dtype=float))
