@@ -86,7 +86,7 @@ class FilterSettings(Settings):
 
     filter_type: str = setting("particle", "Particles, or a grid of cells.", choices=("particle", "grid"))
     grid_cell_size: float = setting(0.1, "Grid filter: the side of the finest cells, in metres.", (0.02, 2))
-    grid_max_cells: int = setting(400_000, "Grid filter: most active cells. Bounds time and memory.", (1000, 10**7))
+    grid_max_cells: int = setting(200_000, "Grid filter: most active cells. Bounds time and memory.", (1000, 10**7))
     min_particles: int = setting(500, "Fewest particles.", (1, MAX_PARTICLES))
     max_particles: int = setting(2000, "Most particles. Every start draws this many.", (1, MAX_PARTICLES))
     spread_particles: int = setting(

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core.estimate import summarize
 from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.grid import Grid
-from mcl_localizer.core.markov import blur, priors
+from mcl_localizer.core.markov import blur, lead, priors
 from mcl_localizer.core.markov import cells as pyramid
 from mcl_localizer.core.markov.cells import TOP, Cells, Lattice
 from mcl_localizer.core.motion.base import MotionModel
@@ -20,12 +19,11 @@ from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.errors import LocalizerError
 
-_DENSE = 1e-8  # A cell that holds more is split, if there is room.
-_THIN = 1e-10  # Siblings that hold less are merged.
-_NEGLIGIBLE = 1e-16  # A cell that holds less is no longer active.
+_DENSE = 1e-6  # A cell that holds more is split, if there is room.
+_THIN = 1e-7  # Siblings that hold less are merged.
+_NEGLIGIBLE = 1e-13  # A cell that holds less is no longer active.
 _CARRIED = 1e-6  # The chance, at each update, that the robot is not in the active cells after all.
 _LOST = 1e-2  # Odds of that. They are underrated, since a sample of the map misses the one pose that fits.
-_PEAK = 0.03  # Where places run into each other, only cells with this share of the heaviest one's mass tell them apart.
 _NOTHING = Cells(np.empty(0, np.int64), np.empty(0))
 
 
@@ -65,11 +63,14 @@ class GridFilter:
             return logs if math.isfinite(logs.max()) else np.zeros(len(poses))
 
         free = None if self.grid is None else self._free_space(self.grid)
-        self._cells, evidence = self._weigh(self._moved(motion, np.asarray(step, dtype=float), free), likelihood)
+        prior, posterior, evidence = self._weigh(self._moved(motion, np.asarray(step, dtype=float), free), likelihood)
+        estimate = lead.heaviest(self._lattice, Cells(prior.keys, posterior))
+        if sensor.refines:
+            posterior, estimate = lead.hold_ties(self._lattice, prior, posterior, estimate)
+        self._cells, self._cloud = pyramid.total(_normalized(Cells(prior.keys, posterior))), None
         if free is not None:
             gain = math.exp(min(_log_mean(likelihood(free.probes)) - evidence, 50))
             self._elsewhere = min((self._elsewhere + _CARRIED) * gain, 1.0)
-        estimate, self._cloud = self._estimate(), None
         self._anywhere = self._anywhere and not estimate.is_compact()
         return estimate
 
@@ -125,8 +126,8 @@ class GridFilter:
             cells = _normalized(cells) if cells.size else free.cells()
         return pyramid.coarsen(cells, self._kept, _THIN)
 
-    def _weigh(self, prior: Cells, likelihood: Callable[[Array], Array]) -> tuple[Cells, float]:
-        """Return the posterior, and the log-likelihood of the observation.
+    def _weigh(self, prior: Cells, likelihood: Callable[[Array], Array]) -> tuple[Cells, Array, float]:
+        """Return the prior in finer cells, their posterior masses, and the log-likelihood of the observation.
 
         A coarse cell's centre says little of the rest of it, so the heaviest are split and weighed again, in rounds.
         """
@@ -145,20 +146,7 @@ class GridFilter:
             finer = pyramid.split(prior.only(chosen))
             prior = Cells(*(np.concatenate([np.delete(a, chosen), b]) for a, b in zip(prior, finer, strict=True)))
             logs = np.concatenate([np.delete(logs, chosen), likelihood(self._lattice.centres(finer.keys))])
-        return pyramid.total(_normalized(Cells(prior.keys, masses))), best + math.log(masses.sum())
-
-    def _estimate(self) -> Estimate:
-        estimate = self._heaviest_place(1e-3 / self._cells.size)
-        if estimate.covariance[2, 2] > 0.1 or np.linalg.eigvalsh(estimate.covariance[:2, :2])[0] > 0.2:
-            return self._heaviest_place(_PEAK * self._cells.masses.max())
-        return estimate
-
-    def _heaviest_place(self, least: float) -> Estimate:
-        cells = self._cells.only(self._cells.masses > least)
-        mass = float(cells.masses.sum())
-        pose, covariance, share = summarize(self._lattice.centres(cells.keys), cells.masses / mass)[0]
-        within = self._lattice.sizes(0) ** 2 / 12 * float(cells.masses @ 4.0 ** pyramid.levels(cells.keys)) / mass
-        return Estimate(pose, covariance + np.diag(within), share * mass)
+        return prior, masses / masses.sum(), best + math.log(masses.sum())
 
 
 def _normalized(cells: Cells) -> Cells:
