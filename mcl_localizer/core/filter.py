@@ -20,6 +20,7 @@ from mcl_localizer.core.vector_math import columns, normals
 from mcl_localizer.errors import LocalizerError
 
 _DENSITY = 500  # Particles a square metre in a spread.
+_ALONE = 0.9998  # The share at which a place has no rival left.
 _PER_BIN = 40  # Until they have gathered: enough that chance does not decide between places.
 
 
@@ -69,7 +70,7 @@ class ParticleFilter:
         log_likelihoods = np.ascontiguousarray(sensor.log_likelihood(self._poses, observation), dtype=float)
         self._note_likelihood(resampling.reweigh(self._weights, log_likelihoods))
         estimate, bins = summarize(self._poses, self._weights)
-        self._anywhere = self._anywhere and not estimate.is_compact()
+        self._anywhere = self._anywhere and not (estimate.is_compact() and estimate.share > _ALONE)
         self._since_resampling += 1
         if self._since_resampling >= self.settings.resample_interval and self._needs_resampling():
             self._resample(bins)
@@ -129,7 +130,8 @@ class ParticleFilter:
         count = min(max(wanted, settings.min_particles), settings.max_particles)
         if self._anywhere:
             count = max(count, min(max(_PER_BIN * bins, 5 * count), len(self._weights)))
-        chosen = resampling.RESAMPLERS[settings.resampler](self._weights, count, self._rng)
+        weights = resampling.evened(self._poses, self._weights) if self._anywhere else self._weights
+        chosen = resampling.RESAMPLERS[settings.resampler](weights, count, self._rng)
         self._replace(resampling.take(columns(self._poses), chosen).T)
         if share > 0 and self.grid is not None:
             fresh = np.flatnonzero(self._rng.random(count) < share)

@@ -15,7 +15,9 @@ from mcl_localizer.core.health import Health, State
 from mcl_localizer.core.sensors.base import Rating, SensorModel
 from mcl_localizer.core.tracker import Tracker
 
-_SURE, _UNSURE = 0.12, 0.3  # Variances of position at which tracking begins and ends.
+_SURE, _UNSURE = 0.12, 0.25  # Variances of position at which tracking begins and ends.
+_DISSOLVED = 2.0  # And beyond which the few particles of a tracking filter cannot cover the doubt.
+_HABIT = 20  # How much longer the usual fit is averaged over than the present one.
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 256.0  # Evidence between spreads.
 _PATIENCE = 25.0  # Metres that a belief may take to gather while nothing fits.
 _UNMAPPED = 0.4  # A share of readings that says that the robot has left the map.
@@ -31,22 +33,25 @@ class Gathering:
         self._tracker, self._rng, self._report = tracker, rng, report
         self._rated = False  # A model need not rate poses. Then gathering is all the proof that there can be.
         self._sharp = False  # The last observation could pin the pose, so it would have shown a carrying as a shock.
+        self._usual = Health()
         self.restart(due=False)
 
     def restart(self, due: bool) -> None:
         self.due = due
         self._heard: set[Hashable] | None = None
-        self._proof = self._metres = self._rest = 0.0
+        self._proof = self._metres = self._unseen = self._rest = 0.0
         self._pause = _FIRST_PAUSE
         self._tracked = False  # The place that is followed has been called tracking.
 
-    def spread(self, grid: Grid, hint: Estimate | None, sensor: SensorModel[Any] | None, observation: Any) -> None:
+    def spread(
+        self, grid: Grid, health: Health, hint: Estimate | None, sensor: SensorModel[Any] | None, observation: Any
+    ) -> None:
         """Spread the belief. It leans to a hint, to a place that was just lost, and to what the sensor proposes."""
         likely, lost = [], self._tracker.estimate
         if hint is not None:
             likely += [hint._replace(share=0.6), Estimate(hint.pose, hint.covariance + _ANY_HEADING, 0.39)]
         elif self._tracked and lost is not None:  # The alarm may be false.
-            likely.append(Estimate(lost.pose, lost.covariance + _NEARBY, 0.1))
+            likely.append(Estimate(lost.pose, lost.covariance + _NEARBY, 0.1 if health.doubtful else 0.9))
         poses = None if sensor is None else sensor.propose(observation, self._rng)
         if poses is not None and len(poses):
             share = 0.8 * (1 - sum(place.share for place in likely)) / len(poses)
@@ -73,50 +78,74 @@ class Gathering:
         metres: float,
     ) -> State:
         """Return the state after an observation. A place must keep fitting before it is believed."""
-        estimate, filtered = self._tracker.estimate, self._tracker.filtered
         self._rated = self._rated or rating is not None
         self._sharp = sensor.refines if evidence > 0 else self._sharp
-        proof = 0.0 if self._sharp and evidence > 0 else sensor.proof
         self._rest -= evidence
-        self._metres += metres
-        if estimate is None:
+        self._metres, self._unseen = self._metres + metres, self._unseen + metres
+        if self._tracker.estimate is None:
             return state
-        variance, share = estimate.covariance[:2, :2].trace(), 1.0 if filtered is None else filtered.share
         if state is State.TRACKING:
             self._tracked, self._heard = True, None
             if self._metres > _PATIENCE or (self._metres > 2 and not health.doubtful):
                 self._rest, self._pause = 0.0, _FIRST_PAUSE
-            if health.poor:
-                return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
-            if self._refuted(health):
-                return self._doubt(State.LOST, 0.0, "Lost: what is in view is far likelier elsewhere on the map.")
-            if (variance > _UNSURE and not self._sharp) or share < 0.7:
-                return self._doubt(State.AMBIGUOUS, 0.8, "The pose is unsure: too little of use has been in view.")
-            return state
-        if self._tracker.anywhere or variance > _SURE or share < 0.99 or (self._rated and not health.good):
-            self._proof = 0.0 if health.poor else max(self._proof - metres / 4, 0.0)
-        elif health.doubtful:
-            self._proof += metres / max(3 * proof, 2.0)
-        else:
-            self._proof += metres / proof if proof else evidence
+            if rating is not None:
+                self._usual.add(rating, evidence / _HABIT)
+            return self._watch(health)
+        if evidence > 0:
+            self._prove(health, 0.0 if self._sharp else sensor.proof, evidence, min(self._unseen, 0.5))
+            self._unseen = 0.0
         if self._proof < 1:
             return State.AMBIGUOUS if state is State.UNLOCALIZED else state
         self._metres = 0.0
-        message = f"Found the robot at {events.place(estimate.pose)}, with a fit of {health.fit:.2f}."
+        message = f"Found the robot at {events.place(self._tracker.estimate.pose)}, with a fit of {health.fit:.2f}."
         self._report(Finding("found", message, "info"))
         return State.TRACKING
 
-    def gives_up(self, health: Health) -> bool:
-        """Say whether the belief has failed, and the pause since the last spread is over."""
-        if self._rest > 0:
+    def gives_up(self, health: Health, recover: bool) -> bool:
+        """Say whether the belief has failed, and may be spread again."""
+        if self._rest > 0 or (self._tracked and not recover):
             return False
         if self._tracker.anywhere:
             return health.poor and self._metres > _PATIENCE
         if self._sharp and self._tracked and health.proven and (health.unbroken or health.unmapped > _UNMAPPED):
             return False  # It drove here, so it is in a crowd or off the map, and another place that fits is a twin.
+        dissolved = self._variance > _DISSOLVED and not self._sharp
         return (
-            health.poor or self._refuted(health) or (self._metres > _PATIENCE and not self._tracked and health.doubtful)
+            self._fails(health) or self._refuted(health) or dissolved or (self._metres > _PATIENCE and health.doubtful)
         )
+
+    @property
+    def _variance(self) -> float:
+        return 0.0 if self._tracker.estimate is None else float(self._tracker.estimate.covariance[:2, :2].trace())
+
+    @property
+    def _share(self) -> float:
+        return 1.0 if self._tracker.filtered is None else self._tracker.filtered.share
+
+    def _watch(self, health: Health) -> State:
+        if self._fails(health):
+            return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
+        if self._refuted(health):
+            return self._doubt(State.LOST, 0.0, "Lost: what is in view is far likelier elsewhere on the map.")
+        if (self._variance > _UNSURE and not self._sharp) or self._share < 0.7:
+            return self._doubt(State.AMBIGUOUS, 0.8, "The pose is unsure: too little of use has been in view.")
+        return State.TRACKING
+
+    def _prove(self, health: Health, needed: float, evidence: float, metres: float) -> None:
+        """Count towards belief in a place. With no metres `needed`, enough evidence does it."""
+        unsure = self._tracker.anywhere or self._variance > _SURE or self._share < 0.99
+        if unsure or (self._rated and (not health.good or self._fails(health))):
+            self._proof = 0.0 if health.poor or self._share < 0.9 else max(self._proof - metres / 4, 0.0)
+        elif health.doubtful:
+            self._proof += metres / max(3 * needed, 2.0)
+        else:
+            self._proof += metres / needed if needed else evidence
+
+    def _fails(self, health: Health) -> bool:
+        """A few readings fit tolerably in many wrong places, so a fall from this robot's usual fit counts too."""
+        usual = self._usual
+        fallen = self._tracked and health.known and health.fit < 0.5 * usual.fit and not self._sharp
+        return health.poor or (fallen and health.conflict > usual.conflict + 0.1)
 
     def _refuted(self, health: Health) -> bool:
         """People also make a view unlikely. So the belief's own alarm counts only while the fit is not good."""

@@ -150,11 +150,10 @@ class Localizer:
     ) -> bool:
         """`observe`, where nothing can search."""
         gathering, evidence = self._gathering, sensor.evidence(observation)
-        failed = self.state is not State.TRACKING and gathering.gives_up(self.health)
-        if failed and (self._seeking or self.recover):
+        if self.state is not State.TRACKING and gathering.gives_up(self.health, self.recover):
             gathering.due, self._hint = True, None
         if gathering.due and evidence > 0 and self._grid is not None:
-            gathering.spread(self._grid, self._hint, sensor if self.search else None, observation)
+            gathering.spread(self._grid, self.health, self._hint, sensor if self.search else None, observation)
             self.state, self.health, self._rivals = State.AMBIGUOUS, Health(), None
         update = (evidence > 0 and gathering.is_news(source) or update) and not gathering.due
         anywhere, before = self.tracker.anywhere, self.tracker.estimate

@@ -19,7 +19,7 @@ from mcl_localizer.core.settings import CeilingSettings
 _DARK = 0.1  # The share of the mean brightness below which differences are noise.
 _SLACK = 0.15  # The share of a contrast that may be off, as when daylight adds to the lamps.
 _FLOOR, _UNKNOWN = 0.02, 0.3  # Likelihoods of an outlier and of an unmapped place, where a perfect match has 1.
-_INDEPENDENCE = 0.6
+_INDEPENDENCE = 0.8
 _SHIFTS = 0.1 * np.array([(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])
 
 
@@ -62,7 +62,7 @@ class CeilingModel(SensorModel[Trail]):
             return None
         seen, mapped = self._compare((poses[:, np.newaxis] + _SHIFTS).reshape(-1, 3), observation)
         change, expected = seen[0, 0] - seen[2, 0], (mapped[0] - mapped[2]).reshape(len(poses), -1)
-        size = np.maximum(abs(change), np.abs(expected))
+        size = np.fmax(abs(change), np.abs(expected))
         if not (size[:, 0] > 2 * self._sigma).any():
             return None
         agrees = (np.abs(change - expected) < 0.5 * self._sigma + 0.35 * size).any(axis=1)

@@ -9,8 +9,6 @@ from mcl_localizer.core.sensors.base import SensorModel
 
 
 class Silence(SensorModel[None]):
-    proof = np.inf
-
     def log_likelihood(self, poses: Array, observation: None) -> Array:
         return np.zeros(len(poses))
 
