@@ -40,7 +40,8 @@ class NodeParameters:
             default = getattr(effective, name.replace(".", "_"))
             # Dynamic typing lets an integer serve for a float; read_settings does the checking.
             descriptor = ParameterDescriptor(description=spec.description, dynamic_typing=True)
-            node.declare_parameter(name, list(default) or None if isinstance(default, tuple) else default, descriptor)
+            # An empty list has no type, and `ros2 param dump` would write null, which ROS reads back as a word.
+            node.declare_parameter(name, list(default) or "" if isinstance(default, tuple) else default, descriptor)
         node.add_on_set_parameters_callback(self._change)
 
     def read(self) -> Parameters:

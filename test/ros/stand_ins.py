@@ -4,9 +4,10 @@ The map server and the lifecycle manager speak their real protocols. Each role p
 """
 
 import json
+import os
+import signal
 import sys
 import time
-from contextlib import suppress
 
 import rclpy
 from lifecycle_msgs.msg import Transition
@@ -14,6 +15,7 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.node import Node
 from rclpy.parameter import Parameter
+from rclpy.signals import SignalHandlerOptions
 
 
 def tell(role, **facts):
@@ -78,7 +80,8 @@ def contain(node):
 
 
 def main(role):
-    rclpy.init()
+    signal.signal(signal.SIGINT, lambda *_: os._exit(0))
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     node = (MapServer if role == "map_server" else Node)(role, automatically_declare_parameters_from_overrides=True)
     facts = {"name": node.get_fully_qualified_name(), "tf": node.resolve_topic_name("/tf"), "words": sys.argv[2:]}
     tell(role, settings=settings(node), **facts)
@@ -86,9 +89,9 @@ def main(role):
         manage(node)
     elif role == "container":
         contain(node)
-    rclpy.spin(node)
+    while True:
+        rclpy.spin_once(node, timeout_sec=0.1)
 
 
 if __name__ == "__main__":
-    with suppress(KeyboardInterrupt, rclpy.executors.ExternalShutdownException):
-        main(sys.argv[1])
+    main(sys.argv[1])

@@ -90,6 +90,7 @@ class Launch:
                 cwd=folder,
                 env={**os.environ, **variables, **environment},
                 start_new_session=True,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
             )
 
     @property
@@ -125,8 +126,13 @@ def launch(network, tmp_path):
         robot.close()
 
 
+def wait_through_compiling(robot, run, text):
+    robot.until(lambda: text in run.log or "ERROR" in run.log or run.process.poll() is not None, 10 * PATIENCE)
+    assert text in run.log, run.log
+
+
 def assert_tracks_and_stops(robot, run):
-    robot.wait(lambda: "Active" in run.log, seconds=10 * PATIENCE)  # it may have to compile
+    wait_through_compiling(robot, run, "Active")
     robot.wait(lambda: robot.state() == "active")
     player = Player(robot, office_drive(), clock=robot.namespace == "/")
     player.start()
@@ -142,7 +148,7 @@ def test_the_node_alone_reads_the_map_and_the_shipped_config(launch, tmp_path):
     robot, run = launch(
         "localization.launch.py", "mcl_localizer", map=OFFICE_MAP, namespace=namespace, map_server="false"
     )
-    robot.wait_for_log("There is no saved pose")
+    wait_through_compiling(robot, run, "There is no saved pose")
     assert robot.get("map_file").string_value == str(OFFICE_MAP) and not robot.get("use_sim_time").bool_value
     truth = assert_tracks_and_stops(robot, run)
     assert not run.started()
@@ -166,7 +172,7 @@ def test_the_twin_of_nav2s_localization_launch(launch, distribution, namespaced)
     namespace = new_namespace() if namespaced else ""
     arguments = {"namespace": namespace[1:], "map": ROOT / "test/../maps/office.yaml"} if namespaced else {}
     robot, run = launch("localization_launch.py", environment={"ROS_DISTRO": distribution}, **arguments)
-    robot.wait(lambda: "Managed nodes are active" in run.log, seconds=10 * PATIENCE)
+    wait_through_compiling(robot, run, "Managed nodes are active")
     server, manager = run.started()["map_server"], run.started()["lifecycle_manager"]
     assert (server["name"], server["tf"]) == (f"{namespace}/map_server", f"{namespace}/tf")
     assert server["settings"]["yaml_filename"] == str(arguments.get("map", OFFICE_MAP))

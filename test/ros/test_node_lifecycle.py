@@ -6,8 +6,12 @@ import time
 import psutil
 import pytest
 from bond.msg import Status
+from rcl_interfaces.srv import GetParameters
+from rclpy.parameter import parameter_value_to_python
 
 from mcl_localizer.offline.simulator import Route, office
+from mcl_localizer.pipeline.parameters import SPECS
+from mcl_localizer.pipeline.settings import read_settings
 from support.ros_network import NODE
 from support.ros_robot import AT_START, Player, office_map
 from support.simulated import OFFICE_MAP, office_drive
@@ -94,6 +98,10 @@ def test_live_changes_are_checked_as_a_whole(start_tracking):
     assert "min_particles" in robot.set(min_particles=5000).reason
     assert "absent.yaml" in robot.set(map_file="absent.yaml", max_beams=10).reason
     assert robot.get("z_rand").double_value < 1
+    values = robot.call(GetParameters, "mcl_localizer/get_parameters", names=list(SPECS)).values
+    dumped = dict(zip(SPECS, map(parameter_value_to_python, values), strict=True))  # as `ros2 param dump` would
+    assert None not in dumped.values()
+    assert read_settings(dumped)[0] == read_settings({**dumped, "scan_topics": [], "laser_mount": []})[0]
     assert (robot.get("min_particles").integer_value, robot.get("max_beams").integer_value) == (500, 60)
     assert player.tracks(player.play(10))
     assert robot.set(min_particles=100, max_particles=300, update_min_d=0).successful
