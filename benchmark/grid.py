@@ -43,7 +43,7 @@ def _errors(run: Run, poses: Array) -> Errors:
 
 
 def _unrefined(run: Run, results: list[Result]) -> Array:
-    """Return the filter's own estimate at each mark: raw odometry, no refinement and no health, moved on by odometry."""
+    """Return the filter's own estimate at each mark, from raw odometry and with no refinement."""
     belief, motion, sensor = GridFilter(_GRID), models.motion_model(_GRID), models.laser_model(run.grid, _GRID)
     poses, last, pose = np.empty((len(results), 3)), run.odometry[0], None
     for number, (result, odometry) in enumerate(zip(results, run.odometry, strict=True)):

@@ -52,7 +52,7 @@ class Lattice(NamedTuple):
         """Return a cell's extent in x, y and yaw."""
         return np.array([self.metres, self.metres, math.tau / HEADINGS]) * (1 << level)
 
-    def keys(self, poses: Array, level: int) -> Array:
+    def keys(self, poses: Array, level: int | Array) -> Array:
         """Return the cell that holds each of (n, 3) poses."""
         index = np.floor((poses - (self.x, self.y, 0.0)) / self.sizes(0))
         column, row = np.clip(index[:, :2] + SIDE // 2, 0, SIDE - 1).astype(np.int64).T >> level
@@ -128,10 +128,12 @@ def group(keys: Array, masses: Array) -> tuple[Array, Array, Array]:
     slots, mask, count = np.zeros(size, uint32), uint64(size - 1), 0  # A slot holds a group's number plus one.
     distinct, sums, member = np.empty(len(keys), np.int64), np.empty(len(keys)), np.empty(len(keys), np.int32)
     for i in range(len(keys)):
-        mixed = uint64(keys[i]) ^ (uint64(keys[i]) >> uint64(29))
-        slot = ((mixed * uint64(0x9E3779B97F4A7C15)) >> uint64(32)) & mask
+        # Close cells come one after another, so each block of 4 x 4 x 4 gets a run of slots, which stays in the cache.
+        key = keys[i]
+        block, within = uint64(key & ~(3 * _LOW_BITS)), key & 3 | key >> ROW - 2 & 12 | key >> HEADING - 4 & 48
+        slot = ((((block ^ block >> uint64(29)) * uint64(0x9E3779B97F4A7C15)) >> uint64(32)) + uint64(within)) & mask
         while slots[slot] and distinct[slots[slot] - 1] != keys[i]:
-            slot = (slot + uint64(1)) & mask
+            slot = (slot + uint64(67)) & mask
         if not slots[slot]:
             distinct[count], sums[count] = keys[i], 0.0
             count += 1

@@ -33,6 +33,11 @@ class GridFilter:
     All inactive cells together are one more hypothesis, which is weighed by the mean likelihood over the map.
     """
 
+    _cells: Cells
+    _cloud: tuple[Array, Array] | None
+    _anywhere: bool  # It was spread, and has not gathered yet.
+    _elsewhere: float  # The odds of the inactive cells against the active ones.
+
     def __init__(self, settings: FilterSettings | None = None, grid: Grid | None = None) -> None:
         self.settings = settings or FilterSettings()
         self.grid = grid  # Where the robot may be, if not in the active cells.
@@ -56,6 +61,8 @@ class GridFilter:
         """Move, weigh and estimate."""
         if not self._cells.size:
             raise LocalizerError("the filter has no cells yet; call start() or spread() first")
+        if self._lattice.metres != self.settings.grid_cell_size:
+            self._change_cells()
 
         def likelihood(poses: Array) -> Array:
             logs = np.asarray(sensor.log_likelihood(poses, observation), dtype=float)
@@ -99,7 +106,7 @@ class GridFilter:
     def _restart(self, cells: Cells, anywhere: bool) -> None:
         cells = _normalized(pyramid.coarsen(cells, self._kept)) if cells.size else cells
         self._cells, self._anywhere, self._elsewhere = cells, anywhere, 0.0
-        self._cloud: tuple[Array, Array] | None = None
+        self._cloud = None
 
     def _under(self, places: Sequence[Estimate]) -> list[Cells]:
         return [priors.gaussian(place, self._lattice, max(self._kept // 4 // len(places), 27)) for place in places]
@@ -109,6 +116,15 @@ class GridFilter:
         metres = self.settings.grid_cell_size
         stride = metres * (pyramid.SIDE // 4)
         self._lattice = Lattice(round(pose[0] / stride) * stride, round(pose[1] / stride) * stride, metres)
+
+    def _change_cells(self) -> None:
+        """Carry the belief over to cells of a new size."""
+        old, cells = self._lattice, self._cells
+        centres, levels = old.centres(cells.keys), pyramid.levels(cells.keys)
+        self._centre_on(centres[0])
+        # No finer than they were, or the belief would be full of holes.
+        levels = np.clip(levels + math.ceil(math.log2(old.metres / self._lattice.metres)), levels, TOP)
+        self._cells = pyramid.total(Cells(self._lattice.keys(centres, levels), cells.masses))
 
     def _free_space(self, grid: Grid) -> priors.FreeSpace:
         recipe = grid, self._lattice, self._kept

@@ -44,7 +44,7 @@ def hold_ties(lattice: Lattice, prior: Cells, posterior: Array, leader: Estimate
     offsets = gaussian.offsets(lattice.centres(prior.keys), leader.pose)
     inside = (offsets @ np.linalg.inv(leader.covariance + _MARGIN) * offsets).sum(axis=1) < 25
     before, after = (float(masses @ inside / masses.sum()) for masses in (prior.masses, posterior))
-    if not (_RIVAL < min(before, after) and max(before, after) < 1 - _RIVAL):
+    if not (min(before, after) > _RIVAL and max(before, after) < 1 - _RIVAL):
         return posterior, leader
     mine, theirs = before / after, (1 - before) / (1 - after)
     if abs(math.log(mine / theirs)) > _TIE:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from mcl_localizer.core.gaussian import Estimate
+from mcl_localizer.core.gaussian import offsets as offsets_from
 from mcl_localizer.core.grid import FREE, Grid
 from mcl_localizer.core.markov import cells as pyramid
 from mcl_localizer.core.markov.cells import HEADING, HEADINGS, TOP, Cells, Lattice
@@ -79,15 +80,10 @@ def gaussian(place: Estimate, lattice: Lattice, limit: int) -> Cells:
     else:
         radii[:2] = np.minimum(radii[:2], math.isqrt(limit) // 2)
     steps = (np.indices((2 * radii + 1).astype(int)).reshape(3, -1).T - radii) * sizes
-    keys = lattice.keys(place.pose + steps, level)
-    offsets = steps + _offset(lattice, place.pose, level)
+    middle = lattice.centres(lattice.keys(place.pose[np.newaxis], level))
+    keys, offsets = lattice.keys(middle + steps, level), steps + offsets_from(middle, place.pose)
     # A Gaussian much narrower than a cell would snap to the nearest centre.
     information = np.linalg.inv(place.covariance + np.diag(sizes**2 / 12))
-    masses = np.exp(-0.5 * np.maximum((offsets @ information * offsets).sum(axis=1), 0))
+    squares = (offsets @ information * offsets).sum(axis=1)
+    masses = np.exp(-0.5 * (squares - squares.min()))
     return Cells(keys, masses * (place.share / masses.sum()))
-
-
-def _offset(lattice: Lattice, pose: Array, level: int) -> Array:
-    """Return the way from a pose to the centre of its cell."""
-    sizes = lattice.sizes(level)
-    return sizes / 2 - (pose - (lattice.x, lattice.y, 0.0)) % sizes
