@@ -21,6 +21,7 @@ COMMANDS = {
     "replay": "localize a recorded bag, without ROS",
     "check": "find what is wrong with a bag, a map or parameters",
     "calibrate": "fit the odometry's noise from a bag",
+    "ceiling": "build an image of the ceiling from a bag that has a laser too",
     "node": "run the ROS 2 lifecycle node",
 }
 _REFUSED, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141

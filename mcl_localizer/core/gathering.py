@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core import events, gaussian
+from mcl_localizer.core import events, gaussian, se2
 from mcl_localizer.core.events import Finding, Report
 from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.grid import Grid
@@ -54,8 +54,12 @@ class Gathering:
             likely.append(Estimate(lost.pose, lost.covariance + _NEARBY, 0.1 if health.doubtful else 0.9))
         poses = None if sensor is None else sensor.propose(observation, self._rng)
         if poses is not None and len(poses):
-            share = 0.8 * (1 - sum(place.share for place in likely)) / len(poses)
-            likely += [Estimate(pose, _PROPOSED, share) for pose in poses]
+            shares = np.ones(len(poses))
+            if likely:  # Bad odometry is commoner than being carried.
+                metres, radians = se2.separation(poses, likely[0].pose)
+                shares += 300 * np.exp(-(metres**2) - radians**2)
+            shares *= 0.8 * (1 - sum(place.share for place in likely)) / shares.sum()
+            likely += [Estimate(pose, _PROPOSED, share) for pose, share in zip(poses, shares, strict=True)]
         self._tracker.spread(grid, likely)
         self.due, self._tracked, self._heard = False, False, set()
         self._proof = self._metres = 0.0

@@ -16,6 +16,7 @@ from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.jit import kernel
 from mcl_localizer.core.motion.base import MotionModel
+from mcl_localizer.core.motion.wary import WaryMotion
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, Rating, SensorModel
 from mcl_localizer.core.slips import BETTER, SlipGuard
@@ -46,6 +47,7 @@ class Tracker:
         self._slips = SlipGuard(report)
         self._slack = np.zeros((3, 3))  # Noise on top of the model's, while recent steps needed correcting.
         self._surprise = 0.0
+        self._wary = WaryMotion(motion)
         self._begin()
 
     def start(self, places: Sequence[Estimate], rough: bool = False) -> None:
@@ -66,6 +68,7 @@ class Tracker:
         self._parked = -3 if rough else 0  # A rough pose may settle for a few observations before it is held.
         self._slips.usual_fit = 1.0 if rough else 0.0
         self._unrefined = math.inf  # Metres driven since a sensor that refines was heard.
+        self._wary.interrupt()
 
     def advance(
         self, step: Array, plausible: bool, sensor: SensorModel[Any], observation: Any, update: bool
@@ -75,11 +78,14 @@ class Tracker:
         self._since_update = gaussian.compose(self._since_update, step)
         sharp = sensor.refines and sensor.evidence(observation) > 0
         self._unrefined = 0.0 if sharp else self._unrefined + math.hypot(step[0], step[1])
+        self._wary.model = self.motion
+        unaided = not sensor.refines and self._unrefined > 1.0
+        motion = self._wary if unaided else self.motion
         predicted = filtered = None
         if self.estimate is not None:
-            predicted = self._predict(self.estimate, step)
+            predicted = self._predict(self.estimate, motion, step)
         if update:
-            self.filtered = filtered = self.belief.update(self.motion, self._since_update, sensor, observation)
+            self.filtered = filtered = self.belief.update(motion, self._since_update, sensor, observation)
             self._since_update = _STILL
         if not (starts := self._reconcile(predicted, filtered)):
             return Progress(step, None)
@@ -90,12 +96,14 @@ class Tracker:
             estimate = estimate if rating.fit > _FEEBLE else predicted
             step = _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
             self.easing.note(predicted.pose, estimate.pose, self.estimate.covariance)
+        elif unaided and predicted is not None and self.estimate is not None and self.estimate.is_compact():
+            self._wary.note(step, gaussian.offsets(estimate.pose, predicted.pose) * (not self.anywhere))
         self._settle(estimate, refined)
         return Progress(step, rating)
 
-    def _predict(self, estimate: Estimate, step: Array) -> Estimate:
+    def _predict(self, estimate: Estimate, motion: MotionModel, step: Array) -> Estimate:
         self._since_estimate = step = gaussian.compose(self._since_estimate, step)
-        noise = self.motion.covariance(step) + self._slack
+        noise = motion.covariance(step) + self._slack
         poses, covariances = gaussian.predict(estimate.pose[np.newaxis], estimate.covariance[np.newaxis], step, noise)
         return Estimate(poses[0], covariances[0], estimate.share)
 

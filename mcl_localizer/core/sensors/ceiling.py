@@ -18,7 +18,8 @@ from mcl_localizer.core.settings import CeilingSettings
 
 _DARK = 0.1  # The share of the mean brightness below which differences are noise.
 _SLACK = 0.15  # The share of a contrast that may be off, as when daylight adds to the lamps.
-_FLOOR, _UNKNOWN = 0.02, 0.3  # Likelihoods of an outlier and of an unmapped place, where a perfect match has 1.
+_BREAK = 5  # Deviations.
+_FLOOR, _UNKNOWN = 0.04, 0.3  # Likelihoods of an outlier and of an unmapped place, where a perfect match has 1.
 _INDEPENDENCE = 0.8
 _SHIFTS = 0.1 * np.array([(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])
 
@@ -49,11 +50,13 @@ class CeilingModel(SensorModel[Trail]):
             return np.zeros(len(poses))
         seen, mapped = self._compare(poses, observation)
         residuals = seen - mapped
-        # Against the whole trail, and against the last reading alone in case the lights have just changed.
-        long, short = residuals[0] - residuals[1:].mean(axis=0), residuals[0] - residuals[1]
-        long = np.where(np.isnan(long), short, long)
-        sigma = self._sigma + _SLACK * float(abs(seen[0, 0] - seen[1:].mean()))
-        likelihood = 0.8 * np.exp(-0.5 * (long / sigma) ** 2) + 0.2 * np.exp(-0.5 * (short / sigma) ** 2) + _FLOOR
+        # The scale comes from the older readings, back to where it breaks, as it does when the lights are dimmed.
+        total, count, unbroken = residuals[1].copy(), np.ones_like(residuals[1]), np.ones(len(poses), bool)
+        for older in residuals[2:]:
+            unbroken &= np.abs(older - total / count) < _BREAK * self._sigma
+            total, count = total + np.where(unbroken, older, 0), count + unbroken
+        sigma = self._sigma + _SLACK * float(abs(seen[0, 0] - seen[1:3].mean()))
+        likelihood = np.exp(-0.5 * ((residuals[0] - total / count) / sigma) ** 2) + _FLOOR
         return _INDEPENDENCE * np.log(np.where(np.isnan(likelihood), _UNKNOWN, likelihood))
 
     def align(self, poses: Array, covariances: Array, observation: Trail) -> Alignment | None:

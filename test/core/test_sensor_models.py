@@ -1,0 +1,98 @@
+"""Sonar, landmark and ceiling models, against geometry worked out by hand."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from mcl_localizer.core import se2
+from mcl_localizer.core.charts import Ceiling
+from mcl_localizer.core.gaussian import isotropic
+from mcl_localizer.core.grid import FREE, OCCUPIED, Grid
+from mcl_localizer.core.motion.matrix import MatrixMotion
+from mcl_localizer.core.motion.wary import WaryMotion
+from mcl_localizer.core.sensors.ceiling import CeilingModel, Trail
+from mcl_localizer.core.sensors.landmarks import LandmarkModel, Sightings
+from mcl_localizer.core.sensors.sonar import Echo, SonarModel
+from mcl_localizer.core.settings import LandmarkSettings
+
+PLACES = np.array([(4.0, 1.0), (-3.0, 5.0), (0.5, -6.0)])
+POSES = st.tuples(st.floats(-1.5, 1.5), st.floats(-1.5, 1.5), st.floats(-3.1, 3.1)).map(np.array)
+
+
+def seen_from(pose, numbers=(0, 1, 2)):
+    return Sightings(se2.transform(se2.invert(pose), PLACES[list(numbers)]), (0.3, -0.1), numbers)
+
+
+def test_sonar_expects_the_nearest_thing_in_its_cone_and_allows_for_the_rest():
+    cells = np.pad(np.full((118, 118), FREE), 1, constant_values=OCCUPIED)
+    cells[65:70, 40:44] = OCCUPIED  # A post 1 m ahead, off the axis. The wall is 5 m ahead.
+    model, pose = SonarModel(Grid(cells, 0.05)), np.array([[1.0, 3.0, 0.0]])
+
+    def weigh(reading, cone):
+        return model.log_likelihood(pose, Echo((0.0, 0.0), 0.0, cone, reading, 8.0))[0]
+
+    assert weigh(1.05, 0.8) > weigh(5.0, 0.8) > weigh(7.5, 0.8) > -5
+    assert weigh(5.0, 0.0) > weigh(1.05, 0.0) > weigh(7.5, 0.0)
+    assert weigh(8.0, 0.0) > weigh(7.5, 0.0)
+
+
+@settings(derandomize=True, deadline=None, max_examples=15)
+@given(POSES, st.booleans(), st.booleans())
+def test_sightings_peak_at_the_true_pose_and_pull_a_near_one_to_it(pose, identified, bearing_only):
+    model = LandmarkModel(PLACES, identified, LandmarkSettings(landmark_bearing_only=bearing_only))
+    sightings = seen_from(pose)
+    if bearing_only:
+        sightings = sightings._replace(points=sightings.origin + 7 * (sightings.points - sightings.origin))
+    logs = model.log_likelihood(pose + np.vstack([np.zeros(3), 0.1 * np.eye(3), -0.1 * np.eye(3)]), sightings)
+    assert logs.argmax() == 0
+    aligned = model.align(pose + np.array([[0.2, -0.15, 0.05]]), isotropic(1.0, 0.3)[np.newaxis], sightings)
+    assert se2.separation(aligned.poses[0], pose)[0] < 0.05 and aligned.fit[0] == 1
+
+
+def test_an_outlier_lowers_the_fit_but_does_not_move_the_pose():
+    sightings = seen_from(np.zeros(3))
+    sightings.points[1] = (2.0, 2.0)
+    aligned = LandmarkModel(PLACES, True).align(np.zeros((1, 3)), isotropic(0.1, 0.05)[np.newaxis], sightings)
+    assert np.abs(aligned.poses).max() < 1e-9 and 0 < aligned.fit[0] < 0.7
+
+
+def test_one_tag_proposes_a_ring_and_three_propose_one_place():
+    model, pose, rng = LandmarkModel(PLACES, True), np.array([1.0, 0.5, 2.0]), np.random.default_rng(0)
+    ring = model.propose(one := seen_from(pose, (0,)), rng)
+    landed = se2.compose(ring, (*one.points[0], 0.0))[:, :2]
+    assert np.median(np.hypot(*(landed - PLACES[0]).T)) < 0.25 and ring[:, :2].std(axis=0).min() > 1.8
+    assert np.median(se2.separation(model.propose(seen_from(pose), rng), pose)[0]) < 0.6
+
+
+def test_the_ceiling_model_knows_no_unit_and_honours_the_origin():
+    columns = 0.2 + np.exp(-0.5 * ((np.arange(60) + 0.5 - 30) / 4) ** 2)  # A strip light, 3 m along the image.
+    model = CeilingModel(Ceiling(np.tile(columns, (20, 1)), 0.1, (5.0, 0.0, math.pi / 2)))
+    behind = np.array([0.0, 0.2, 0.5, 0.9, 1.4])
+    trail = Trail(np.column_stack((-behind, 0 * behind)), 0.2 + np.exp(-0.5 * ((behind + 0.3) / 0.4) ** 2))
+    poses = np.array([(4.0, y, math.pi / 2) for y in (2.7, 2.0, 3.3, 4.5, 99.0)])
+    logs = model.log_likelihood(poses, trail)
+    assert logs[0] > logs[1:].max() + 0.5
+    assert model.log_likelihood(poses, trail._replace(values=900 * trail.values)) == pytest.approx(logs, abs=1e-4)
+    assert np.isfinite(model.log_likelihood(poses, trail._replace(values=0 * trail.values))).all()
+
+
+@pytest.mark.parametrize(("drift", "widened"), [(0.0, False), (0.04, True)])
+def test_motion_noise_widens_for_drift_but_not_for_jitter(drift, widened):
+    model, step = MatrixMotion(np.full(9, 0.01)), np.array([0.1, 0.0, 0.0])
+    wary = WaryMotion(model)
+    for number in range(200):
+        wary.note(step, np.array([0.0, 0.0, drift + 0.04 * (-1) ** number]))
+    assert (wary.covariance(step)[2, 2] > 4 * model.covariance(step)[2, 2]) == widened
+    drawn = wary.sample(np.zeros((4000, 3)), step, np.random.default_rng(0))
+    assert drawn[:, 2].var() == pytest.approx(wary.covariance(step)[2, 2], rel=0.1)
+
+
+def test_the_manuals_own_sensor_model_finds_the_robot():
+    page = (Path(__file__).parents[2] / "docs" / "sensors.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
+    assert names["estimate"].pose == pytest.approx((7.0, 4.0, 0.0), abs=0.2)

@@ -1,0 +1,49 @@
+"""Landmark lists and ceiling images."""
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.charts import load_ceiling, load_landmarks
+
+
+def test_tags_and_reflectors_share_a_list(tmp_path):
+    (path := tmp_path / "l.yaml").write_text(
+        "landmarks: [{id: /tag_6, x: 0.5, y: '-5', z: 1}, {x: 1e1, y: 2}, {id: 7, x: 0, y: 0}, {x: 3, y: 3}]"
+    )
+    landmarks = load_landmarks(path)
+    assert landmarks.ids == ("tag_6", "", "7", "")
+    assert landmarks.places.tolist() == [[0.5, -5], [10, 2], [0, 0], [3, 3]]
+    assert landmarks.area(2.0).state_at(np.array([(11.8, 3.8), (-1.3, -6.8), (9.0, -5.0)])).tolist() == [0, 0, -1]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "lists no landmarks"),
+        ("landmarks: []", "lists no landmarks"),
+        ("landmarks: [", "not valid YAML"),
+        ("landmarks: [[1, 2]]", "landmark 1 is"),
+        ("landmarks: [{x: 1, y: 1}, {id: a, x: 1}]", "landmark 2 has no y"),
+        ("landmarks: [{x: .nan, y: 1}]", "x is nan"),
+        ("landmarks: [{x: east, y: 1}]", "x is 'east'"),
+        ("landmarks: [{name: a, x: 1, y: 1}]", "'name' but no id"),
+        ("landmarks: [{id: [a], x: 1, y: 1}]", "id is"),
+        ("landmarks: [{id: a, x: 1, y: 1}, {id: a, x: 2, y: 1}]", "repeats the id 'a'"),
+        ("landmarks: [{x: 0, y: 0}, {x: 45000, y: 0}]", "in metres"),
+    ],
+)
+def test_a_malformed_landmark_file_is_refused_with_the_place_and_the_cure(tmp_path, text, words):
+    (path := tmp_path / "l.yaml").write_text(text)
+    with pytest.raises(LocalizerError, match=f"l.yaml.*{words}"):
+        load_landmarks(path)
+
+
+def test_a_ceiling_has_its_top_row_last_and_must_have_contrast(tmp_path):
+    (path := tmp_path / "c.yaml").write_text("image: c.png\nresolution: 0.5\norigin: [1, 2, 0]\n")
+    Image.fromarray(np.array([[255, 0], [51, 51]], np.uint8)).save(tmp_path / "c.png")
+    assert load_ceiling(path).levels == pytest.approx(np.array([[0.2, 0.2], [1.0, 0.0]]))
+    Image.new("L", (4, 4), 9).save(tmp_path / "c.png")
+    with pytest.raises(LocalizerError, match="all one shade"):
+        load_ceiling(path)

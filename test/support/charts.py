@@ -1,0 +1,21 @@
+"""Landmark and ceiling files for tests."""
+
+import yaml
+
+from mcl_localizer.offline.ceiling import encode
+
+
+def write_landmarks(folder, landmarks):
+    entries = [
+        {"x": x, "y": y, **({"id": name} if name else {})}
+        for (x, y), name in zip(landmarks.places.tolist(), landmarks.ids, strict=True)
+    ]
+    (folder / "landmarks.yaml").write_text(yaml.safe_dump({"landmarks": entries}))
+    return str(folder / "landmarks.yaml")
+
+
+def write_ceiling(folder, ceiling):
+    text, picture = encode(ceiling._replace(origin=tuple(map(float, ceiling.origin))), "ceiling.png")
+    (folder / "ceiling.png").write_bytes(picture)
+    (folder / "ceiling.yaml").write_text(text)
+    return str(folder / "ceiling.yaml")
