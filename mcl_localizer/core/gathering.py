@@ -95,6 +95,8 @@ class Gathering:
             if rating is not None:
                 self._usual.add(rating, evidence / _HABIT)
             return self._watch(health)
+        if state is State.AMBIGUOUS and self._tracked and self._fails(health):
+            return self._doubt(State.LOST, 0.0, f"Lost: {health}.")
         if evidence > 0:
             self._prove(health, 0.0 if self._sharp else sensor.proof, evidence, min(self._unseen, 0.5))
             self._unseen = 0.0

@@ -77,9 +77,10 @@ class DemoRun:
         ]
 
     def _found(self, errors: Errors, start: int, stop: int) -> str:
-        """Say how long it took until the robot was tracked, rightly and for good."""
-        wrong = np.flatnonzero(((errors.metres > LOST_DISTANCE) | (self.states != "tracking"))[start:stop])
-        first = start + (wrong[-1] + 1 if len(wrong) else 0)
+        """Say how long it took until the robot was tracked, and never again tracked in a wrong place."""
+        tracking = start + np.flatnonzero(self.states[start:stop] == "tracking")
+        wrong = np.flatnonzero(errors.metres[tracking] > LOST_DISTANCE)
+        first = np.append(tracking, stop)[wrong[-1] + 1 if len(wrong) else 0]
         if first == stop:
             return "not found"
         metres = np.hypot(*np.diff(self.truth[start : first + 1, :2], axis=0).T).sum()
