@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core import resampling, se2
+from mcl_localizer.core import resampling, scattered, se2
 from mcl_localizer.core.estimate import summarize
 from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.grid import FREE, Grid
@@ -20,6 +20,7 @@ from mcl_localizer.core.vector_math import columns, normals
 from mcl_localizer.errors import LocalizerError
 
 _DENSITY = 500  # Particles a square metre in a spread.
+_SPRAWL = 1.0  # A variance of position.
 _ALONE = 0.9998  # The share at which a place has no rival left.
 _PER_BIN = 40  # Until they have gathered: enough that chance does not decide between places.
 
@@ -71,6 +72,8 @@ class ParticleFilter:
         self._note_likelihood(resampling.reweigh(self._weights, log_likelihoods))
         estimate, bins = summarize(self._poses, self._weights)
         self._anywhere = self._anywhere and not (estimate.is_compact() and estimate.share > _ALONE)
+        if self._anywhere and estimate.covariance[:2, :2].trace() > _SPRAWL:
+            estimate = scattered.at_peak(estimate, self._poses, self._weights)
         self._since_resampling += 1
         if self._since_resampling >= self.settings.resample_interval and self._needs_resampling():
             self._resample(bins)
@@ -130,7 +133,7 @@ class ParticleFilter:
         count = min(max(wanted, settings.min_particles), settings.max_particles)
         if self._anywhere:
             count = max(count, min(max(_PER_BIN * bins, 5 * count), len(self._weights)))
-        weights = resampling.evened(self._poses, self._weights) if self._anywhere else self._weights
+        weights = scattered.evened(self._poses, self._weights) if self._anywhere else self._weights
         chosen = resampling.RESAMPLERS[settings.resampler](weights, count, self._rng)
         self._replace(resampling.take(columns(self._poses), chosen).T)
         if share > 0 and self.grid is not None:

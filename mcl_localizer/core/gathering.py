@@ -19,7 +19,8 @@ _SURE, _UNSURE = 0.12, 0.25  # Variances of position at which tracking begins an
 _DISSOLVED = 2.0  # And beyond which the few particles of a tracking filter cannot cover the doubt.
 _HABIT = 20  # How much longer the usual fit is averaged over than the present one.
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 256.0  # Evidence between spreads.
-_PATIENCE = 25.0  # Metres that a belief may take to gather while nothing fits.
+_PATIENCE = 25.0  # Metres that a place may fit doubtfully.
+_UNFIT = 12.0  # Metres that a belief may stay scattered while even its best place does not fit.
 _UNMAPPED = 0.4  # A share of readings that says that the robot has left the map.
 _NEARBY = gaussian.isotropic(0.4, 0.25)
 _ANY_HEADING = gaussian.isotropic(0.7, 3.0)
@@ -39,7 +40,7 @@ class Gathering:
     def restart(self, due: bool) -> None:
         self.due = due
         self._heard: set[Hashable] | None = None
-        self._proof = self._metres = self._unseen = self._rest = 0.0
+        self._proof = self._metres = self._unseen = self._unfit = self._rest = 0.0
         self._pause = _FIRST_PAUSE
         self._tracked = False  # The place that is followed has been called tracking.
 
@@ -62,7 +63,7 @@ class Gathering:
             likely += [Estimate(pose, _PROPOSED, share) for pose, share in zip(poses, shares, strict=True)]
         self._tracker.spread(grid, likely)
         self.due, self._tracked, self._heard = False, False, set()
-        self._proof = self._metres = 0.0
+        self._proof = self._metres = self._unfit = 0.0
         self._rest, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
 
     def is_news(self, source: Hashable) -> bool:
@@ -85,6 +86,7 @@ class Gathering:
         self._rated = self._rated or rating is not None
         self._sharp = sensor.refines if evidence > 0 else self._sharp
         self._rest -= evidence
+        self._unfit = 0.0 if health.good else self._unfit + metres
         self._metres, self._unseen = self._metres + metres, self._unseen + metres
         if self._tracker.estimate is None:
             return state
@@ -112,7 +114,7 @@ class Gathering:
         if self._rest > 0 or (self._tracked and not recover):
             return False
         if self._tracker.anywhere:
-            return health.poor and self._metres > _PATIENCE
+            return self._unfit > _UNFIT
         if self._sharp and self._tracked and health.proven and (health.unbroken or health.unmapped > _UNMAPPED):
             return False  # It drove here, so it is in a crowd or off the map, and another place that fits is a twin.
         dissolved = self._variance > _DISSOLVED and not self._sharp

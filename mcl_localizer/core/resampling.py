@@ -11,8 +11,6 @@ from mcl_localizer.core.jit import kernel
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.vector_math import exp
 
-_FADE = 0.04
-
 
 def reweigh(weights: Array, log_likelihoods: Array) -> float:
     """Multiply normalized weights by likelihoods and normalize again, in place. Return the log mean likelihood."""
@@ -40,16 +38,6 @@ def effective_size(weights: Array) -> float:
     for i in range(len(weights)):
         total += weights[i] * weights[i]
     return 1 / total
-
-
-def evened(poses: Array, weights: Array) -> Array:
-    """Return weights in which each place has lost a little of its lead over the others.
-
-    A lead won by chance then fades, where it would let one of two equal twins die. One that evidence keeps up does not.
-    """
-    x, y, yaw = np.floor(poses.T * [[1.0], [1.0], [4 / math.pi]]).astype(np.int64)
-    places = (x * 40_503 + y * 251 + yaw * 31_337_777) % 262_139
-    return weights / (np.bincount(places, weights)[places] + 1e-300) ** _FADE
 
 
 def low_variance(weights: Array, count: int, rng: np.random.Generator) -> Array:

@@ -59,6 +59,7 @@ class Tracker:
     def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
         self.belief.spread(grid, likely)
         self.anywhere = True
+        self._wary.retract()
         self._begin()
 
     def _begin(self, rough: bool = False) -> None:

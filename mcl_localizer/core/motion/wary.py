@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -20,8 +21,17 @@ class WaryMotion(MotionModel):
     def __init__(self, model: MotionModel) -> None:
         self.model = model
         self._ratios = np.full(2, 0.5 / _MARGIN)  # Of squared corrections to the model's variance: position and yaw.
+        self._recent: deque[Array] = deque([self._ratios], maxlen=8)
         self._extra = np.zeros(3)
         self.interrupt()
+
+    def retract(self) -> None:
+        """Unlearn the last few metres: they may have been driven in the wrong place."""
+        self._adopt(np.min(self._recent, axis=0))
+
+    def _adopt(self, ratios: Array) -> None:
+        self._ratios, self._extra = ratios, np.clip(_MARGIN * ratios, 1, _WIDEST)[[0, 0, 1]] - 1
+        self._recent.append(ratios)
 
     def interrupt(self) -> None:
         self._corrections, self._variances, self._length = np.zeros(3), np.zeros(3), 0.0
@@ -33,8 +43,7 @@ class WaryMotion(MotionModel):
         self._length += math.hypot(step[0], step[1]) + abs(step[2])
         if self._length > _STRETCH:
             squares, variances = (np.add.reduceat(part, [0, 2]) for part in (self._corrections**2, self._variances))
-            self._ratios += _RATE * (np.minimum(squares / (variances + 1e-9), _WIDEST) - self._ratios)
-            self._extra = np.clip(_MARGIN * self._ratios, 1, _WIDEST)[[0, 0, 1]] - 1
+            self._adopt(self._ratios + _RATE * (np.minimum(squares / (variances + 1e-9), _WIDEST) - self._ratios))
             self.interrupt()
 
     def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
