@@ -13,7 +13,7 @@ else
 ROS_WHEELS := -r requirements/ros.txt
 endif
 
-.PHONY: demo setup test lint test-oldest benchmark clean
+.PHONY: demo setup test lint test-oldest benchmark docs clean
 
 demo: .venv/.package
 	$(BIN)/python -m mcl_localizer demo
@@ -34,6 +34,9 @@ test-oldest: .venv-oldest/.ready
 
 benchmark: .venv/.ros
 	$(BIN)/python -m benchmark $(ARGS)
+
+docs: .venv/.package
+	PYTHONPATH=. $(BIN)/python test/support/parameter_page.py
 
 clean:
 	rm -rf .venv .venv-oldest build dist *.egg-info

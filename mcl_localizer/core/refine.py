@@ -108,7 +108,7 @@ def _worth(errors: Array, weights: Array, cell: float) -> float:
         pair = weights[k] * weights[k + 1]
         total, own = total + weights[k], own + weights[k] * errors[k] * errors[k]
         pairs, shared = pairs + pair, shared + pair * errors[k] * errors[k + 1]
-    return 1 / (own / total + max(shared / pairs, (0.1 * cell) ** 2) * len(errors) / _WALLS)
+    return 1 / (float(own / total) + max(float(shared / pairs), (0.1 * cell) ** 2) * len(errors) / _WALLS)
 
 
 @kernel
