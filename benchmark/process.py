@@ -24,6 +24,16 @@ import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
+_DECODE = """
+import pathlib, sys, time
+from rosbags.highlevel import AnyReader
+started = time.perf_counter()
+with AnyReader([pathlib.Path(sys.argv[1])]) as reader:
+    wanted = [connection for connection in reader.connections if connection.topic in ("/scan", "/odom")]
+    for connection, _, data in reader.messages(wanted):
+        reader.deserialize(data, connection.msgtype)
+print(time.perf_counter() - started)
+"""
 
 
 def _run(*arguments: object, **environment: str) -> tuple[float, float]:
@@ -43,13 +53,11 @@ def _replay(
     return _run("replay", bag or run / "bag", *options, **environment)
 
 
-def _decoding_seconds(bag: Path) -> float:
+def _decoding_seconds(bag: Path) -> tuple[float, float]:
+    """Return the time of a process that only reads and decodes the bag: in all, and without starting and importing."""
     started = time.perf_counter()
-    with AnyReader([bag]) as reader:
-        wanted = [connection for connection in reader.connections if connection.topic in ("/scan", "/odom")]
-        for connection, _, data in reader.messages(wanted):
-            reader.deserialize(data, connection.msgtype)
-    return time.perf_counter() - started
+    inside = subprocess.run([sys.executable, "-c", _DECODE, bag], check=True, capture_output=True).stdout
+    return time.perf_counter() - started, float(inside)
 
 
 def _repeat(bag: Path, target: Path, times: int) -> None:
@@ -77,12 +85,11 @@ def main(argv: list[str] | None = None) -> None:
         cold, warm = (_replay("intel_lab", scratch, "--end", 1, NUMBA_CACHE_DIR=f"{name}/cache")[0] for _ in range(2))
         print(f"  replay of one second: {cold:.1f} s with a cold compile cache, {warm:.1f} s with a warm one")
         _replay("intel_lab", scratch, "--end", 60)
-        rounds = np.array([(*_replay("intel_lab", scratch), _decoding_seconds(bag)) for _ in range(3)])
-        seconds, megabytes, decoding = np.median(rounds, axis=0)
-        ratio = np.median(rounds[:, 0] / rounds[:, 2])
-        print(
-            f"  intel_lab: {seconds:.1f} s and {megabytes:.0f} MB; {ratio:.1f} times the {decoding:.2f} s of decoding"
-        )
+        rounds = np.array([(*_replay("intel_lab", scratch), *_decoding_seconds(bag)) for _ in range(5)])
+        seconds, megabytes, whole, inside = np.median(rounds, axis=0)
+        print(f"  intel_lab: {seconds:.1f} s and {megabytes:.0f} MB")
+        print(f"    {seconds / whole:.1f} times a process that only decodes its scans and odometry ({whole:.2f} s)")
+        print(f"    {seconds / inside:.1f} times that without its start and imports ({inside:.2f} s)")
         print("  mit_killian: {:.1f} s and {:.0f} MB".format(*_replay("mit_killian", scratch)), flush=True)
         _repeat(bag, scratch / "long", 10)
         longer, larger = _replay("intel_lab", scratch, bag=scratch / "long")

@@ -7,6 +7,8 @@ A command is a module of this package, listed in COMMANDS. Its docstring is its 
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import re
@@ -33,6 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Our matrices are 3 x 3: a pool of BLAS threads would only spin and take address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if argv is None:  # The process is ours. Sweeping numba's many objects for cycles would take a second of it.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         return _dispatch(words)
     except LocalizerError as error:

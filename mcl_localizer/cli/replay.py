@@ -27,13 +27,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mcl_localizer.offline.report.report import Report
     from mcl_localizer.offline.summary import STATUS_HEADER, Summary, status_line
     from mcl_localizer.offline.trajectory import read_tum, tum_line
     from mcl_localizer.pipeline.findings import Finding
 
     console = Console()
-    report = Report(console.report) if arguments.report else None
+    report = None
+    if arguments.report:
+        from mcl_localizer.offline.report.report import Report
+
+        report = Report(console.report)
     say = report.add_finding if report else console.report
     inputs = Inputs(arguments, say)
     reference = read_tum(arguments.reference) if arguments.reference else None

@@ -18,7 +18,7 @@ class Easing:
 
     def note(self, predicted: Array, corrected: Array, covariance: Array) -> None:
         """Take in a correction. One that the last pose's covariance gave no warning of is a slip: it is not eased."""
-        x, y, _ = (corrected - predicted).tolist()
+        x, y = float(corrected[0] - predicted[0]), float(corrected[1] - predicted[1])
         if not _STEP**2 < x * x + y * y < 9 * (covariance[0, 0] + covariance[1, 1]):
             x = y = 0.0
         if self._lag is not None:

@@ -127,9 +127,7 @@ class Localizer:
         if self._searcher.note(view, source) and self._rivals is not None:
             self._follow(self._rivals.after(view))
             update = True
-        if self._searcher.ready and (
-            was is State.LOST or self.state is not State.LOST
-        ):  # Say lost before acting on it.
+        if self._searcher.ready and self._is_time_to_search(was):
             self._search(view)
         if (found := self._searcher.collect(view)) is not None:
             self._consider(found, view, rating)
@@ -196,6 +194,12 @@ class Localizer:
         self._was_good = health.good or (self._was_good and not health.poor)
         if self.state is State.TRACKING and health.poor:
             self._lose(str(health))
+
+    def _is_time_to_search(self, was: State) -> bool:
+        if self.state is State.LOST:
+            return was is State.LOST  # Say lost before acting on it.
+        passing = self.state is State.TRACKING and self.health.unbroken and not self._signs.poor
+        return not passing or self._searcher.views > 2  # Most doubts are a passer-by, and gone within half a metre.
 
     def _search(self, view: View) -> None:
         known = [] if self.tracker.estimate is None else [self._estimate.pose]

@@ -32,6 +32,8 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beam
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
     _refine(walls.squared, walls.frame, features, poses, covariances)
     x, y = scan.origin
+    if len(poses) == 1 and features.shape[1] > _BEAMS // 2:  # Rays are dear, and a lone pose has no close race to win.
+        features = features[:, ::2].copy()
     rates = rate(walls.squared, walls.grid.cells, walls.frame, features, float(x), float(y), poses)
     return Alignment(poses, covariances, rates[0], rates[1], rates[2])
 

@@ -20,7 +20,7 @@ def wrap(angle: _Angle) -> _Angle:
 
 def _parts(pose: PoseLike) -> tuple:
     """Return x, y, yaw, cos and sin. One pose gives plain floats, which are ten times quicker than numpy's."""
-    pose = np.asarray(pose, dtype=np.float64)
+    pose = pose if type(pose) is np.ndarray else np.asarray(pose, dtype=np.float64)
     if pose.ndim == 1:
         x, y, yaw = pose.tolist()
         return x, y, yaw, math.cos(yaw), math.sin(yaw)
@@ -29,7 +29,8 @@ def _parts(pose: PoseLike) -> tuple:
 
 
 def _join(*parts: float | Array) -> Array:
-    return np.ascontiguousarray(np.array(parts).T)
+    joined = np.array(parts, dtype=np.float64)
+    return joined if joined.ndim == 1 else np.ascontiguousarray(joined.T)
 
 
 def compose(pose: PoseLike, step: PoseLike) -> Array:

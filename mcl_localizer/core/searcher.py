@@ -48,6 +48,10 @@ class Searcher:
         """Say whether the last search, and the pause after it, are over. The pause doubles with each search."""
         return self._running is None and self._rest <= 0
 
+    @property
+    def views(self) -> int:
+        return len(self._views)
+
     def wake(self) -> None:
         """Cut this pause short, but not the later ones."""
         self._rest = min(self._rest, self._pause / 16)

@@ -34,8 +34,8 @@ class SlipGuard:
 
         Stamps jitter, so whether it is `plausible` counts only where the observation cannot decide.
         """
-        forward, left, turn = (step - self._last_step).tolist()
-        if math.hypot(forward, left) > 0.25 or abs(turn) > 0.4 or not plausible:
+        (forward, left, turn), (was_forward, was_left, was_turn) = step.tolist(), self._last_step.tolist()
+        if math.hypot(forward - was_forward, left - was_left) > 0.25 or abs(turn - was_turn) > 0.4 or not plausible:
             gain = 0.0
             if pose is not None and sensor.refines:
                 aligned = sensor.align(
@@ -47,7 +47,7 @@ class SlipGuard:
                 message = f"The odometry jumped {events.gap(_STILL, step)}, which was not taken as motion."
                 self._report(Finding("odometry_jump", message + " Check whether its source restarted."))
                 return self._last_step
-        self._last_step = step if max(map(abs, step.tolist())) < 0.5 else _STILL
+        self._last_step = step if max(abs(forward), abs(left), abs(turn)) < 0.5 else _STILL
         return step
 
     def catch(

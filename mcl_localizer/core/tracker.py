@@ -124,7 +124,9 @@ class Tracker:
     def _refine(
         self, starts: list[Estimate], sensor: SensorModel[Any], observation: Any
     ) -> tuple[Estimate, Rating | None]:
-        poses, covariances = np.array([s.pose for s in starts]), np.array([s.covariance for s in starts])
+        poses, covariances = starts[0].pose[np.newaxis], starts[0].covariance[np.newaxis]
+        if len(starts) > 1:
+            poses, covariances = np.array([s.pose for s in starts]), np.array([s.covariance for s in starts])
         if (aligned := sensor.align(poses, covariances, observation)) is None:
             return starts[0], None
         best = self._arbitrate(aligned, starts[1]) if len(starts) > 1 else 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 Quaternion = tuple[float, float, float, float]
@@ -20,9 +21,14 @@ except ImportError:  # It comes with ROS. transforms3d, which it wraps, puts w f
 
 
 def yaw_of(quaternion: Sequence[float]) -> float:
+    x, y, z, w = quaternion
+    if x == y == 0:  # Most are planar, and the general way would be a tenth of the cost of a scan.
+        return math.atan2(2 * z * w, w * w - z * z)
     return float(euler_from_quaternion(quaternion)[2])
 
 
 def quaternion_of(roll: float, pitch: float, yaw: float) -> Quaternion:
+    if roll == pitch == 0:
+        return 0.0, 0.0, math.sin(yaw / 2), math.cos(yaw / 2)
     x, y, z, w = map(float, quaternion_from_euler(roll, pitch, yaw))
     return x, y, z, w

@@ -72,6 +72,9 @@ class TransformBuffer:
         Nothing is extrapolated. With `hold`, a link that is not moving serves outside its history too, since
         many robots repeat a fixed mount on /tf.
         """
+        link = self._links.get(source)
+        if link and stamp is not None and link.samples[0][0] == target == link.samples[-1][0]:  # The usual case.
+            return self._sample(source, stamp, hold)
         up, down = self._ancestry(source, stamp), self._ancestry(target, stamp)
         if up[-1] != down[-1]:
             known = ", ".join(self.frames()[:20]) or "none"

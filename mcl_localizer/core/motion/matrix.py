@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from mcl_localizer.core.jit import kernel
 from mcl_localizer.core.motion.base import GaussianMotion, check_alphas
 from mcl_localizer.core.se2 import Array, PoseLike
-
-_IDENTITY = np.eye(3)
 
 
 class MatrixMotion(GaussianMotion):
@@ -23,4 +22,12 @@ class MatrixMotion(GaussianMotion):
         return np.sqrt(self.covariance(step))
 
     def covariance(self, step: PoseLike) -> Array:
-        return _IDENTITY * self._alphas.dot(np.abs(step))
+        return _variances(self._alphas, np.asarray(step, dtype=float))
+
+
+@kernel
+def _variances(alphas: Array, step: Array) -> Array:
+    covariance = np.zeros((3, 3))
+    for i in range(3):
+        covariance[i, i] = alphas[i, 0] * abs(step[0]) + alphas[i, 1] * abs(step[1]) + alphas[i, 2] * abs(step[2])
+    return covariance

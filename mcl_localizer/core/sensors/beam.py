@@ -26,12 +26,13 @@ class BeamModel(LaserModel):
         ranges = beams[:, 2]
         short = settings.z_short * settings.lambda_short * np.exp(-settings.lambda_short * ranges)
         other = np.maximum(np.where(ranges >= reach, settings.z_max, settings.z_rand / reach), 1e-30)
+        enough = ranges + 5 * settings.sigma_hit  # A wall beyond that explains the reading no better than none.
         poses, sums = columns(poses), np.empty(len(poses))
 
         def weigh(start: int, stop: int) -> None:
             for first in range(start, stop, 8 * _BLOCK):  # In pieces, so that memory stays small for large sets.
                 piece = poses[:, first : min(first + 8 * _BLOCK, stop)].T
-                expected = expected_ranges(self._walls, piece, observation.origin, beams[:, :2], reach)
+                expected = expected_ranges(self._walls, piece, observation.origin, beams[:, :2], reach, enough)
                 logs = _mix(expected, ranges.copy(), short, other, settings.z_hit, settings.sigma_hit)
                 sums[first : first + len(logs)] = logs
 
@@ -48,19 +49,29 @@ class BeamModel(LaserModel):
 
 
 def expected_ranges(
-    walls: DistanceMap, poses: Array, origin: tuple[float, float], directions: Array, max_range: float
+    walls: DistanceMap,
+    poses: Array,
+    origin: tuple[float, float],
+    directions: Array,
+    max_range: float,
+    enough: Array | None = None,
 ) -> Array:
-    """Return [direction, pose]: metres to the first wall, or `max_range`. Rays are given in the robot's frame."""
-    directions = np.ascontiguousarray(directions, dtype=float)
-    return _cast(walls.squared, walls.frame, columns(poses), float(origin[0]), float(origin[1]), directions, max_range)
+    """Return [direction, pose]: metres to the first wall, or `max_range` if there is none within `enough`.
+
+    Rays are given in the robot's frame.
+    """
+    limits = np.full(len(directions), float(max_range)) if enough is None else np.minimum(enough, max_range)
+    directions, (x, y) = np.ascontiguousarray(directions, dtype=float), map(float, origin)
+    return _cast(walls.squared, walls.frame, columns(poses), x, y, directions, limits, float(max_range))
 
 
 @kernel
-def _cast(squared: Array, frame: Array, poses: Array, x: float, y: float, directions: Array, reach: float) -> Array:
+def _cast(
+    squared: Array, frame: Array, poses: Array, x: float, y: float, directions: Array, limits: Array, reach: float
+) -> Array:
     ranges = np.empty((len(directions), poses.shape[1]), float32)
     block = np.empty((4, _BLOCK), float32)
     ahead, left, metres = float32(x * frame[5]), float32(y * frame[5]), float32(1 / frame[5])
-    limit = float32(min(reach * frame[5], squared.shape[0] + squared.shape[1]))
     for first in range(0, poses.shape[1], _BLOCK):
         count = min(_BLOCK, poses.shape[1] - first)
         place_block(frame, poses, first, count, block)
@@ -72,6 +83,7 @@ def _cast(squared: Array, frame: Array, poses: Array, x: float, y: float, direct
                 rays[1, i] = block[1, i] + sin[i] * ahead + cos[i] * left
             for i in range(count):
                 rays[2, i], rays[3, i] = cos[i] * dx - sin[i] * dy, sin[i] * dx + cos[i] * dy
+            limit = float32(min(limits[beam] * frame[5], squared.shape[0] + squared.shape[1]))
             rays[4, :] = limit
             lengths = ranges[beam, first : first + count]
             cast_rays(squared, rays, 0.0, lengths)
