@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -13,14 +16,27 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorize; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+_HELPERS = ("jit", "vector_math", "gaussian", "distance", "rays", "surfaces", "sensors/field", "markov/cells")
 
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, without the GIL. numba caches beside the source or, failing that, in the user's cache."""
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder is writable: start slowly rather than not at all.
         return cast(_Function, numba.njit(**_OPTIONS)(function))
+    # numba notices a change only in the kernel's own file, so an upgrade could leave old helpers compiled into it.
+    with contextlib.suppress(AttributeError):
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _helpers_stamp()
+    return cast(_Function, compiled)
+
+
+@cache
+def _helpers_stamp() -> int:
+    """Return a checksum of the modules that other modules' kernels call into."""
+    sources = ((Path(__file__).parent / f"{name}.py").read_bytes() for name in _HELPERS)
+    return zlib.crc32(b"".join(sources))
 
 
 def inline(function: _Function) -> _Function:

@@ -13,8 +13,8 @@ from mcl_localizer.core.se2 import Array
 @inline
 def _stride(column: float32, row: float32, dx: float32, dy: float32, squared: float32) -> float32:
     """Return how far a ray may go without skipping a wall: by its clearance, or else into the next cell."""
-    to_column = np.abs((np.floor(column) + (float32(1) if dx >= 0 else float32(0)) - column) / dx)
-    to_row = np.abs((np.floor(row) + (float32(1) if dy >= 0 else float32(0)) - row) / dy)
+    to_column = np.abs((np.floor(column) + float32(dx >= 0) - column) / dx)
+    to_row = np.abs((np.floor(row) + float32(dy >= 0) - row) / dy)
     step = (to_column if to_column < to_row else to_row) + float32(0.02)
     clear = np.sqrt(squared) - float32(1.42)
     return step if step > clear else clear
@@ -35,17 +35,17 @@ def cast_rays(squared: Array, rays: Array, beyond: float, lengths: Array) -> Non
     for i in range(live):
         owner[i] = i
     while live:
-        for _ in range(3):  # Finished rays stand still, so they need not be cleared out at every step.
+        for _ in range(6):  # Finished rays stand still, so they need not be cleared out at every step.
             for i in range(live):
                 index[i] = index_of(column[i] + travelled[i] * dx[i], row[i] + travelled[i] * dy[i], width, height)
             for i in range(live):
                 clearance[i] = table[index[i]]
             for i in range(live):
-                met[i] = float32(1) if clearance[i] == 0 else met[i]
+                met[i] = max(met[i], float32(clearance[i] == 0))
             for i in range(live):
                 at = travelled[i]
                 step = _stride(column[i] + at * dx[i], row[i] + at * dy[i], dx[i], dy[i], clearance[i])
-                travelled[i] = at if (met[i] > 0) & (clearance[i] >= clear) else at + step
+                travelled[i] = at + step * (float32(1) - met[i] * float32(clearance[i] >= clear))
         kept = uint32(0)
         for i in range(live):
             at, far = travelled[i], limit[i]
