@@ -47,6 +47,12 @@ def compose(pose: Array, step: Array) -> Array:
 
 
 @kernel
+def part_way(start: Array, end: Array, share: float) -> Array:
+    x, y = start[0] + share * (end[0] - start[0]), start[1] + share * (end[1] - start[1])
+    return np.array((x, y, wrapped(start[2] + share * wrapped(end[2] - start[2]))))
+
+
+@kernel
 def invert_into(matrix: Array, out: Array) -> None:
     """Invert a symmetric 3 x 3 matrix. A trace of damping keeps a singular one finite."""
     damping = 1e-12 + 1e-9 * (matrix[0, 0] + matrix[1, 1] + matrix[2, 2])

@@ -20,10 +20,10 @@ from mcl_localizer.core.vector_math import wrapped
 _BEAMS = 192
 _STEPS = 12
 _OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
-_WALLS = 3  # Beams on one wall share the map's error there, and a scan sees about this many.
-_FLAT = 0.02  # The share of a scan's knowledge of position that noise in the normals can fake.
-_OFFSET = 0.6  # Cells by which a surface may stand before the centres of its cells.
-_ROUNDING = 0.18  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
+_WALLS = 2  # Beams on one wall share the map's error there, so a scan is worth only about this many readings.
+_FLAT = 0.01  # The share of a scan's knowledge of position that noise in the normals can fake.
+_OFFSET = 0.5  # Cells by which a surface may stand before the centres of its cells.
+_ROUNDING = 0.16  # Cells of error that no number of beams removes, since the map is only drawn to the nearest cell.
 
 
 def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beams: int = _BEAMS) -> Alignment:
@@ -90,7 +90,7 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
         across, free = nx[k] * dx + ny[k] * dy, float32(1) - nx[k] * nx[k] - ny[k] * ny[k]
         dx, dy = nx[k] * across + free * dx, ny[k] * across + free * dy
         side = float32(1) if dx * x[k] + dy * y[k] > 0 else float32(-1)
-        dt, db = x[k] * dy - y[k] * dx, side * np.sqrt(dx * dx + dy * dy)
+        dt, db = x[k] * dy - y[k] * dx, side * np.abs(across)
         spread = float32(1) + softness * distance * distance
         w = float32(1) / (spread * spread)
         xx, xy, xt, bx = xx + w * dx * dx, xy + w * dx * dy, xt + w * dx * dt, bx + w * dx * db

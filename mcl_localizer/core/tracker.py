@@ -119,6 +119,8 @@ class Tracker:
         filtered = Estimate(filtered.pose, filtered.covariance + _LEAST_SPREAD)
         pose, covariance, distance = gaussian.intersect(*predicted[:2], *filtered[:2])
         close = math.hypot(pose[0] - predicted.pose[0], pose[1] - predicted.pose[1]) < 0.15
+        # The filter's mean carries sampling noise, which would add up along a corridor. So it only nudges the pose.
+        pose = gaussian.part_way(predicted.pose, pose, 0.25)
         return [Estimate(pose, covariance)] if close and distance < _AGREEMENT else [predicted, filtered]
 
     def _refine(
