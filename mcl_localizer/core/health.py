@@ -84,6 +84,11 @@ class Health:
         return self.known and (self.conflict > 0.12 or self.fit < 0.6)
 
     @property
+    def strained(self) -> bool:
+        """More is amiss than a few people would explain."""
+        return self.known and (self.conflict > 0.1 or self.fit < 0.5)
+
+    @property
     def good(self) -> bool:
         """Far enough from poor that the state will not flicker."""
         return self.known and self.conflict < 0.15 and self.fit > 0.35

@@ -210,7 +210,9 @@ class Localizer:
             known.append(self._hint.pose)
             regions.insert(0, (self._hint.pose[0], self._hint.pose[1], verdicts.hint_radius(self._hint)))
         elif self.health.unbroken and not self._seeking:  # While the pose half fits, it has at most slid.
-            regions = [(known[0][0], known[0][1], verdicts.SLIDE)] + regions * (self.state is State.LOST)
+            # Unless that goes on: being carried from one corridor to another gives no shock.
+            far = self.state is State.LOST or (self._searcher.views > 4 and self.health.strained)
+            regions = [(known[0][0], known[0][1], verdicts.SLIDE)] + regions * far
         self._searcher.begin(view, np.reshape(known, (-1, 3)), regions)
 
     def _consider(self, found: Places, view: View, rating: Rating | None) -> None:
@@ -229,7 +231,8 @@ class Localizer:
                     )
                 return
             against = "and agrees with the tags" if refuted else f"against {self.health.fit:.2f} here"
-            if not self._may_move(f"{events.place(found.poses[0])} fits {found.fit[0]:.2f}, {against}"):
+            evidence = f"{events.place(found.poses[0])} fits {found.fit[0]:.2f}, {against}"
+            if not self._may_move(evidence) or not (refuted or verdicts.are_few(found, self.health)):
                 return
         if len(found) > 1:
             self._report(Finding("ambiguous", f"{len(found)} places fit. Drive on, or give an initial pose.", "info"))

@@ -45,6 +45,11 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
         return False
     if health.unbroken and not len(found.near(pose, SLIDE)) and (best < 0.85 or found.views < 4):
         return False
+    return mine < 0.55 or are_few(found, health)
+
+
+def are_few(found: Places, health: Health) -> bool:
+    """Say whether the best of these places is worth moving to. The worse the present one, the more there may be."""
     return len(found) <= (math.inf if health.poor and not health.proven else _FEW if health.poor else 1)
 
 
