@@ -160,21 +160,6 @@ class _Process(Settings):
     )
 
 
-GROUPS = (
-    _Inputs,
-    _Start,
-    _Motion,
-    _Laser,
-    LaserSettings,
-    _Sensors,
-    SonarSettings,
-    LandmarkSettings,
-    CeilingSettings,
-    FilterSettings,
-    _Process,
-)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Parameters(
     _Inputs,
@@ -192,4 +177,5 @@ class Parameters(
     """All of them, checked. A dot in a ROS name is an underscore here."""
 
 
+GROUPS = tuple(base for base in Parameters.__bases__ if issubclass(base, Settings))
 SPECS: dict[str, Spec] = {spec.name: spec for group in GROUPS for spec in group.specs().values()}
