@@ -17,9 +17,10 @@ from mcl_localizer.core.grid import check_size
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Topic
-from mcl_localizer.offline.records import Record, frame_name, stamp_of
+from mcl_localizer.offline.records import Record
 from mcl_localizer.pipeline.adapters.ceiling import brightness_of
 from mcl_localizer.pipeline.frames import Frames
+from mcl_localizer.pipeline.messages import frame_name, stamp_of
 from mcl_localizer.pipeline.results import Result
 from mcl_localizer.pipeline.transforms import Unavailable
 

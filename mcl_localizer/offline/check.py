@@ -10,11 +10,12 @@ from mcl_localizer.core.se2 import PoseLike
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.plan import Plan
-from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record, frame_name, is_static, stamp_of
+from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.replay import Replay
 from mcl_localizer.pipeline.examiner import timing
 from mcl_localizer.pipeline.examiner.examiner import Examiner
 from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.messages import frame_name, stamp_of
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.settings import read_settings
 from mcl_localizer.pipeline.waiting import Waiting

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.records import ODOMETRY, TRANSFORMS, Record, frame_name, is_static, stamp_of
+from mcl_localizer.offline.records import ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.pipeline.messages import frame_name, stamp_of
 
 Link = tuple[str, str]
 """A parent frame and its child."""

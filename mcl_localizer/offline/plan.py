@@ -12,10 +12,11 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.charts import load_landmarks
 from mcl_localizer.offline.bags.bag import Bag, Topic
 from mcl_localizer.offline.frames import Frames, Link, Survey, choose_frames, link_of
-from mcl_localizer.offline.records import RANGE, TRANSFORMS, Record, frame_name, is_static
+from mcl_localizer.offline.records import RANGE, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.sensors import choose_brightness, choose_sensors
 from mcl_localizer.offline.topics import CLICKS, MAP_INPUT, ODOMETRY_INPUT, TRANSFORM_INPUTS, Catalogue
 from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.messages import frame_name
 from mcl_localizer.pipeline.settings import read_settings
 
 _SECOND = 10**9

@@ -27,13 +27,3 @@ class Record(NamedTuple):
 def is_static(topic: str) -> bool:
     """Return whether a topic's transforms hold for all time."""
     return topic.endswith("tf_static")
-
-
-def frame_name(frame: str) -> str:
-    """Return a frame without ROS 1's leading slash."""
-    return frame.lstrip("/")
-
-
-def stamp_of(message: Any) -> int:
-    """Return a message's stamp in nanoseconds."""
-    return int(message.header.stamp.sec) * 10**9 + int(message.header.stamp.nanosec)

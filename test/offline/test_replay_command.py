@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 from mcl_localizer.cli.main import main
-from mcl_localizer.offline.records import SCAN, stamp_of
+from mcl_localizer.offline.records import SCAN
 from mcl_localizer.offline.simulator import Route, messages, office
 from mcl_localizer.offline.trajectory import compare, read_tum
+from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import OFFICE_MAP, office_drive, write_bag, write_truth
 
 START = ["--initial-pose", *(f"{value:e}" for value in office.START)]

@@ -17,12 +17,13 @@ from mcl_localizer.core.grid import OCCUPIED, Grid
 from mcl_localizer.core.health import State
 from mcl_localizer.core.se2 import compose
 from mcl_localizer.core.sensors.scan import Scan
-from mcl_localizer.offline.records import SCAN, stamp_of
+from mcl_localizer.offline.records import SCAN
 from mcl_localizer.offline.report.page import render
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.recording import Recording
 from mcl_localizer.offline.simulator import Laser, Route, office
 from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.results import Result
 from support.simulated import OFFICE_MAP, office_drive, write_bag, write_truth
 from support.trial import parameters

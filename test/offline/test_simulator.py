@@ -8,7 +8,6 @@ import yaml
 from PIL import Image
 
 from mcl_localizer.core.se2 import between
-from mcl_localizer.offline.records import stamp_of
 from mcl_localizer.offline.simulator import (
     DifferentialNoise,
     Drift,
@@ -20,6 +19,7 @@ from mcl_localizer.offline.simulator import (
     box,
     office,
 )
+from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import OFFICE_MAP, office_drive
 
 ROOM = World(box(0, 0, 10, 6), [box(7, 2, 8, 4)])

@@ -13,10 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcl_localizer.core.grid import FREE, UNKNOWN, Grid
-from mcl_localizer.offline.records import stamp_of
 from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages, office
 from mcl_localizer.pipeline.examiner import mounts
 from mcl_localizer.pipeline.examiner.beams import Beams
+from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.rotations import yaw_of
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, office_cells, parameters

@@ -9,9 +9,9 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs.msg import LaserScan
 
 from mcl_localizer.core.se2 import compose
-from mcl_localizer.offline.records import stamp_of
 from mcl_localizer.offline.simulator import Laser, Route, messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
+from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, SENT, Player, is_near, office_map, planar
 from support.simulated import OFFICE_MAP, office_drive
 
