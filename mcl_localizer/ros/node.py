@@ -22,6 +22,7 @@ from mcl_localizer.ros.localization import Localization
 from mcl_localizer.ros.log import Log
 from mcl_localizer.ros.parameters import NodeParameters
 from mcl_localizer.ros.pose_keeper import PoseKeeper
+from mcl_localizer.ros.replies import Replies
 from mcl_localizer.ros.services import create_services
 
 _OPTIONAL = {
@@ -37,6 +38,7 @@ class LocalizerNode(LifecycleNode):
         self._time = NodeClock(self)
         super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         self._log = Log(self.get_logger())
+        self._replies = Replies(self._log.warning)
         self._localization: Localization | None = None
         self._heartbeat: Any = None
         self._own_services: list[Any] = []
@@ -46,7 +48,7 @@ class LocalizerNode(LifecycleNode):
         self._settings = NodeParameters(self, self._log, self._apply)
         self._compiler = threading.Thread(target=warm_up, name="compile", daemon=True)
         self._compiler.start()
-        self._harden_lifecycle_services()
+        self._harden_services()
         self._starter = self.create_guard_condition(self._autostart)
         self._starter.trigger()
 
@@ -56,8 +58,9 @@ class LocalizerNode(LifecycleNode):
             return self._time.subscribe(topic, callback, qos_profile)
         return super().create_subscription(msg_type, topic, callback, qos_profile, **options)
 
-    def _harden_lifecycle_services(self) -> None:
+    def _harden_services(self) -> None:
         for service in self.services:
+            self._replies.insist(service)
             if service.srv_type is GetState:  # must answer while configuring waits for the compiler
                 service.callback_group = ReentrantCallbackGroup()
                 service.callback_group.add_entity(service)
@@ -128,7 +131,7 @@ class LocalizerNode(LifecycleNode):
             self._compiler.start()
             self._wait_for_compiler()
         self._localization = Localization(self, parameters, self._time, self._keeper, self._log)
-        self._own_services = create_services(self, self._localization)
+        self._own_services = list(map(self._replies.insist, create_services(self, self._localization)))
         if _is_installed("bond"):
             from mcl_localizer.ros.heartbeat import Heartbeat
 

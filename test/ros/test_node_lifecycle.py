@@ -1,13 +1,18 @@
 """Transitions, the bond and parameters, as Nav2's manager and `ros2 param` use them."""
 
+import signal
 import subprocess
 import time
 
 import psutil
 import pytest
+import rclpy
 from bond.msg import Status
+from lifecycle_msgs.srv import GetState
 from rcl_interfaces.srv import GetParameters
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.parameter import parameter_value_to_python
+from rclpy.signals import SignalHandlerOptions
 
 from mcl_localizer.offline.simulator import Route, office
 from mcl_localizer.pipeline.parameters import SPECS
@@ -51,6 +56,32 @@ def test_the_managers_protocol_with_its_real_time_limits(start_node):
         robot.node.destroy_subscription(subscription)
         robot.change("cleanup" if len(instances) == 1 else "active_shutdown")
     assert len(instances) == 2 and robot.state() == "finalized"
+
+
+def test_a_client_that_is_still_being_discovered_gets_its_answer(start_node):
+    robot = start_node()
+    robot.wait_for_log("Unconfigured")
+    context = rclpy.Context()
+    rclpy.init(args=[], context=context, signal_handler_options=SignalHandlerOptions.NO)
+    # Meeting many readers at once, as in a container full of Nav2, the node learns of the reply's reader last.
+    robot.localizer.process.send_signal(signal.SIGSTOP)
+    try:
+        manager = rclpy.create_node("manager", namespace=robot.namespace, context=context)
+        for number in range(600):
+            manager.create_subscription(Status, f"other{number}", lambda _: None, 1)
+        client = manager.create_client(GetState, "mcl_localizer/get_state")
+    finally:
+        robot.localizer.process.send_signal(signal.SIGCONT)
+    executor = SingleThreadedExecutor(context=context)
+    try:
+        robot.wait(client.service_is_ready)
+        answer = client.call_async(GetState.Request())
+        rclpy.spin_until_future_complete(manager, answer, executor, timeout_sec=30)
+    finally:
+        executor.shutdown()
+        manager.destroy_node()
+        rclpy.shutdown(context=context)
+    assert answer.done() and answer.result().current_state.label == "unconfigured", robot.localizer.log
 
 
 def test_twenty_rounds_with_scans_flowing(start_node):
