@@ -61,12 +61,13 @@ class NodeProcess:
         remaps += [f"__node:={name}"] if name != "mcl_localizer" else []
         words = ["--ros-args", "--params-file", str(file), *(word for remap in remaps for word in ("-r", remap))]
         path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        own = {"PYTHONPATH": path, "ROS_HOME": str(folder), "PYTHONFAULTHANDLER": "1"}
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 [*command, *words, *arguments],
                 stdout=log,
                 stderr=subprocess.STDOUT,
-                env={**os.environ, "PYTHONPATH": path, "ROS_HOME": str(folder), **dict(environment)},
+                env={**os.environ, **own, **dict(environment)},
             )
 
     @property
@@ -78,6 +79,9 @@ class NodeProcess:
         if self.process.poll() is None:
             self.process.send_signal(number)
         try:
+            return self.process.wait(30)
+        except subprocess.TimeoutExpired:
+            self.process.send_signal(signal.SIGABRT)  # writes each thread's stack to the log
             return self.process.wait(30)
         finally:
             self.process.kill()
