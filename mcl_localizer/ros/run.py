@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import os
-import queue
 import signal
 import sys
 import tempfile
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import rclpy
@@ -25,9 +24,7 @@ from mcl_localizer.ros.node import LocalizerNode
 def run(words: Sequence[str]) -> int:
     """Run the node until SIGINT or SIGTERM."""
     # With rclpy's handlers, ROS would be gone before the node could end its bond and engage its lock.
-    stops: queue.SimpleQueue[int] = queue.SimpleQueue()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda received, _: stops.put(received))
+    wait_for_stop = _catch_stops()
     notes: list[str] = []
     with tempfile.TemporaryDirectory() as folder:
         arguments = [NODE_NAME, *rewrite_arguments(words, Path(folder), lambda _, note: notes.append(note))]
@@ -43,7 +40,7 @@ def run(words: Sequence[str]) -> int:
     leaving = threading.Event()
     spinner = threading.Thread(target=_spin, args=(executor, leaving), name="spin", daemon=True)
     spinner.start()
-    stops.get()
+    wait_for_stop()
     node.close()
     leaving.set()
     executor.create_task(lambda: None)  # a mere wake() would not make spin_once return
@@ -57,6 +54,19 @@ def run(words: Sequence[str]) -> int:
         sys.stderr.flush()
         os._exit(0)
     return 0
+
+
+def _catch_stops() -> Callable[[], object]:
+    """Return a function that waits for SIGINT or SIGTERM.
+
+    A signal may land on any thread, and then Python runs no handler while the main thread waits. The pipe hears all.
+    """
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+    return lambda: os.read(reader, 1)
 
 
 def _spin(executor: MultiThreadedExecutor, leaving: threading.Event) -> None:

@@ -1,5 +1,6 @@
 """Transitions, the bond and parameters, as Nav2's manager and `ros2 param` use them."""
 
+import os
 import signal
 import subprocess
 import time
@@ -144,6 +145,13 @@ def test_live_changes_are_checked_as_a_whole(start_tracking):
     while len(robot.heard["amcl_pose"]) < poses + 3:
         player.unanswered(1)
     assert len(robot.heard["tf"]) == transforms
+
+
+def test_ctrl_c_may_land_on_any_thread(start_tracking):
+    process = start_tracking()[0].localizer.process
+    # Linux offers a process's signal first to the thread whose number was used.
+    os.kill(psutil.Process(process.pid).threads()[1].id, signal.SIGINT)
+    assert process.wait(30) == 0
 
 
 def test_get_state_and_ctrl_c_work_during_the_first_compilation(start_node, tmp_path):
