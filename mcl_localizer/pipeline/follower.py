@@ -33,8 +33,8 @@ class Follower:
     def __init__(self, parameters: Parameters, report: Throttle, executor: Executor | None) -> None:
         rng = np.random.default_rng(parameters.random_seed if parameters.random_seed >= 0 else None)
         self.filter = models.belief(parameters, rng)
-        self.localizer = Localizer(self.filter, models.motion_model(parameters), rng, report, executor)
-        self.localizer.search = parameters.filter_type == "particle"  # The grid finds the robot by itself.
+        search = parameters.filter_type == "particle"  # The grid finds the robot by itself.
+        self.localizer = Localizer(self.filter, models.motion_model(parameters), rng, report, executor, search)
         self.starts = Starts(report)
         self.last: tuple[int, Array] | None = None  # Stamp and odometry of the last observation used.
         self.begun = self.announce = False
@@ -46,7 +46,7 @@ class Follower:
     def set_parameters(self, parameters: Parameters) -> None:
         self._parameters = self.filter.settings = parameters
         self.localizer.tracker.motion = models.motion_model(parameters)
-        self.localizer.recover = parameters.recovery_enabled
+        self.localizer.standing.recover = parameters.recovery_enabled
 
     def set_area(self, grid: Grid) -> None:
         self.filter.grid = grid
@@ -122,7 +122,7 @@ class Follower:
         return Result(
             stamp=stamp,
             state=state,
-            fit=localizer.health.fit,
+            fit=localizer.standing.health.fit,
             pose=pose,
             covariance=covariance,
             particles=len(self.filter.cloud()[1]),

@@ -41,8 +41,8 @@ def warm_up(parameters: Parameters | None = None) -> None:
             begin(start)
             localizer.observe(se2.invert((0.01, 0.0, 0.0)), True, sensor, scan, "scan", update=True)
         for model, observation in _other_sensors(grid, variant):
-            localizer = Localizer(belief, models.motion_model(variant), rng, lambda finding: None)
-            localizer.search = variant.filter_type == "particle"
+            search = variant.filter_type == "particle"
+            localizer = Localizer(belief, models.motion_model(variant), rng, lambda finding: None, search=search)
             localizer.set_map(grid)
             localizer.start_anywhere()
             for _ in range(2):
