@@ -60,7 +60,7 @@ class Gathering:
             standing.state, standing.health, standing.rivals = State.AMBIGUOUS, Health(), None
         update = (evidence > 0 and self._is_news(source) or update) and not self._due
         anywhere, before = tracker.anywhere, tracker.estimate
-        step, rating = standing.advance(step, plausible, sensor, observation, update)
+        step, rating, _ = standing.advance(step, plausible, sensor, observation, update)
         if self._due:
             return False
         if anywhere and sensor.refines and standing.in_use and before is not None and rating is not None:

@@ -7,6 +7,9 @@ from enum import Enum
 from mcl_localizer.core.sensors.base import Rating
 
 _SHOCK = 0.3  # A fall in fit, from one observation to the next, that suggests that the robot was carried.
+_WRENCH = 0.5  # A fall that suggests it too, unless a pose nearby makes it good.
+_MENDED = 0.12  # How near the fit must come to what it was, for a fall to count as made good.
+_AFTERSHOCK = 3.0  # Metres after which a tolerable fit is taken as the new normal.
 _PROOF = 1.0  # Metres of good fit that prove a pose that was only a guess.
 _DISPROOF = 3.0  # Metres of contradiction that undo that. A door that was shut in the map causes less.
 
@@ -33,14 +36,21 @@ class Health:
         self.fit = self.conflict = self.unmapped = 0.0
         self.proven = False  # The map has borne this pose out, and has not refuted it since.
         self.shaken = False  # The fit fell at a stroke, and has not come back.
-        self._evidence = self._supported = self._opposed = 0.0
+        self.former = 0.0  # The fit before that.
+        self._evidence = self._supported = self._opposed = self._since_shock = 0.0
 
-    def add(self, rating: Rating, evidence: float = 1.0, metres: float = 0.0) -> bool:
-        """Take in a rating made `metres` after the last. Say whether it came as a shock."""
+    def add(self, rating: Rating, evidence: float = 1.0, metres: float = 0.0, mended: float = 0.0) -> bool:
+        """Take in a rating made `metres` after the last. Say whether it came as a shock.
+
+        `mended` is how much of its fit was won by moving the pose to catch a slip.
+        """
         if evidence <= 0:
             return False
         fall = self.good * evidence * (self.fit - rating.fit)
-        shock = fall > _SHOCK
+        shock = fall > _SHOCK or (fall > _MENDED and fall + mended > _WRENCH)
+        if shock and not self.shaken:
+            self.former = self.fit
+        self._since_shock = 0.0 if shock else self._since_shock + metres
         if fall > 2 * _SHOCK and rating.fit < 0.2:  # No crowd or doorway does that. Say so now, not a scan later.
             self.proven, self._evidence = False, 0.0
         self._evidence += evidence
@@ -48,7 +58,8 @@ class Health:
         self.fit += rate * (rating.fit - self.fit)
         self.conflict += rate * (rating.conflict - self.conflict)
         self.unmapped += rate * (rating.unmapped - self.unmapped)
-        self.shaken = shock or (self.shaken and self.doubtful)
+        unmended = self.fit < self.former - _MENDED and self._since_shock < _AFTERSHOCK
+        self.shaken = shock or (self.shaken and (self.doubtful or unmended))
         if self.contradicted:
             self._supported, self._opposed = 0.0, self._opposed + metres
             self.proven = self.proven and not self.shaken and self._opposed < _DISPROOF

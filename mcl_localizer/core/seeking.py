@@ -18,6 +18,7 @@ from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.searcher import Searcher
 from mcl_localizer.core.sensors.base import Rating, Region, SensorModel
 from mcl_localizer.core.standing import Standing
+from mcl_localizer.core.tracker import Progress
 
 _BLIND_VARIANCE = 1.0  # Of position. Beyond it, odometry alone no longer counts as tracking.
 
@@ -54,9 +55,10 @@ class Seeking:
     ) -> bool:
         """Take in an observation from a sensor that searches. Say whether that was an update."""
         standing, was = self._standing, self._standing.state
-        step, rating = standing.advance(step, plausible, sensor, observation, update and not standing.guessing)
-        self._check_health(rating, sensor.evidence(observation), math.hypot(step[0], step[1]))
-        if standing.state is State.TRACKING and not standing.health.doubtful and not self._signs.poor:
+        progress = standing.advance(step, plausible, sensor, observation, update and not standing.guessing)
+        self._check_health(progress, sensor.evidence(observation))
+        health = standing.health
+        if standing.state is State.TRACKING and not (health.doubtful or health.shaken or self._signs.poor):
             self._searcher.forget()
             return update
         view = View(standing.path, sensor, observation)
@@ -66,17 +68,17 @@ class Seeking:
         if self._searcher.ready and self._is_time_to_search(was):
             self._search(view)
         if (found := self._searcher.collect(view)) is not None:
-            self._consider(found, view, rating)
+            self._consider(found, view, progress.rating)
             update = True
         return update and standing.tracker.estimate is not None
 
-    def _check_health(self, rating: Rating | None, evidence: float, metres: float) -> None:
-        standing, health = self._standing, self._standing.health
+    def _check_health(self, progress: Progress, evidence: float) -> None:
+        standing, health, (step, rating, mended) = self._standing, self._standing.health, progress
         if rating is None:
             if standing.state is State.TRACKING and standing.estimate.covariance[:2, :2].trace() > _BLIND_VARIANCE:
                 self._lose("nothing has been in view for too long")
             return
-        if health.add(rating, evidence, metres) and standing.hint is None:
+        if health.add(rating, evidence, math.hypot(step[0], step[1]), mended) and standing.hint is None:
             self._searcher.forget()  # Earlier views may be of somewhere else.
         if health.good and not self._was_good:
             self._searcher.wake()

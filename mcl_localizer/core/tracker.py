@@ -34,6 +34,7 @@ class Progress(NamedTuple):
 
     step: Array
     rating: Rating | None
+    mended: float = 0.0  # The part of that fit that catching a slip won.
 
 
 class Tracker:
@@ -92,7 +93,10 @@ class Tracker:
             return Progress(step, None)
         # A few readings cannot arbitrate between the prediction and the filter. The next scan will.
         estimate, rating = self._refine(starts if sensor.refines else starts[:1], sensor, observation)
-        refined = sensor.refines and not self.anywhere
+        refined, mended = sensor.refines and not self.anywhere, 0.0
+        if refined and rating and (caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation)):
+            mended, (estimate, rating) = caught[1].fit - rating.fit, caught
+            self._bring_filter(estimate, surprising=True)
         if refined and self.estimate is not None and predicted is not None and rating is not None:
             estimate = estimate if rating.fit > _FEEBLE else predicted
             step = _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
@@ -100,7 +104,7 @@ class Tracker:
         elif unaided and predicted is not None and self.estimate is not None and self.estimate.is_compact():
             self._wary.note(step, gaussian.offsets(estimate.pose, predicted.pose) * (not self.anywhere))
         self._settle(estimate, refined)
-        return Progress(step, rating)
+        return Progress(step, rating, mended)
 
     def _predict(self, estimate: Estimate, motion: MotionModel, step: Array) -> Estimate:
         self._since_estimate = step = gaussian.compose(self._since_estimate, step)
@@ -132,15 +136,7 @@ class Tracker:
         if (aligned := sensor.align(poses, covariances, observation)) is None:
             return starts[0], None
         best = self._arbitrate(aligned, starts[1]) if len(starts) > 1 else 0
-        estimate, rating = (
-            Estimate(aligned.poses[best], aligned.covariances[best], starts[best].share),
-            aligned.rating(best),
-        )
-        watchful = sensor.refines and not self.anywhere
-        if watchful and (caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation)):
-            estimate, rating = caught
-            self._bring_filter(estimate, surprising=True)
-        return estimate, rating
+        return Estimate(aligned.poses[best], aligned.covariances[best], starts[best].share), aligned.rating(best)
 
     def _arbitrate(self, aligned: Alignment, filtered: Estimate) -> int:
         """Choose between the refined prediction (0) and the filter's (1). The filter follows if it loses."""

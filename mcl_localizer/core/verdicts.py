@@ -39,6 +39,8 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
         mine += max(health.unmapped, rating.unmapped if rating else 0)
     best = float(found.fit[0])
     margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, 0.75)
+    if health.shaken and best > health.former - 0.05:  # It gives back all that was lost at a stroke.
+        margin = 0.6 * CLEARLY_BETTER
     if health.contradicted and is_certain(found):
         floor = 0.4
     if best < max(mine + margin, floor) or len(found.near(pose, 0.2, 0.1)):
