@@ -7,9 +7,9 @@ from enum import Enum
 from mcl_localizer.core.sensors.base import Rating
 
 _SHOCK = 0.3  # A fall in fit, from one observation to the next, that suggests that the robot was carried.
-_WRENCH = 0.5  # A fall that suggests it too, unless a pose nearby makes it good.
+_DENT = 0.2  # A lesser one, which a bad patch of the map causes too.
 _MENDED = 0.12  # How near the fit must come to what it was, for a fall to count as made good.
-_AFTERSHOCK = 3.0  # Metres after which a tolerable fit is taken as the new normal.
+_AFTERMATH = 3.0  # Metres after which the lower fit is taken as the new normal.
 _PROOF = 1.0  # Metres of good fit that prove a pose that was only a guess.
 _DISPROOF = 3.0  # Metres of contradiction that undo that. A door that was shut in the map causes less.
 
@@ -36,21 +36,24 @@ class Health:
         self.fit = self.conflict = self.unmapped = 0.0
         self.proven = False  # The map has borne this pose out, and has not refuted it since.
         self.shaken = False  # The fit fell at a stroke, and has not come back.
-        self.former = 0.0  # The fit before that.
-        self._evidence = self._supported = self._opposed = self._since_shock = 0.0
+        self.former: float | None = None  # The fit before a recent fall of either kind that has not been made good.
+        self._evidence = self._supported = self._opposed = self._since_fall = 0.0
 
     def add(self, rating: Rating, evidence: float = 1.0, metres: float = 0.0, mended: float = 0.0) -> bool:
-        """Take in a rating made `metres` after the last. Say whether it came as a shock.
+        """Take in a rating made `metres` after the last. Say whether the fit fell at a stroke.
 
         `mended` is how much of its fit was won by moving the pose to catch a slip.
         """
         if evidence <= 0:
             return False
         fall = self.good * evidence * (self.fit - rating.fit)
-        shock = fall > _SHOCK or (fall > _MENDED and fall + mended > _WRENCH)
-        if shock and not self.shaken:
-            self.former = self.fit
-        self._since_shock = 0.0 if shock else self._since_shock + metres
+        shock = fall > _SHOCK or (fall > _MENDED and fall + mended > 2 * _SHOCK)
+        dent = shock or fall + mended * (fall > _MENDED) > _DENT
+        self._since_fall = 0.0 if dent else self._since_fall + metres
+        if dent:
+            self.former = max(self.fit, self.former or 0.0)
+        elif self.former is not None and (self.fit > self.former - _MENDED or self._since_fall > _AFTERMATH):
+            self.former = None
         if fall > 2 * _SHOCK and rating.fit < 0.2:  # No crowd or doorway does that. Say so now, not a scan later.
             self.proven, self._evidence = False, 0.0
         self._evidence += evidence
@@ -58,15 +61,14 @@ class Health:
         self.fit += rate * (rating.fit - self.fit)
         self.conflict += rate * (rating.conflict - self.conflict)
         self.unmapped += rate * (rating.unmapped - self.unmapped)
-        unmended = self.fit < self.former - _MENDED and self._since_shock < _AFTERSHOCK
-        self.shaken = shock or (self.shaken and (self.doubtful or unmended))
+        self.shaken = shock or (self.shaken and (self.doubtful or self.former is not None))
         if self.contradicted:
             self._supported, self._opposed = 0.0, self._opposed + metres
             self.proven = self.proven and not self.shaken and self._opposed < _DISPROOF
         elif self.good:
             self._supported, self._opposed = self._supported + metres, self._opposed * self.doubtful
             self.proven = self.proven or (self._supported > _PROOF and not self.doubtful)
-        return shock
+        return dent
 
     def __str__(self) -> str:
         return f"the fit is {self.fit:.2f}, and the map rules out {self.conflict:.0%} of the readings"

@@ -58,7 +58,7 @@ class Seeking:
         progress = standing.advance(step, plausible, sensor, observation, update and not standing.guessing)
         self._check_health(progress, sensor.evidence(observation))
         health = standing.health
-        if standing.state is State.TRACKING and not (health.doubtful or health.shaken or self._signs.poor):
+        if standing.state is State.TRACKING and not (health.doubtful or health.former or self._signs.poor):
             self._searcher.forget()
             return update
         view = View(standing.path, sensor, observation)
@@ -104,7 +104,8 @@ class Seeking:
             regions.insert(0, (standing.hint.pose[0], standing.hint.pose[1], verdicts.hint_radius(standing.hint)))
         elif standing.health.unbroken and not standing.guessing:  # While the pose half fits, it has at most slid.
             # Unless that goes on: being carried from one corridor to another gives no shock.
-            far = standing.state is State.LOST or (self._searcher.views > 4 and standing.health.strained)
+            strained = self._searcher.views > 4 and standing.health.strained
+            far = standing.state is State.LOST or strained or standing.health.former is not None
             regions = [(known[0][0], known[0][1], verdicts.SLIDE)] + regions * far
         self._searcher.begin(view, np.reshape(known, (-1, 3)), regions)
 

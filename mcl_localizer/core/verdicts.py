@@ -39,20 +39,29 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
         mine += max(health.unmapped, rating.unmapped if rating else 0)
     best = float(found.fit[0])
     margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, 0.75)
-    if health.shaken and best > health.former - 0.05:  # It gives back all that was lost at a stroke.
+    if _restores(found, health):
         margin = 0.6 * CLEARLY_BETTER
     if health.contradicted and is_certain(found):
         floor = 0.4
     if best < max(mine + margin, floor) or len(found.near(pose, 0.2, 0.1)):
         return False
-    if health.unbroken and not len(found.near(pose, SLIDE)) and (best < 0.85 or found.views < 4):
+    compelling = best >= 0.85 and found.views >= (3 if _restores(found, health) else 4)
+    if health.unbroken and not len(found.near(pose, SLIDE)) and not compelling:
         return False
-    return mine < 0.55 or are_few(found, health)
+    # Where many places fit, some beat a cluttered view by chance. Clutter lets no beam through a wall, though.
+    return mine < 0.55 or are_few(found, health) or (compelling and best > 0.9 and health.conflict > 0.12)
+
+
+def _restores(found: Places, health: Health) -> bool:
+    """Say whether the best place gives back all of the fit that was lost at a stroke."""
+    return health.former is not None and found.fit[0] > health.former - 0.05
 
 
 def are_few(found: Places, health: Health) -> bool:
     """Say whether the best of these places is worth moving to. The worse the present one, the more there may be."""
-    return len(found) <= (math.inf if health.poor and not health.proven else _FEW if health.poor else 1)
+    if health.poor and not health.proven:
+        return True
+    return len(found) <= (_FEW if health.poor or (health.shaken and _restores(found, health)) else 1)
 
 
 def hint_radius(hint: Estimate) -> float:
