@@ -22,6 +22,7 @@ from mcl_localizer.core.sensors.base import Alignment, Rating, SensorModel
 from mcl_localizer.core.slips import BETTER, SlipGuard
 from mcl_localizer.core.vector_math import wrapped
 from mcl_localizer.core.verdicts import CLEARLY_BETTER
+from mcl_localizer.core.wheels import Wheels
 
 _AGREEMENT = 14.0  # A squared Mahalanobis distance that three honest dimensions exceed once in 300.
 _FEEBLE = 0.3  # At a lower fit, it is things not on the map that pull at the pose.
@@ -46,6 +47,7 @@ class Tracker:
         self.anywhere = False  # The filter was spread, and has not settled on one place.
         self._report = report
         self._slips = SlipGuard(report)
+        self._wheels = Wheels()
         self._slack = np.zeros((3, 3))  # Noise on top of the model's, while recent steps needed correcting.
         self._surprise = 0.0
         self._wary = WaryMotion(motion)
@@ -77,6 +79,7 @@ class Tracker:
     ) -> Progress:
         """Take in a step and the observation at its end. Only an `update` involves the filter."""
         step = self._slips.vet(step, plausible, self.estimate and self.estimate.pose, sensor, observation)
+        step = self._wheels.correct(step)
         self._since_update = gaussian.compose(self._since_update, step)
         sharp = sensor.refines and sensor.evidence(observation) > 0
         self._unrefined = 0.0 if sharp else self._unrefined + math.hypot(step[0], step[1])
@@ -99,7 +102,8 @@ class Tracker:
             self._bring_filter(estimate, surprising=True)
         if refined and self.estimate is not None and predicted is not None and rating is not None:
             estimate = estimate if rating.fit > _FEEBLE else predicted
-            step = _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
+            claimed, step = step, _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
+            self._wheels.note(claimed, step)
             self.easing.note(predicted.pose, estimate.pose, self.estimate.covariance)
         elif unaided and predicted is not None and self.estimate is not None and self.estimate.is_compact():
             self._wary.note(step, gaussian.offsets(estimate.pose, predicted.pose) * (not self.anywhere))
