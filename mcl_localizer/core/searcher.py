@@ -17,6 +17,7 @@ from mcl_localizer.core.sensors.base import Region
 _Value = TypeVar("_Value")
 _VIEWS = 60
 _SIGN_REACH = 5.0  # Metres. Beyond, odometry has blurred what a sign said.
+_NEW_PLACE = 20  # Views: about 5 m.
 _FIRST_PAUSE, _LONGEST_PAUSE = 2, 256  # Observations between fruitless searches.
 
 
@@ -35,7 +36,7 @@ class Searcher:
         self._views: deque[View] = deque(maxlen=_VIEWS)
         self._latest: dict[Hashable, Array] = {}
         self._running: Future[Places | None] | None = None
-        self._meanwhile: list[View] = []
+        self._since_search: list[View] = []
         self._sign: View | None = None
         self._rest, self._pause = 0.0, _FIRST_PAUSE
 
@@ -47,6 +48,11 @@ class Searcher:
     def ready(self) -> bool:
         """Say whether the last search, and the pause after it, are over. The pause doubles with each search."""
         return self._running is None and self._rest <= 0
+
+    @property
+    def outdated(self) -> bool:
+        """Say whether the robot has come to another place since the last search, which the pause knows nothing of."""
+        return self._running is None and len(self._since_search) >= _NEW_PLACE
 
     @property
     def views(self) -> int:
@@ -78,8 +84,8 @@ class Searcher:
                 return False
         self._latest[source] = view.at
         self._views.append(view)
-        if self.busy:
-            self._meanwhile.append(view)
+        if self.busy or len(self._since_search) < _NEW_PLACE:
+            self._since_search.append(view)
         return True
 
     def note_sign(self, view: View, source: Hashable) -> None:
@@ -102,7 +108,7 @@ class Searcher:
             # The sign may have been moved, or misread.
             return anywhere if anywhere is None or named is None or named.fit[0] < anywhere.fit[0] - 0.08 else named
 
-        self._meanwhile = []
+        self._since_search = []
         self._running = submit(self._executor, work)
 
     def collect(self, now: View) -> Places | None:
@@ -114,6 +120,6 @@ class Searcher:
         self._rest, self._pause = self._pause, min(2 * self._pause, _LONGEST_PAUSE)
         if found is None:
             return None
-        for view in self._meanwhile:
+        for view in self._since_search:
             found = found.after(view)
         return found.moved_to(now.at)

@@ -65,7 +65,7 @@ class Seeking:
         if self._searcher.note(view, source) and standing.rivals is not None:
             self._follow(standing.rivals.after(view))
             update = True
-        if self._searcher.ready and self._is_time_to_search(was):
+        if (self._searcher.ready or (health.poor and self._searcher.outdated)) and self._is_time_to_search(was):
             self._search(view)
         if (found := self._searcher.collect(view)) is not None:
             self._consider(found, view, progress.rating)
