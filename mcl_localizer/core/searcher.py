@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
@@ -95,15 +96,19 @@ class Searcher:
             self._latest[source] = view.at
             self.hurry()
 
-    def begin(self, view: View, known: Array, regions: list[Region]) -> None:
-        """Search each region. The `known` poses compete too."""
+    def begin(self, view: View, known: Array, regions: list[Region], enough: float = math.inf) -> None:
+        """Search each region in turn, until a place has `enough` fit. The `known` poses compete too."""
         earlier = [older for older in self._views if older is not view]
         rng = np.random.default_rng(self._rng.integers(2**63))  # The work may run beside the filter.
         sign = self._sign if self._sign and se2.separation(self._sign.at, view.at)[0] < _SIGN_REACH else None
 
         def work() -> Places | None:
-            found = [view.sensor.search(view.observation, rng, region) for region in regions]
-            anywhere = places.find(view, np.concatenate([known, *found]), earlier)
+            rough = known
+            for region in regions:
+                rough = np.concatenate([rough, view.sensor.search(view.observation, rng, region)])
+                anywhere = places.find(view, rough, earlier)
+                if anywhere is not None and anywhere.fit[0] >= enough:
+                    break
             named = None if sign is None else places.find_named(view, sign, earlier, rng)
             # The sign may have been moved, or misread.
             return anywhere if anywhere is None or named is None or named.fit[0] < anywhere.fit[0] - 0.08 else named

@@ -99,6 +99,7 @@ class Seeking:
         if standing.rivals is not None:
             known.extend(standing.rivals.moved_to(view.at).poses)
         regions: list[Region] = [None]
+        enough = math.inf
         if standing.hint is not None:
             known.append(standing.hint.pose)
             regions.insert(0, (standing.hint.pose[0], standing.hint.pose[1], verdicts.hint_radius(standing.hint)))
@@ -107,7 +108,8 @@ class Seeking:
             strained = self._searcher.views > 4 and standing.health.strained
             far = standing.state is State.LOST or strained or standing.health.former is not None
             regions = [(known[0][0], known[0][1], verdicts.SLIDE)] + regions * far
-        self._searcher.begin(view, np.reshape(known, (-1, 3)), regions)
+            enough = verdicts.suffices_nearby(standing.health)
+        self._searcher.begin(view, np.reshape(known, (-1, 3)), regions, enough)
 
     def _consider(self, found: Places, view: View, rating: Rating | None) -> None:
         standing = self._standing

@@ -15,6 +15,7 @@ from mcl_localizer.core.sensors.base import Rating
 
 CLEARLY_BETTER = 0.25  # The gain in fit that justifies a jump.
 SLIDE = 2.5  # Metres that a pose may drift along a corridor unnoticed.
+_SOUND = 0.75  # The least fit that is worth leaving a tolerable pose for.
 _FEW = 8  # Places. The best of many more is hardly likelier than any.
 
 
@@ -29,7 +30,7 @@ def is_certain(places: Places) -> bool:
     fit = float(places.fit[0])
     if places.lead > 0.24:
         return fit > 0.4
-    return fit > max(0.7, 0.96 - 0.012 * places.views - 0.6 * max(places.lead - 0.1, 0))
+    return fit > max(0.7, 0.96 - 0.008 * places.views - 0.6 * max(places.lead - 0.1, 0))
 
 
 def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating | None) -> bool:
@@ -38,7 +39,7 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
     if health.proven:  # A robot that drove into unmapped space is not elsewhere because a mapped room looks the same.
         mine += max(health.unmapped, rating.unmapped if rating else 0)
     best = float(found.fit[0])
-    margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, 0.75)
+    margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, _SOUND)
     if _restores(found, health):
         margin = 0.6 * CLEARLY_BETTER
     if health.contradicted and is_certain(found):
@@ -50,6 +51,11 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
         return False
     # Where many places fit, some beat a cluttered view by chance. Clutter lets no beam through a wall, though.
     return mine < 0.55 or are_few(found, health) or (compelling and best > 0.9 and health.conflict > 0.12)
+
+
+def suffices_nearby(health: Health) -> float:
+    """Return the fit at which a place nearby explains the trouble, so that none further away need be considered."""
+    return max(health.fit + CLEARLY_BETTER, _SOUND) if health.former is None else health.former - 0.05
 
 
 def _restores(found: Places, health: Health) -> bool:
