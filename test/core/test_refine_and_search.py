@@ -10,7 +10,9 @@ from mcl_localizer.core.gaussian import isotropic
 from mcl_localizer.core.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.motion.matrix import MatrixMotion
+from mcl_localizer.core.places import View
 from mcl_localizer.core.se2 import compose, separation
+from mcl_localizer.core.searcher import Searcher
 from mcl_localizer.core.sensors.field import LikelihoodField
 from mcl_localizer.core.sensors.scan import Scan
 
@@ -91,3 +93,31 @@ def test_the_core_alone_finds_and_follows_a_robot():
         localizer.observe(1.05 * step, 0.5, model, scan_from(grid, pose), "laser", True)
         assert separation(localizer.estimate().pose, pose)[0] < 0.04
     assert localizer.state == "tracking"
+
+
+def test_a_place_nearby_that_fits_well_enough_spares_the_rest_of_the_map():
+    grid, pose = Grid(walled(200, 140), 0.05, (0.0, 0.0, 0.0)), np.array([2.0, 2.0, 0.3])
+    view = View(np.zeros(3), LikelihoodField(grid), scan_from(grid, pose))
+
+    def places_found(enough):
+        searcher = Searcher(np.random.default_rng(0), None)
+        searcher.begin(view, np.empty((0, 3)), [(2.5, 2.0, 1.5), None], enough)
+        return searcher.collect(view).poses
+
+    assert len(places_found(math.inf)) == 2  # a rectangle has a twin for every pose
+    (nearby,) = places_found(0.75)
+    assert separation(nearby, pose)[0] < 0.05
+
+
+def test_a_long_pause_between_searches_is_outdated_by_driving_and_not_by_standing():
+    model, scan = LikelihoodField(room()), scan_from(room(), TRUTH)
+    searcher, view = Searcher(np.random.default_rng(0), None), View(np.zeros(3), model, scan)
+    for _ in range(8):
+        searcher.begin(view, np.empty((0, 3)), [(*TRUTH[:2], 0.5)])
+        searcher.collect(view)
+    for _ in range(100):
+        searcher.note(view, "laser")
+    assert not searcher.ready and not searcher.outdated
+    for metres in np.arange(0.3, 7, 0.3):
+        searcher.note(view._replace(at=np.array([metres, 0.0, 0.0])), "laser")
+    assert not searcher.ready and searcher.outdated

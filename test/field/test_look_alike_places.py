@@ -63,3 +63,13 @@ def test_a_robot_carried_into_one_of_two_twins_is_not_sure_which():
     route = Route((7.0, 8.0, 0.0)).move(2, forward=0.5).carry((11.0, 1.5, 0.0)).move(10, forward=0.5, turn=0.5)
     trial = Trial(Drive(world, route), grid=drawn_grid(world)).play()
     assert set(trial.states(since=4.0)) == {"ambiguous"}
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.6], ids=["to the same spot", "to a spot that a slip could explain"])
+def test_being_carried_to_a_room_with_other_furniture_is_noticed_within_a_metre(shift):
+    others = [box(9.6, 0, 12.4, 0.7), box(10.4, 4.3, 11.6, 5)]
+    world = World(box(0, 0, 15, 5), [*twin_rooms().obstacles, *others])
+    route = Route((1.5, 2.3, 0.0)).move(3, forward=0.5).carry((11.0 + shift, 2.3, 0.0)).move(4, forward=0.5)
+    trial = Trial(Drive(world, route), grid=drawn_grid(world)).play()
+    trial.assert_tracks(until=3.0)
+    trial.assert_tracks(since=5.0)

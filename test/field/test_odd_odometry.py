@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.se2 import between
-from mcl_localizer.offline.simulator import Drift, Drive, Laser, MatrixNoise, Route
+from mcl_localizer.offline.simulator import Drift, Drive, Laser, MatrixNoise, Route, World, box
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, short_drive, short_route, without
 from support.worlds import aisles
@@ -110,3 +110,18 @@ def test_odometry_worse_than_claimed_gets_a_warning_and_no_jump(error):
     assert trial.largest_step() < 0.3
     assert np.mean([state == "tracking" for state in trial.states()]) > 0.9
     assert [finding.level for finding in trial.said("odometry", "noise")][:1] == ["warning"]
+
+
+@pytest.mark.parametrize("share", [-0.06, 0.06])
+def test_a_scale_error_learnt_among_pillars_does_not_add_up_along_a_bare_corridor(share):
+    pillars = [box(x, 0, x + 0.4, 0.5) for x in (2, 5, 7, 11, 14, 16, 19)]
+    world = World(box(0, 0, 60, 3), pillars)
+    drive = Drive(
+        world,
+        Route((1.0, 1.5, 0.0)).move(48, forward=1.0),
+        [Laser(range_max=4.0, rate=5.0)],
+        lambda wheels, _: wheels * (1 + share, 1, 1),
+        odometry_rate=10.0,
+    )
+    errors = Trial(drive, grid=drawn_grid(world)).play().errors()[0]
+    assert errors.max() < 0.3  # the wheels alone are 1.5 m out over the bare 25 m
