@@ -6,7 +6,7 @@ import contextlib
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -29,7 +29,23 @@ def kernel(function: _Function) -> _Function:
     with contextlib.suppress(AttributeError):
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, _helpers_stamp()
+        compiled._cache.load_overload = partial(_load, compiled._cache)
     return cast(_Function, compiled)
+
+
+def _load(stored: Any, signature: Any, context: Any) -> Any:
+    """Return a kernel from numba's cache, or None to have it compiled."""
+    # numba would first load its whole compiler, which takes longer than all kernels together. They need its runtime.
+    with contextlib.suppress(Exception):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return stored._load_overload(signature, context)
+    try:
+        return type(stored).load_overload(stored, signature, context)
+    except Exception:  # A file that a power cut left damaged would otherwise stop every later start.
+        stored.flush()
+        return None
 
 
 @cache

@@ -1,88 +1,22 @@
-"""Reads the frequent messages from their CDR bytes, at a tenth of the cost of rclpy's message objects.
-
-The results have the fields of the real messages, as far as the pipeline uses them.
-"""
+"""Serialized messages to ones that the pipeline can read."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from struct import Struct
-from types import SimpleNamespace as Fields
 from typing import Any
 
-import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import LaserScan
 from tf2_msgs.msg import TFMessage
 
-_LITTLE_ENDIAN_CDR = b"\x00\x01"
-_START = 4  # values are aligned relative to the end of this preamble
-_COUNT, _STAMP, _POSE, _SWEEP = Struct("<I"), Struct("<iI"), Struct("<7d"), Struct("<7fI")
+from mcl_localizer.pipeline import cdr
+
+_READERS = {TFMessage: cdr.transforms, Odometry: cdr.odometry, LaserScan: cdr.scan}
 
 
 def decode(data: bytes, message_type: type) -> Any:
-    """Return the message in `data`. Other types and encodings are left to rclpy."""
+    """Return the message in `data`. Rare types and encodings are left to rclpy."""
     reader = _READERS.get(message_type)
-    if reader is None or not data.startswith(_LITTLE_ENDIAN_CDR):
+    if reader is None or not cdr.is_readable(data):
         return deserialize_message(data, message_type)
     return reader(data)
-
-
-def frame_of(data: bytes) -> str:
-    """Return the frame of a message that starts with a header."""
-    return str(_header(data, _START)[0].frame_id) if data.startswith(_LITTLE_ENDIAN_CDR) else ""
-
-
-def _string(data: bytes, at: int) -> tuple[str, int]:
-    end = at + 4 + _COUNT.unpack_from(data, at)[0]
-    return data[at + 4 : end - 1].decode(errors="replace"), end + -end % 4
-
-
-def _header(data: bytes, at: int) -> tuple[Fields, int]:
-    sec, nanosec = _STAMP.unpack_from(data, at)
-    frame, at = _string(data, at + 8)
-    return Fields(stamp=Fields(sec=sec, nanosec=nanosec), frame_id=frame), at
-
-
-def _link(data: bytes, at: int) -> tuple[Fields, str, Fields, Fields, int]:
-    """Read what a transform and an odometry message both start with: header, child frame, position, rotation."""
-    header, at = _header(data, at)
-    child, at = _string(data, at)
-    at += (_START - at) % 8
-    x, y, z, qx, qy, qz, qw = _POSE.unpack_from(data, at)
-    return header, child, Fields(x=x, y=y, z=z), Fields(x=qx, y=qy, z=qz, w=qw), at + _POSE.size
-
-
-def _transforms(data: bytes) -> Fields:
-    transforms, at = [], _START + 4
-    for _ in range(_COUNT.unpack_from(data, _START)[0]):
-        header, child, translation, rotation, at = _link(data, at)
-        transform = Fields(translation=translation, rotation=rotation)
-        transforms.append(Fields(header=header, child_frame_id=child, transform=transform))
-    return Fields(transforms=transforms)
-
-
-def _odometry(data: bytes) -> Fields:
-    header, child, position, orientation, _ = _link(data, _START)
-    pose = Fields(pose=Fields(position=position, orientation=orientation))
-    return Fields(header=header, child_frame_id=child, pose=pose)
-
-
-def _scan(data: bytes) -> Fields:
-    header, at = _header(data, _START)
-    first, last, increment, time_increment, scan_time, nearest, farthest, count = _SWEEP.unpack_from(data, at)
-    return Fields(
-        header=header,
-        angle_min=first,
-        angle_max=last,
-        angle_increment=increment,
-        time_increment=time_increment,
-        scan_time=scan_time,
-        range_min=nearest,
-        range_max=farthest,
-        ranges=np.frombuffer(data, "<f4", count, at + _SWEEP.size).copy(),  # writable, as kernels expect
-    )
-
-
-_READERS: dict[type, Callable[[bytes], Fields]] = {TFMessage: _transforms, Odometry: _odometry, LaserScan: _scan}

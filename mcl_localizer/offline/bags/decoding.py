@@ -9,12 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, decompress
-from mcl_localizer.offline.records import TRANSFORMS
+from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS
+from mcl_localizer.pipeline import cdr
 
 _ALIASES = {"tf/msg/tfMessage": TRANSFORMS}
+_READERS = {TRANSFORMS: cdr.transforms, ODOMETRY: cdr.odometry, SCAN: cdr.scan}
 
 
 def canonical_type(name: str) -> str:
@@ -23,8 +23,10 @@ def canonical_type(name: str) -> str:
 
 
 @functools.cache
-def _store(kind: Stores) -> Any:
-    store = get_typestore(kind)
+def _store(kind: str) -> Any:
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    store = get_typestore(Stores[kind])
     if TRANSFORMS not in store.types:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
     return store
@@ -34,12 +36,15 @@ def decoder(channel: Channel) -> Callable[[bytes], Any]:
     """Return a function that decodes a channel's messages, and raises for a damaged one."""
     name = canonical_type(channel.type)
     if channel.encoding == "ros1":
-        return functools.partial(_store(Stores.ROS1_NOETIC).deserialize_ros1, typename=name)
-    kinds = [Stores.ROS2_JAZZY, Stores.ROS2_HUMBLE]  # Some types, such as Range, gained a field in between.
+        return functools.partial(_store("ROS1_NOETIC").deserialize_ros1, typename=name)
+    kinds = ["ROS2_JAZZY", "ROS2_HUMBLE"]  # Some types, such as Range, gained a field in between.
+    reader = _READERS.get(name)
 
     def decode(data: bytes) -> Any:
         if data[:4] == ZSTD_MAGIC:
             data = decompress(data, "zstd")
+        if reader is not None and cdr.is_readable(data):
+            return reader(data)
         try:
             return _store(kinds[0]).deserialize_cdr(data, name)
         except Exception:
