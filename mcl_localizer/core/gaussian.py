@@ -66,21 +66,31 @@ def invert_into(matrix: Array, out: Array) -> None:
 
 
 @kernel
+def predict_one(pose: Array, covariance: Array, step: Array, noise: Array) -> tuple[Array, Array]:
+    """Move a pose by a step, whose covariance `noise` is in the robot's frame."""
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    dx, dy = cos * step[0] - sin * step[1], sin * step[0] + cos * step[1]
+    lever = ((1.0, 0.0, -dy), (0.0, 1.0, dx), (0.0, 0.0, 1.0))
+    turn = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
+    grown = np.zeros((3, 3))
+    for i in range(3):
+        for j in range(3):
+            for k in range(3):
+                for m in range(3):
+                    grown[i, j] += lever[i][k] * covariance[k, m] * lever[j][m] + turn[i][k] * noise[k, m] * turn[j][m]
+    return compose(pose, step), grown
+
+
+@kernel
 def predict(poses: Array, covariances: Array, step: Array, noise: Array) -> tuple[Array, Array]:
-    """Move (n, 3) poses by a step, whose covariance `noise` is in the robot's frame."""
-    moved, grown = np.empty_like(poses), np.zeros_like(covariances)
+    """`predict_one` for (n, 3) poses."""
+    moved, grown = np.empty_like(poses), np.empty_like(covariances)
     for n in range(len(poses)):
-        cos, sin = math.cos(poses[n, 2]), math.sin(poses[n, 2])
-        dx, dy = cos * step[0] - sin * step[1], sin * step[0] + cos * step[1]
-        moved[n, 0], moved[n, 1], moved[n, 2] = poses[n, 0] + dx, poses[n, 1] + dy, wrapped(poses[n, 2] + step[2])
-        lever = ((1.0, 0.0, -dy), (0.0, 1.0, dx), (0.0, 0.0, 1.0))
-        turn = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
+        pose, covariance = predict_one(poses[n], covariances[n], step, noise)
         for i in range(3):
+            moved[n, i] = pose[i]
             for j in range(3):
-                for k in range(3):
-                    for m in range(3):
-                        grown[n, i, j] += lever[i][k] * covariances[n, k, m] * lever[j][m]
-                        grown[n, i, j] += turn[i][k] * noise[k, m] * turn[j][m]
+                grown[n, i, j] = covariance[i, j]
     return moved, grown
 
 

@@ -16,7 +16,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorize; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
-_HELPERS = ("jit", "vector_math", "gaussian", "distance", "rays", "surfaces", "sensors/field", "markov/cells")
+_HELPERS = ("jit", "vector_math", "gaussian", "distance", "rays", "rating", "surfaces", "sensors/field", "markov/cells")
 
 
 def kernel(function: _Function) -> _Function:

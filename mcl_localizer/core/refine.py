@@ -28,14 +28,29 @@ _ROUNDING = 0.16  # Cells of error that no number of beams removes, since the ma
 
 def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, beams: int = _BEAMS) -> Alignment:
     """Refine each of (n, 3) poses, with its covariance as the prior, and rate the scan there."""
-    features = describe(np.ascontiguousarray(scan.points, dtype=float), beams)
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
-    _refine(walls.squared, walls.frame, features, poses, covariances)
-    x, y = scan.origin
+    points, (x, y) = np.ascontiguousarray(scan.points, dtype=float), scan.origin
+    rates = _align(walls.squared, walls.grid.cells, walls.frame, points, beams, float(x), float(y), poses, covariances)
+    return Alignment(poses, covariances, rates[0], rates[1], rates[2])
+
+
+@kernel
+def _align(
+    squared: Array,
+    cells: Array,
+    frame: Array,
+    points: Array,
+    beams: int,
+    x: float,
+    y: float,
+    poses: Array,
+    covariances: Array,
+) -> Array:
+    features = describe(points, beams)
+    _refine(squared, frame, features, poses, covariances)
     if len(poses) == 1 and features.shape[1] > _BEAMS // 2:  # Rays are dear, and a lone pose has no close race to win.
         features = features[:, ::2].copy()
-    rates = rate(walls.squared, walls.grid.cells, walls.frame, features, float(x), float(y), poses)
-    return Alignment(poses, covariances, rates[0], rates[1], rates[2])
+    return rate(squared, cells, frame, features, x, y, poses)
 
 
 @kernel

@@ -27,6 +27,7 @@ _LEVELS = (
 _BEAMS = 255 // len(_LEVELS)  # So a node's score fits a byte, and one 64-bit addition serves eight nodes.
 _REACH = 15.0  # Metres. Further out, one step in heading moves a beam's end right past a wall.
 _PEAKS = 1500
+_HOPELESS, _FEWEST = 0.35, 100  # Poses that fit this much worse than the best are left out, if enough remain.
 _ROUGH = gaussian.isotropic(0.2, 0.05)
 
 
@@ -53,8 +54,11 @@ class Lattice:
         poses = self._peaks(words, *self._score(words, _landmarks(scan)), min(_PEAKS, 100 + len(words) // 3))
         # The lattice sees neither detail nor beams through walls. A quick alignment sees both.
         aligned = refine.align(self._walls, poses, np.broadcast_to(_ROUGH, (len(poses), 3, 3)), scan, beams=60)
-        poses = aligned.poses[np.argsort(-aligned.fit, kind="stable")]
-        return poses if near is None else poses[np.hypot(*(poses[:, :2] - near[:2]).T) <= near[2]]
+        order = np.argsort(-aligned.fit, kind="stable")
+        if near is not None:
+            order = order[np.hypot(*(aligned.poses[order, :2] - near[:2]).T) <= near[2]]
+        hopeful = np.count_nonzero(aligned.fit[order] > aligned.fit[order].max(initial=-1) - _HOPELESS)
+        return aligned.poses[order[: max(hopeful, _FEWEST)]]
 
     @property
     def _spacing(self) -> float:

@@ -113,8 +113,7 @@ class Tracker:
     def _predict(self, estimate: Estimate, motion: MotionModel, step: Array) -> Estimate:
         self._since_estimate = step = gaussian.compose(self._since_estimate, step)
         noise = motion.covariance(step) + self._slack
-        poses, covariances = gaussian.predict(estimate.pose[np.newaxis], estimate.covariance[np.newaxis], step, noise)
-        return Estimate(poses[0], covariances[0], estimate.share)
+        return Estimate(*gaussian.predict_one(estimate.pose, estimate.covariance, step, noise), estimate.share)
 
     def _reconcile(self, predicted: Estimate | None, filtered: Estimate | None) -> list[Estimate]:
         """Return where refinement starts: one estimate or, if they disagree, the prediction and the filter's."""

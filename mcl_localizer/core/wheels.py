@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections import deque
 from statistics import median
 
+import numpy as np
+
 from mcl_localizer.core.se2 import Array
 
 _STRETCH = 4.0  # Metres over which corrections are summed, so that jitter cancels.
@@ -17,12 +19,12 @@ _WIDEST = 0.2
 
 class Wheels:
     def __init__(self) -> None:
-        self._scale = 1.0
+        self._scales = np.ones(3)  # Of forward, left and turn.
         self._ratios = deque([1.0], maxlen=_MEMORY)
         self._claimed = self._seen = 0.0
 
     def correct(self, step: Array) -> Array:
-        return step * (self._scale, self._scale, 1.0)
+        return step * self._scales
 
     def note(self, step: Array, seen: Array) -> None:
         """Take in a corrected step, and what the scans made of it."""
@@ -30,6 +32,6 @@ class Wheels:
         self._claimed += abs(forward)
         self._seen += made if forward >= 0 else -made
         if self._claimed > _STRETCH:
-            self._ratios.append(self._scale * self._seen / self._claimed)
-            self._scale = min(max(median(self._ratios), 1 - _WIDEST), 1 + _WIDEST)
+            self._ratios.append(self._scales[0] * self._seen / self._claimed)
+            self._scales[:2] = min(max(median(self._ratios), 1 - _WIDEST), 1 + _WIDEST)
             self._claimed = self._seen = 0.0

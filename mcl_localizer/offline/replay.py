@@ -14,7 +14,6 @@ from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 
-_SHORT_QUEUE = 4
 # Any other type is a sensor's observation.
 _ROUTES: dict[str, Callable[[Pipeline, str, Any], object]] = {
     TRANSFORMS: lambda pipeline, topic, message: pipeline.add_transforms(message, static=is_static(topic)),
@@ -53,15 +52,13 @@ class Replay:
         pipeline = self.pipeline
         for record in records:
             topic, kind, message = record[-3:]
-            before = pipeline.pending
             _ROUTES.get(kind, Pipeline.add_observation)(pipeline, topic, message)
-            # Each attempt retries every waiting observation, so a long queue is not retried for each transform.
-            results = pipeline.process() if before <= _SHORT_QUEUE or pipeline.pending > before else []
+            results = pipeline.process()
             if results or self._findings:
                 yield from self._events(results)
         yield from self._events(pipeline.flush())
 
     def _events(self, results: list[Result]) -> list[Result | Finding]:
-        events: list[Result | Finding] = [*self._findings, *(result for result in results if not result.unprompted)]
+        events: list[Result | Finding] = [*self._findings]
         self._findings.clear()
-        return events
+        return events + [result for result in results if not result.unprompted]

@@ -118,7 +118,7 @@ class Follower:
         elif pose is not None and self._report.clock - self._seen_at > _BLIND_SECONDS:
             state = State.LOST
         if pose is not None and odometry_3d is not None:
-            correction = rigid.compose(rigid.lift(pose), rigid.invert(odometry_3d))
+            correction = rigid.correction(pose, odometry_3d)
         return Result(
             stamp=stamp,
             state=state,

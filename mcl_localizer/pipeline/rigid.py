@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -71,11 +72,16 @@ def flatten(transform: Transform) -> Array:
     return np.array((transform.translation[0], transform.translation[1], yaw_of(transform.rotation)))
 
 
-def lift(pose: Array) -> Transform:
-    x, y, yaw = pose.tolist()
-    return Transform((x, y, 0.0), quaternion_of(0.0, 0.0, yaw))
+def correction(pose: Array, odometry: Transform) -> Transform:
+    """Return the transform that, composed with the odometry, gives the planar pose."""
+    (px, py, yaw), (x, y, z, w) = pose.tolist(), odometry.rotation
+    _, _, sin, cos = quaternion_of(0.0, 0.0, yaw)
+    rotation = (sin * y - cos * x, -cos * y - sin * x, sin * w - cos * z, cos * w + sin * z)
+    dx, dy, dz = rotate(rotation, odometry.translation)
+    return Transform((px - dx, py - dy, -dz), rotation)
 
 
+@lru_cache(maxsize=32)  # Mounts seldom move. Callers must not change the result.
 def floor_plan(transform: Transform) -> Array:
     """Return the 2 x 3 matrix that takes (x, y, 1) of the child's plane to (x, y) of the parent's, seen from above."""
     ahead, left = rotate(transform.rotation, (1.0, 0.0, 0.0)), rotate(transform.rotation, (0.0, 1.0, 0.0))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -25,11 +24,11 @@ class Scan:
     origin: tuple[float, float] = (0.0, 0.0)
     max_range: float = 100.0
     misses: Array = field(default_factory=lambda: np.empty((0, 2)))
+    reach: float = field(init=False, repr=False)  # The longest range.
 
-    @cached_property
-    def reach(self) -> float:
-        """The longest range."""
-        return _farthest(np.ascontiguousarray(self.points, dtype=float), *map(float, self.origin))
+    def __post_init__(self) -> None:
+        x, y = self.origin
+        object.__setattr__(self, "reach", _farthest(np.ascontiguousarray(self.points, dtype=float), float(x), float(y)))
 
     @classmethod
     def from_ranges(

@@ -20,6 +20,7 @@ from mcl_localizer.offline.bags.sqlite_pages import scan_sqlite
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, Raw, Storage, unpack_file
 from mcl_localizer.offline.records import Record
 
+_STRETCH = 1 << 16  # Bytes.
 _SCANNERS: dict[bytes, Scanner] = {b"\x89MCAP0": scan_mcap, b"SQLite format 3": scan_sqlite, b"#ROSBAG V2.0": scan_ros1}
 
 
@@ -71,15 +72,20 @@ class Bag(contextlib.ExitStack):
                 for channel in part.storage.counts
                 if (channel.topic, kind := canonical_type(channel.type)) in wanted
             }
+            # Decoding a stretch in one go keeps that code in the processor's cache, and then the caller's.
+            decoded: list[Record] = []
+            size = 0
             for channel, time, data in self._raw(part, routes, start, end) if routes else ():
                 kind, decode = routes[channel]
                 try:
-                    message = decode(data)
+                    decoded.append(Record(time, channel.topic, kind, decode(data)))
                 except Exception:  # Damaged bytes fail in many ways.
                     problem = f"{channel.topic} has messages that are no valid {kind} in {channel.encoding}"
                     self._once("bag_bad_message", channel, f"{part.name}: {problem}. They are skipped.")
-                    continue
-                yield Record(time, channel.topic, kind, message)
+                if (size := size + len(data)) > _STRETCH:
+                    yield from decoded
+                    decoded, size = [], 0
+            yield from decoded
 
     def _raw(self, part: _Part, channels: Collection[Channel], start: int, end: int) -> Iterator[Raw]:
         try:
