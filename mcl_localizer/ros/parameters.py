@@ -27,7 +27,7 @@ class NodeParameters:
     """
 
     def __init__(self, node: Node, log: Log, apply: Callable[[Parameters], None]) -> None:
-        self._log, self._apply = log, apply
+        self._node, self._log, self._apply = node, log, apply
         self._noted: set[str] = set()
         self._given = _merge({}, node.get_parameters_by_prefix("").values())
         self._current: Parameters | None = None  # None while the settings are not valid
@@ -43,6 +43,7 @@ class NodeParameters:
             # An empty list has no type, and `ros2 param dump` would write null, which ROS reads back as a word.
             node.declare_parameter(name, list(default) or "" if isinstance(default, tuple) else default, descriptor)
         node.add_on_set_parameters_callback(self._change)
+        self._changed = node.create_guard_condition(self._show_model)
 
     def read(self) -> Parameters:
         """Return the parameters in force, or raise if they are not valid."""
@@ -73,7 +74,16 @@ class NodeParameters:
             self._log.error(f"A bug in mcl_localizer; please report it:\n{traceback.format_exc()}")
             return SetParametersResult(successful=False, reason="a bug in mcl_localizer; see its log")
         self._given = given
+        self._changed.trigger()
         return SetParametersResult(successful=True)
+
+    def _show_model(self) -> None:
+        """Noise values can choose the motion model. `ros2 param get` and `dump` must then say so."""
+        if self._current is not None and "robot_model_type" not in self._given:
+            model = self._current.robot_model_type
+            if self._node.get_parameter("robot_model_type").value != model:
+                self._log.info(f"robot_model_type is now {model}, to suit the noise values.")
+                self._node.set_parameters([Parameter("robot_model_type", value=model)])
 
 
 def _merge(settings: Mapping[str, object], changes: Any) -> dict[str, object]:

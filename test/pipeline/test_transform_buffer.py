@@ -12,7 +12,7 @@ from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.parameters import Parameters
-from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.rigid import Transform, compose, correction
 from mcl_localizer.pipeline.rotations import quaternion_of, yaw_of
 from mcl_localizer.pipeline.transforms import TransformBuffer, Unavailable
 
@@ -52,6 +52,14 @@ def test_quaternions_follow_ros_conventions(roll, pitch, yaw):
     expected = Rotation.from_euler("xyz", (roll, pitch, yaw))
     assert np.allclose(Rotation.from_quat(quaternion_of(roll, pitch, yaw)).as_matrix(), expected.as_matrix())
     assert yaw_of(tuple(expected.as_quat())) == pytest.approx(yaw, abs=1e-9)
+
+
+@given(seeds)
+def test_the_correction_leads_from_any_odometry_to_the_planar_pose(seed):
+    pose, (odometry,) = np.random.default_rng(seed).normal(size=3), random_transforms(seed, 1)
+    reached = compose(correction(pose, odometry), odometry)
+    assert reached.translation == pytest.approx((*pose[:2], 0.0), abs=1e-9)
+    assert (Rotation.from_quat(reached.rotation).inv() * Rotation.from_euler("z", pose[2])).magnitude() < 1e-9
 
 
 @given(seeds)

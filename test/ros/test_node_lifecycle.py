@@ -140,6 +140,10 @@ def test_live_changes_are_checked_as_a_whole(start_tracking):
     assert player.tracks(player.play(30))
     robot.wait(lambda: robot.heard["particlecloud"] and 100 <= len(robot.heard["particlecloud"][-1].poses) <= 300)
 
+    assert robot.get("robot_model_type").string_value == "matrix" and robot.set(alpha1=0.1).successful
+    robot.wait(lambda: robot.get("robot_model_type").string_value == "differential")
+    assert player.tracks(player.play(10))
+
     assert robot.set(tf_broadcast=False).successful
     transforms, poses = len(robot.heard["tf"]), len(robot.heard["amcl_pose"])
     while len(robot.heard["amcl_pose"]) < poses + 3:

@@ -19,6 +19,7 @@ from mcl_localizer.offline.simulator import messages
 from mcl_localizer.ros import encode
 from mcl_localizer.ros.decode import decode
 from support.ros_robot import to_ros
+from support.simulated import assert_same_fields
 
 few = settings(max_examples=40)
 stamps = st.integers(0, 2**31 * 10**9 - 1)
@@ -43,17 +44,6 @@ def assert_same_bytes(ours, message):
     # rclpy leaves its padding uninitialised, and some middlewares add to the end.
     assert len(theirs) >= len(ours)
     assert all(mine in (other, 0) for mine, other in zip(ours, theirs, strict=False))
-
-
-def assert_same_fields(ours, theirs):
-    if hasattr(ours, "__dict__"):
-        for name, value in vars(ours).items():
-            assert_same_fields(value, getattr(theirs, name))
-    elif isinstance(ours, list):
-        for pair in zip(ours, theirs, strict=True):
-            assert_same_fields(*pair)
-    else:
-        np.testing.assert_array_equal(ours, theirs)
 
 
 @few

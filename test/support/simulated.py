@@ -38,3 +38,14 @@ def write_truth(path, drive, stamps):
     ]
     path.write_text("".join(lines))
     return path
+
+
+def assert_same_fields(ours, theirs):
+    if hasattr(ours, "__dict__"):
+        for name, value in vars(ours).items():
+            assert_same_fields(value, getattr(theirs, name))
+    elif isinstance(ours, list):
+        for pair in zip(ours, theirs, strict=True):
+            assert_same_fields(*pair)
+    else:
+        np.testing.assert_array_equal(ours, theirs)
