@@ -23,11 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mcl_localizer.offline.records import SCAN
+
     console = Console()
     inputs = Inputs(arguments, console.report)
     with inputs.open_bag() as bag:
         grid = inputs.load_grid()
         plan = inputs.plan(bag)
+        if not any(topic.type == SCAN for topic in plan.sensors):
+            raise LocalizerError(
+                f"calibrate needs laser scans and an occupancy map, and lacks one of them for {bag.path}."
+            )
         replay = inputs.start(plan, grid)
 
         from mcl_localizer.offline.calibrate import fit, steps, text

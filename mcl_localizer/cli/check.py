@@ -36,10 +36,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not (arguments.bag or arguments.map or arguments.params or arguments.param):
         raise LocalizerError("there is nothing to check. Give a bag, --map MAP.yaml or --params FILE.")
+    from mcl_localizer.files.charts import load_charts
+
     findings: list[Finding] = []
     try:
         inputs = Inputs(arguments, findings.append)
         grid = _usable_map(inputs, findings)
+        load_charts(inputs.parameters)
         if arguments.bag:
             _examine_bag(arguments, inputs, grid, findings)
     finally:  # What was found before a refusal may explain it.
@@ -83,7 +86,7 @@ def _examine_bag(arguments: argparse.Namespace, inputs: Inputs, grid: Grid | Non
                 needs_start=arguments.initial_pose is None and not inputs.parameters.set_initial_pose,
                 start=arguments.start,
                 end=arguments.end,
-                namespace=arguments.namespace or "",
+                namespace=inputs.namespace(bag),
                 ignored=arguments.ignore_topic,
             )
 

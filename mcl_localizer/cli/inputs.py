@@ -49,8 +49,10 @@ class Inputs:
 
         self._arguments, self._report = arguments, report
         self.settings: dict[str, object] = {}
+        self._namespaces: list[str] = []
         for path in arguments.params:
-            self.settings |= read_parameter_file(path, arguments.namespace, self._warn)
+            self.settings |= (settings := read_parameter_file(path, arguments.namespace, self._warn))
+            self._namespaces.insert(0, settings.namespace)
         for text in arguments.param:
             self.settings |= parse_assignment(text)
         self.parameters, notes = read_settings(self.settings)
@@ -86,6 +88,15 @@ class Inputs:
 
         return read_cells(self.map, self._warn) if self.map else None
 
+    def namespace(self, bag: Bag) -> str:
+        """Return the robot's namespace: as given, or else the parameter files', if the bag has scans in it."""
+        from mcl_localizer.offline.records import SCAN
+
+        if self._arguments.namespace is not None:
+            return str(self._arguments.namespace)
+        scans = [topic.name for topic in bag.topics if topic.type == SCAN]
+        return next((space for space in self._namespaces if any(name.startswith(f"/{space}/") for name in scans)), "")
+
     def plan(self, bag: Bag) -> Plan:
         """Choose topics and frames, and report the choices."""
         from mcl_localizer.offline.plan import Plan
@@ -98,7 +109,7 @@ class Inputs:
             needs_start=arguments.initial_pose is None and not self.parameters.set_initial_pose,
             start=arguments.start,
             end=arguments.end,
-            namespace=arguments.namespace or "",
+            namespace=self.namespace(bag),
             ignored=arguments.ignore_topic,
         )
         for finding in plan.findings:

@@ -104,10 +104,13 @@ def read_cells(description: MapDescription, warn: Warn = ignore) -> Grid:
     except OSError as error:
         raise LocalizerError(f"cannot read {description.image}: {error.strerror or error}.") from error
     if greys > 0.01 * cells.size:  # More than the soft edges of a drawing would give.
+        cure = "Set it to 0.196." if description.free_thresh > _USUAL["free_thresh"] else ""
+        if description.mode == "scale":  # It rounds what is just above the threshold to 0.
+            cure = f"Set mode to trinary{', and free_thresh to 0.196' if cure else ''}."
         warn(
             "map_unknown_as_free",
             f"{description.path}: free_thresh {description.free_thresh:g} makes the grey of unknown space (205, "
-            f"{greys / cells.size:.0%} of the map) count as free, so searches look there too. Set it to 0.196.",
+            f"{greys / cells.size:.0%} of the map) count as free, so searches look there too. {cure}",
         )
     try:
         return Grid(cells, description.resolution, description.origin)

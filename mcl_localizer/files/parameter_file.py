@@ -16,7 +16,13 @@ _BODY = "ros__parameters"
 _Key: TypeAlias = "tuple[str, ...]"
 
 
-def read_parameter_file(path: str | Path, namespace: str | None = None, warn: Warn = ignore) -> dict[str, object]:
+class Settings(dict[str, object]):
+    """Values by dotted name, for the robot in `namespace`."""
+
+    namespace = ""
+
+
+def read_parameter_file(path: str | Path, namespace: str | None = None, warn: Warn = ignore) -> Settings:
     """Return the settings meant for the localizer, by dotted name. A named section wins over a wildcard.
 
     `namespace` picks one robot's sections; it is needed only if the file has sections for several.
@@ -32,7 +38,8 @@ def read_parameter_file(path: str | Path, namespace: str | None = None, warn: Wa
             f"{path} has no parameters for the localizer{f' in {namespace}' if namespace else ''}. Put them under "
             f"`amcl:` or `/**:`, then `ros__parameters:` (two underscores). Sections found: {found or 'none'}."
         )
-    settings: dict[str, object] = {}
+    settings = Settings()
+    settings.namespace = "/".join(space)
     for key, node in sorted(sections, key=lambda section: _precedence(section[0])):
         where = f"{path}: {'/'.join(key)}"
         body = next(value for name, value in node.items() if name.lower() == _BODY)

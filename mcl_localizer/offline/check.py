@@ -9,7 +9,7 @@ from mcl_localizer.core.grid import Grid
 from mcl_localizer.core.se2 import PoseLike
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Bag
-from mcl_localizer.offline.plan import Plan
+from mcl_localizer.offline.plan import LATE, STATIC, Plan
 from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.replay import Replay
 from mcl_localizer.pipeline.examiner import timing
@@ -96,7 +96,7 @@ def examine(plan: Plan, records: Iterable[Record], grid: Grid | None, initial_po
         if not isinstance(event, Finding):
             states[event.state.value] += 1
         elif event.code not in _NARRATION and (event.code != "jump" or states["tracking"]):  # Guesses may jump.
-            counts[event.code] += 1
+            counts[event.code] += event.level != "info"
             if event.code not in first or first[event.code].level == "info" != event.level:
                 first[event.code] = event._replace(message=event.message + _CURES.get(event.code, ""))
     examiner.try_mounts()
@@ -111,6 +111,8 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
     """Replay finds topics and frames by itself. Say which of them the node must be told."""
     given, _ = read_settings(settings)
     chosen = {name: getattr(plan.parameters, name) for name in (*_FRAME_SETTINGS, "global_frame_id", "odom_topic")}
+    if plan.tf_fault == LATE:  # The node would switch by itself.
+        del chosen["odom_source"]
     if not given.scan_topics and plan.sensors[0].type == SCAN:
         chosen["scan_topic"] = plan.sensors[0].name
     needed = [
@@ -119,8 +121,11 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
     findings = []
     if needed:
         findings.append(Finding("node_settings", f"On this robot, give the node {', '.join(needed)}.", "info"))
-    if not plan.frames.on_tf and given.odom_source != "topic":
-        link = f"{plan.frames.odom} -> {plan.frames.base}"
+    link = f"{plan.frames.odom} -> {plan.frames.base}"
+    if plan.tf_fault == STATIC:
+        message = f"The transform {link} is static, so to the node and to Nav2 the robot never moves. "
+        findings.append(Finding("static_odometry_tf", message + "Stop its publisher, and send the odometry on /tf."))
+    elif not plan.frames.on_tf and given.odom_source != "topic" and plan.tf_fault != LATE:
         message = f"TF has no odometry transform {link}. The localizer uses the topic, but Nav2 needs it on /tf: "
         findings.append(
             Finding("no_odometry_tf", message + "publish it, or set odom_source to topic if that is meant.")
@@ -139,11 +144,12 @@ def _outcome(replay: Replay, states: Counter[str]) -> Iterator[Finding]:
     if skipped := [f"{count} for {reason}" for reason, count in dropped.items() if reason != "no map"]:
         reasons = ", ".join(skipped).replace("for malformed", "as malformed")
         yield Finding("skipped", f"Of {total} observations, these were skipped: {reasons}.", "info")
-    if replay.pipeline.maps.grid is None:
+    if replay.pipeline.maps.area is None:
         yield Finding(
             "no_map", "With no usable map, the fit and the mount were not tested. Give one with --map.", "info"
         )
     elif total:
         shares = ", ".join(f"{state} {count / total:.0%}" for state, count in states.most_common())
-        hint = "" if states["tracking"] else " No place fitted beyond doubt; --initial-pose may settle it."
+        undecided = states["ambiguous"] + states["lost"] and not states["tracking"]
+        hint = " No place fitted beyond doubt; --initial-pose may settle it." if undecided else ""
         yield Finding("states", f"The state over {total} observations: {shares}.{hint}", "info")

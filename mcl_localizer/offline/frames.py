@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.records import ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record, is_static
 from mcl_localizer.pipeline.messages import frame_name, stamp_of
 
 Link = tuple[str, str]
@@ -27,6 +27,7 @@ class Survey:
     """The first transform of each link."""
     odometry: dict[str, Link] = field(default_factory=dict)
     sensors: dict[str, set[str]] = field(default_factory=dict)
+    has_laser: bool = False
 
     def add(self, record: Record, tags: Collection[str] = (), global_frame: str = "") -> None:
         """Note the frames of a transform, odometry or sensor message. The parent of one of the `tags` is a sensor."""
@@ -44,6 +45,7 @@ class Survey:
         elif record.type == ODOMETRY:
             self.odometry.setdefault(record.topic, link_of(message))
         else:
+            self.has_laser |= record.type == SCAN
             self.sensors.setdefault(record.topic, set()).add(frame_name(message.header.frame_id))
 
     def ancestry(self, frame: str, top: str | None = None) -> list[str]:
@@ -98,7 +100,12 @@ def choose_frames(survey: Survey, named: Mapping[str, Any], global_frame: str) -
     topics = {topic: link for topic, link in topics.items() if tree.joined(link[1], above[0])} or topics
     moving = sorted(link for link, stamps in tree.stamps.items() if stamps)
     if not odom:
-        odom = _odometry_frame(above, moving if source != "topic" else [], list(topics.values()), survey)
+        odom = _odometry_frame(above, moving if source != "topic" else [], list(topics.values()), global_frame, survey)
+    if odom == global_frame:
+        raise LocalizerError(
+            f"the odometry is in {odom}, which is also the map's frame. If it is odometry all the same, and no "
+            f"localizer's output, give the map's frame another name: -p global_frame_id:=other_{odom}. {survey}"
+        )
     topics = {topic: link for topic, link in topics.items() if link[0] in (odom, "")}
     if not base:
         base = _base_frame(tree, above, odom, [child for _, child in topics.values() if child])
@@ -114,15 +121,20 @@ def choose_frames(survey: Survey, named: Mapping[str, Any], global_frame: str) -
             f"there is no odometry from {odom} to {base} (odom_source is {source}). "
             f"Set odom_frame_id and base_frame_id to the robot's frames. {survey}"
         )
-    if not named.get("laser_mount") and not any(tree.joined(sensor, base) for sensor in sensors):
-        raise LocalizerError(
-            f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}. "
-            f"Give the mount with {_MOUNT_CURE}. {survey}"
-        )
     mounts = {link for sensor in sensors for link in _links(tree.ancestry(sensor, base))}
     used = mounts | _links(tree.ancestry(base, odom) if on_tf else [])
     placed = {child for _, child in used}
     rivals = {link for link in tree.stamps if link[1] in placed} - used
+    kept = Survey({link: stamps for link, stamps in tree.stamps.items() if link not in rivals})
+    if not (survey.has_laser and named.get("laser_mount")) and not any(kept.joined(s, base) for s in sensors):
+        problem = f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}"
+        cure = f"Give the mount with {_MOUNT_CURE}" if survey.has_laser else "Publish it, and record /tf_static too"
+        if any(tree.joined(sensor, base) for sensor in sensors):
+            links = " and ".join(" -> ".join(link) for link in sorted(rivals))
+            problem += (
+                f", except through {links}, which gives a frame a second parent. Publish that the other way round"
+            )
+        raise LocalizerError(f"{problem}. {cure}. {survey}")
     return Frames(odom, base, on_tf, usable, rivals, {link for link in mounts if len(tree.stamps[link]) == 1})
 
 
@@ -130,8 +142,10 @@ def _links(way: list[str]) -> set[Link]:
     return set(zip(way[1:], way, strict=False))
 
 
-def _odometry_frame(above: list[str], moving: list[Link], on_topics: list[Link], survey: Survey) -> str:
-    stated = [parent or "odom" for parent, _ in on_topics]
+def _odometry_frame(
+    above: list[str], moving: list[Link], on_topics: list[Link], global_frame: str, survey: Survey
+) -> str:
+    stated = [parent or "odom" for parent, _ in on_topics if parent != global_frame]
     parents = [parent for parent, _ in moving]
     carrying = [parent for parent, child in moving if child in above]
     carrying_base = [
@@ -148,6 +162,7 @@ def _odometry_frame(above: list[str], moving: list[Link], on_topics: list[Link],
         [frame for frame in parents if "odom" in frame.lower()],
         [frame for frame in carrying_base if frame in carrying] or carrying_base,
         [frame for frame in carrying if frame == above[-1] and "base" not in frame],
+        [parent for parent, _ in on_topics],  # In the map's frame: more likely a localizer's output, or ground truth.
     ):
         if len(set(choices)) == 1:
             return choices[0]

@@ -19,6 +19,7 @@ from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.messages import frame_name
 from mcl_localizer.pipeline.settings import read_settings
 
+STATIC, LATE = "is a static transform", "starts late"
 _SECOND = 10**9
 _MARGIN = 2 * _SECOND  # Odometry is read this far outside the time range, to place the first and last scans.
 _SURVEY_STEP, _SURVEY_LIMIT = 3 * _SECOND, 120 * _SECOND
@@ -55,6 +56,7 @@ class Plan:
         self.sensors = choose_sensors(catalogue, ids, not mapless, self._say)
         near = self.sensors[0].name
         self._chosen: dict[str, object] = {}
+        self._auto = given.odom_source == "auto"  # Named or not, it leaves the choice to us.
         if ranges := [topic.name for topic in self.sensors if topic.type == RANGE]:
             self._chosen["sonar_topics"] = ranges
         self._global_frame = frame_name(given.global_frame_id)
@@ -66,6 +68,7 @@ class Plan:
         self._motion = transforms + self._choose_motion(catalogue, transforms, static)
         self._unwanted = self.frames.rivals | self.frames.sent_once
         self._latched += [*map(self._without_rivals, static), *map(self._as_static, sorted(self.frames.sent_once))]
+        settings = {name: value for name, value in settings.items() if name != "odom_source" or not self._auto}
         self.parameters, _ = read_settings({**self._chosen, **settings})
 
     def add_brightness(self) -> Topic:
@@ -147,21 +150,23 @@ class Plan:
         absent = optional and not any(topic.name in names for topic in catalogue.topics)
         candidates = [] if absent else catalogue.candidates(ODOMETRY_INPUT, near)
         try:
-            self.frames = frames = self._survey(named, transforms + candidates, static)
+            frames = self._survey(named, transforms + candidates, static)
         except LocalizerError as error:
             hint = f" It has no {names[0]}, which odom_topic names." if absent and names else ""
             problem = f"cannot be replayed: {error}{hint}"
             if candidates:
                 raise LocalizerError(f"{self.bag.path} {problem}") from error
             raise catalogue.refusal(problem.rstrip(".")) from error
+        if frames is None:
+            raise LocalizerError(
+                f"{self.bag.path} has no message on {near} that can be read in this time range. "
+                "Check --start and --end, or name another topic."
+            )
+        self.frames = frames
         topics = [topic for topic in candidates if topic.name in frames.odometry_topics]
-        if (
-            frames.on_tf
-            and len(topics) == 1
-            and "odom_source" not in named
-            and self._outlasts_tf(topics[0], transforms)
-        ):
-            self._say("bag_odometry_stops", f"The odometry on TF stops early, while {topics[0].name} goes on.")
+        self.tf_fault = self._tf_fault(topics[0], transforms) if self._auto and len(topics) == 1 else ""
+        if self.tf_fault:  # Left to itself, the pipeline takes whatever TF has.
+            self._say("bag_odometry_on_tf", f"The odometry on TF {self.tf_fault}, so {topics[0].name} stands in.")
             self._chosen["odom_source"] = "topic"
         elif frames.on_tf:
             topics = []  # Decoding it would be wasted.
@@ -179,15 +184,20 @@ class Plan:
                 self._say("bag_recorded_localization", f"Ignoring the recorded transform {parent} -> {child}.")
         return topics
 
-    def _outlasts_tf(self, topic: Topic, transforms: list[Topic]) -> bool:
-        """Say whether the replay's last seconds have odometry on `topic` alone."""
-        ending = Survey()
+    def _tf_fault(self, topic: Topic, transforms: list[Topic]) -> str:
+        """If TF has odometry that is worse than the topic's, say how."""
+        frames, ending = self.frames, Survey()
+        if not frames.on_tf and self.survey.ancestry(frames.base, frames.odom):
+            return STATIC
         for record in self.bag.read([topic, *transforms], max(0, self.end - _SURVEY_STEP), self.end + _MARGIN):
             ending.add(record)
-        return bool(ending.odometry) and not any(parent == self.frames.odom for parent, _ in ending.stamps)
+        carried = [child for parent, child in ending.stamps if parent == frames.odom]
+        if not ending.odometry or frames.on_tf == any(self.survey.joined(child, frames.base) for child in carried):
+            return ""
+        return "stops early" if frames.on_tf else LATE
 
-    def _survey(self, named: Mapping[str, Any], topics: list[Topic], static: list[Record]) -> Frames:
-        """Read until the frames are clear. Publishers start at different times, so that may take several steps."""
+    def _survey(self, named: Mapping[str, Any], topics: list[Topic], static: list[Record]) -> Frames | None:
+        """Read until the frames are clear, which takes several steps if publishers start late. None: no observation."""
         self.survey = survey = Survey()
         for record in static:
             survey.add(record)
@@ -208,9 +218,7 @@ class Plan:
             raise LocalizerError(
                 f"no tag of landmarks_file ({listed}) is seen. An id must be the tag's frame. {survey}"
             )
-        if first is None:
-            raise LocalizerError(f"no message on {self.sensors[0].name} can be read in this time range")
-        return choose_frames(survey, named, self._global_frame)
+        return None if first is None else choose_frames(survey, named, self._global_frame)
 
 
 def _time_range(bag: Bag, start: float, end: float) -> tuple[int, int]:

@@ -34,7 +34,9 @@ def choose_sensors(catalogue: Catalogue, ids: tuple[str, ...], has_map: bool, sa
     if not sensors:
         wanted = f"geometry_msgs/PoseArray topic named {REFLECTORS.usual_name}, nor tags on /tf"
         wanted = wanted if ids else "sensor_msgs/LaserScan topic, nor any of sensor_msgs/Range"
-        raise catalogue.refusal(f"has no {wanted}{f' in {catalogue.namespace}' if catalogue.namespace else ''}")
+        where = f" in {catalogue.namespace}" if catalogue.namespace else ""
+        hint = "" if charted else ". Other sensors need landmarks_file or ceiling_file"
+        raise catalogue.refusal(f"has no {wanted}{where}{hint}")
     return sensors
 
 

@@ -72,7 +72,11 @@ class Catalogue:
         of_type = {topic.name: topic for topic in self.topics if topic.type == kind.type}
         for name in names:
             if name not in of_type:
-                raise self.refusal(f"has no {_short(kind.type)} messages on {name}, which {parameter} names")
+                problem = f"has no {_short(kind.type)} messages on {name}, which {parameter} names"
+                inner = [other for other in of_type if other.endswith(name)]
+                if inner and self.named[parameter] == name[1:]:
+                    problem += f". For {inner[0]}, add --namespace {inner[0].removesuffix(name)}"
+                raise self.refusal(problem)
         if names:
             return [of_type[name] for name in names]
         parts = (near.rpartition("/")[0] or self.namespace).strip("/").split("/")

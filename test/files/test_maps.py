@@ -109,6 +109,13 @@ def test_oddities_load_with_a_warning(load, entries, code):
     assert load.said == [code]
 
 
+def test_in_scale_mode_the_cure_for_unknown_as_free_is_the_mode(load, tmp_path):
+    load(mode="scale")
+    said = []
+    load_map(tmp_path / "map.yaml", lambda _, message: said.append(message))
+    assert len(said) == 1 and said[0].endswith("Set mode to trinary.")
+
+
 @pytest.mark.parametrize(
     ("entries", "cause"),
     [

@@ -62,6 +62,8 @@ def test_a_map_that_reads_but_is_unusable_is_a_warning(check, bag, tmp_path):
         ([], "nothing to check"),
         (["--map", "absent.yaml"], "absent.yaml"),
         (["-p", "max_particles:=2e9"], "max_particles"),
+        (["-p", "landmarks_file:=absent.yaml"], "absent.yaml"),
+        (["-p", "ceiling_file:=absent.yaml"], "absent.yaml"),
     ],
 )
 def test_refusals(check, words, named):
@@ -85,6 +87,28 @@ def test_missing_frames_are_named_and_the_scans_are_still_examined(check, record
         records = without(records, topic)
     code, text = check(write_bag(tmp_path / "bag", edited(records, "/scan", lambda scan, _: scan.ranges[:90].fill(0))))
     assert code == 1 and words in text and "50% zero" in text
+
+
+def test_a_time_range_without_scans_is_refused(check, bag):
+    code, text = check(bag, "--start", 0.02, "--end", 0.03)
+    assert code == 2 and "--start" in text and "Frames are missing" not in text
+
+
+def test_odometry_that_is_static_on_tf_is_a_fault_but_one_recorded_late_is_not(check, records, tmp_path):
+    start = records[0].time
+    fixed = messages.tf(start, [messages.transform(start, "odom", "base_footprint", [0] * 6)], "/tf_static")
+    code, text = check(write_bag(tmp_path / "static", merged(without(records, "/tf"), fixed)))
+    assert code == 1 and "odom -> base_footprint is static" in text
+    late = [record for record in records if record.topic != "/tf" or record.time > start + 5 * 10**9]
+    assert check(write_bag(tmp_path / "late", late)) == (0, "Found nothing wrong.")
+
+
+def test_names_in_a_parameter_file_are_relative_to_its_namespace(check, bag, records, tmp_path):
+    (params := tmp_path / "nav2.yaml").write_text("/r2/amcl:\n  ros__parameters:\n    scan_topic: scan\n")
+    robots = [record._replace(topic=name + record.topic) for record in records[:60] for name in ("/r1", "/r2")]
+    for path, topic in ((write_bag(tmp_path / "robots", robots), "/r2/scan"), (bag, "/scan")):
+        assert check(path, "--params", params, "--end", 1)[0] == 0
+        assert f"Using scans from {topic}" in check.text
 
 
 def test_scans_and_odometry_on_different_clocks(check, records, tmp_path):

@@ -84,6 +84,15 @@ LAYOUTS = {
         scans() + MOUNT + tf("odom base_link", times=range(1, 6)) + odometry("odom", "base_link"),
         "odom base_link /odom",
     ),
+    "TF starts late": (
+        scans() + MOUNT + tf("odom base_link", times=range(8, 12)) + odometry("odom", "base_link"),
+        "odom base_link /odom",
+    ),
+    "TF is static": (scans() + static("odom base_link laser") + odometry("odom", "base_link"), "odom base_link /odom"),
+    "ground truth as a topic": (
+        scans() + MOUNT + odometry("wheels", "base_link", "/pose") + odometry("map", "base_link", "/truth"),
+        "wheels base_link /pose",
+    ),
     "late odometry": (scans() + MOUNT + tf("odom base_link", times=range(8, 12)), "odom base_link TF"),
     "two robots on one TF": (
         scans() + MOTION + tf("odom2 base2") + odometry("odom2", "base2", "/other"),
@@ -101,6 +110,16 @@ def test_the_one_sensible_choice_is_made_and_said(plan, layout):
     assert f"Using odometry {odom} -> {base} from {source}." in [finding.message for finding in chosen.findings]
     fed = {record.topic for record in chosen.records() if record.type != TRANSFORMS}
     assert fed == {records[0].topic, source} - {"TF"}
+
+
+@pytest.mark.parametrize("settings", [{}, {"odom_source": "auto"}])
+@pytest.mark.parametrize("layout", ["TF stops", "TF starts late", "TF is static"])
+def test_the_topic_that_stands_in_for_tf_is_the_only_source(plan, layout, settings):
+    assert plan(LAYOUTS[layout][0], settings).parameters.odom_source == "topic"
+
+
+def test_another_frame_in_odom_is_not_taken_for_late_odometry(plan):
+    assert not plan(scans() + MOUNT + tf("odom dock") + odometry("odom", "base_link")).tf_fault
 
 
 TWO_LASERS = scans("/front") + scans("/rear") + MOTION
@@ -123,6 +142,13 @@ TWO_ODOMETRIES = scans() + MOUNT + odometry("odom", "base_link", "/wheels") + od
         (TWO_ODOMETRIES, {"odom_source": "tf"}, "no odometry"),
         (scans() + tf("map base_link laser"), {}, "no odometry"),
         (scans() + tf("odom base_link"), {}, "base_link.*'laser'.*laser_mount"),
+        (scans() + MOUNT + odometry("map", "base_link"), {}, "also the map's frame.*-p global_frame_id:="),
+        (
+            scans() + MOUNT + tf("odom base_footprint") + static("base_link base_footprint"),
+            {},
+            "base_link -> base_footprint, which gives a frame a second parent.*laser_mount",
+        ),
+        (ROBOTS, {"scan_topic": "scan"}, "For /r1/scan, add --namespace /r1"),
     ],
 )
 def test_otherwise_the_choices_are_listed(plan, records, settings, cause):

@@ -55,6 +55,17 @@ def test_replay_refuses_ids_that_match_no_frame_and_lists_the_frames(tmp_path, c
     assert "camera -> tag_1" in said
 
 
+def test_a_robot_with_tags_gets_no_advice_meant_for_a_laser(tmp_path, capsys):
+    drive, bag = record(tmp_path, Detector(office.landmarks()))
+    words = ["-p", f"landmarks_file:={write_landmarks(tmp_path, office.landmarks())}"]
+    assert run("check", bag, *words, *START, "--end", 2) == 0
+    assert "tracking" in (said := capsys.readouterr().out) and "--map" not in said
+    assert run("calibrate", bag, *words) == 2 and "needs laser scans" in capsys.readouterr().err
+    unmounted = write_bag(tmp_path / "unmounted", (each for each in drive.records() if each.topic != "/tf_static"))
+    assert run("replay", unmounted, *words, "-p", "laser_mount:=[0, 0, 0, 0, 0, 0]") == 2
+    assert "frame 'camera'. Publish it" in capsys.readouterr().err
+
+
 def test_a_ceiling_built_with_a_camera_serves_a_light_sensor_at_dusk(tmp_path):
     lamps, output = Lamps(office.world()), tmp_path / "ceiling.yaml"
     _, bag = record(tmp_path, Laser(), Skyward(lamps))
