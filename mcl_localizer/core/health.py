@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections import deque
 from enum import Enum
 
 from mcl_localizer.core.sensors.base import Rating
 
 _SHOCK = 0.3  # A fall in fit, from one observation to the next, that suggests that the robot was carried.
 _DENT = 0.2  # A lesser one, which a bad patch of the map causes too.
-_MENDED = 0.12  # How near the fit must come to what it was, for a fall to count as made good.
+_MADE_GOOD = 0.12  # How near the fit must come to what it was, for a fall to count as made good.
 _AFTERMATH = 3.0  # Metres after which the lower fit is taken as the new normal.
 _PROOF = 1.0  # Metres of good fit that prove a pose that was only a guess.
 _DISPROOF = 3.0  # Metres of contradiction that undo that. A door that was shut in the map causes less.
@@ -37,6 +38,7 @@ class Health:
         self.proven = False  # The map has borne this pose out, and has not refuted it since.
         self.shaken = False  # The fit fell at a stroke, and has not come back.
         self.former: float | None = None  # The fit before a recent fall of either kind that has not been made good.
+        self._recent = deque([1.0], maxlen=4)
         self._evidence = self._supported = self._opposed = self._since_fall = 0.0
 
     def add(self, rating: Rating, evidence: float = 1.0, metres: float = 0.0, mended: float = 0.0) -> bool:
@@ -46,14 +48,10 @@ class Health:
         """
         if evidence <= 0:
             return False
-        fall = self.good * evidence * (self.fit - rating.fit)
-        shock = fall > _SHOCK or (fall > _MENDED and fall + mended > 2 * _SHOCK)
-        dent = shock or fall + mended * (fall > _MENDED) > _DENT
-        self._since_fall = 0.0 if dent else self._since_fall + metres
-        if dent:
-            self.former = max(self.fit, self.former or 0.0)
-        elif self.former is not None and (self.fit > self.former - _MENDED or self._since_fall > _AFTERMATH):
-            self.former = None
+        # Lasers take turns and crowds flicker, so a fall counts from the worst of the last few ratings.
+        fall = self.good * evidence * (min(self.fit, *self._recent) - rating.fit)
+        self._recent.append(rating.fit)
+        shock, dent = self._note_fall(fall, mended, metres)
         if fall > 2 * _SHOCK and rating.fit < 0.2:  # No crowd or doorway does that. Say so now, not a scan later.
             self.proven, self._evidence = False, 0.0
         self._evidence += evidence
@@ -69,6 +67,17 @@ class Health:
             self._supported, self._opposed = self._supported + metres, self._opposed * self.doubtful
             self.proven = self.proven or (self._supported > _PROOF and not self.doubtful)
         return dent
+
+    def _note_fall(self, fall: float, mended: float, metres: float) -> tuple[bool, bool]:
+        """Keep `former`, and say whether the fall is a shock, and whether it is at least a dent."""
+        unaided = fall + mended if fall > _MADE_GOOD else fall
+        shock, dent = fall > _SHOCK or unaided > 2 * _SHOCK, unaided > _DENT
+        self._since_fall = 0.0 if dent else self._since_fall + metres
+        if dent:
+            self.former = max(self.fit, self.former or 0.0)
+        elif self.former is not None and (self.fit > self.former - _MADE_GOOD or self._since_fall > _AFTERMATH):
+            self.former = None
+        return shock, dent
 
     def __str__(self) -> str:
         return f"the fit is {self.fit:.2f}, and the map rules out {self.conflict:.0%} of the readings"

@@ -96,19 +96,37 @@ class Tracker:
             return Progress(step, None)
         # A few readings cannot arbitrate between the prediction and the filter. The next scan will.
         estimate, rating = self._refine(starts if sensor.refines else starts[:1], sensor, observation)
-        refined, mended = sensor.refines and not self.anywhere, 0.0
-        if refined and rating and (caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation)):
+        if sensor.refines and not self.anywhere:
+            return self._conclude(step, predicted, estimate, rating, sensor, observation)
+        if unaided and predicted is not None and self.estimate is not None and self.estimate.is_compact():
+            self._wary.note(step, gaussian.offsets(estimate.pose, predicted.pose) * (not self.anywhere))
+        self._settle(estimate, may_hold=False)
+        return Progress(step, rating)
+
+    def _conclude(
+        self,
+        step: Array,
+        predicted: Estimate | None,
+        estimate: Estimate,
+        rating: Rating | None,
+        sensor: SensorModel[Any],
+        observation: Any,
+    ) -> Progress:
+        """Adopt a refined estimate, after looking for a slip, and learn from how far it is from the prediction."""
+        before, mended = self.estimate, 0.0
+        if rating is not None and (caught := self._slips.catch(estimate.pose, rating.fit, sensor, observation)):
             mended, (estimate, rating) = caught[1].fit - rating.fit, caught
             self._bring_filter(estimate, surprising=True)
-        if refined and self.estimate is not None and predicted is not None and rating is not None:
-            estimate = estimate if rating.fit > _FEEBLE else predicted
-            claimed, step = step, _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
-            self._wheels.note(claimed, step)
-            self.easing.note(predicted.pose, estimate.pose, self.estimate.covariance)
-        elif unaided and predicted is not None and self.estimate is not None and self.estimate.is_compact():
-            self._wary.note(step, gaussian.offsets(estimate.pose, predicted.pose) * (not self.anywhere))
-        self._settle(estimate, refined)
-        return Progress(step, rating, mended)
+        if before is None or predicted is None or rating is None:
+            self._settle(estimate, may_hold=True)
+            return Progress(step, rating, mended)
+        estimate = estimate if rating.fit > _FEEBLE else predicted
+        seen = _learn(predicted.pose, estimate.pose, step, rating.fit > 0.5, self._slack)
+        self.easing.note(predicted.pose, estimate.pose, before.covariance)
+        if not self._settle(estimate, may_hold=True):  # The same correction would come again with every scan.
+            return Progress(step, rating, mended)
+        self._wheels.note(step, seen)
+        return Progress(seen, rating, mended)
 
     def _predict(self, estimate: Estimate, motion: MotionModel, step: Array) -> Estimate:
         self._since_estimate = step = gaussian.compose(self._since_estimate, step)
@@ -165,15 +183,16 @@ class Tracker:
             message = "The odometry is worse than its noise parameters claim. Tracking goes on from the scans."
             self._report(Finding("odometry_noise", message + " `mcl_localizer calibrate` fits better values."))
 
-    def _settle(self, estimate: Estimate, refined: bool) -> None:
-        """Adopt the estimate, unless the robot is parked: the same view again adds only jitter and false certainty."""
+    def _settle(self, estimate: Estimate, may_hold: bool) -> bool:
+        """Adopt the estimate, or say no if the robot is parked: the same view adds only jitter and false certainty."""
         forward, left, turn = self._since_estimate.tolist()
         self._parked = self._parked + 1 if math.hypot(forward, left) < 0.002 and abs(turn) < 0.001 else 0
-        if refined and self._parked > 0 and self.estimate is not None:
+        if may_hold and self._parked > 0 and self.estimate is not None:
             metres, radians = se2.separation(self.estimate.pose, estimate.pose)
             if metres < 0.03 and radians < 0.012:
-                return
+                return False
         self.estimate, self._since_estimate = estimate, _STILL
+        return True
 
 
 @kernel

@@ -16,6 +16,7 @@ from mcl_localizer.core.sensors.base import Rating
 CLEARLY_BETTER = 0.25  # The gain in fit that justifies a jump.
 SLIDE = 2.5  # Metres that a pose may drift along a corridor unnoticed.
 _SOUND = 0.75  # The least fit that is worth leaving a tolerable pose for.
+_CHANCE = 0.05  # How much the fit varies between equally good places.
 _FEW = 8  # Places. The best of many more is hardly likelier than any.
 
 
@@ -40,13 +41,14 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
         mine += max(health.unmapped, rating.unmapped if rating else 0)
     best = float(found.fit[0])
     margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, _SOUND)
-    if _restores(found, health):
+    restores = _restores(found, health)
+    if restores:
         margin = 0.6 * CLEARLY_BETTER
     if health.contradicted and is_certain(found):
         floor = 0.4
     if best < max(mine + margin, floor) or len(found.near(pose, 0.2, 0.1)):
         return False
-    compelling = best >= 0.85 and found.views >= (3 if _restores(found, health) else 4)
+    compelling = best >= 0.85 and found.views >= (3 if restores else 4)
     if health.unbroken and not len(found.near(pose, SLIDE)) and not compelling:
         return False
     # Where many places fit, some beat a cluttered view by chance. Clutter lets no beam through a wall, though.
@@ -55,12 +57,12 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
 
 def suffices_nearby(health: Health) -> float:
     """Return the fit at which a place nearby explains the trouble, so that none further away need be considered."""
-    return max(health.fit + CLEARLY_BETTER, _SOUND) if health.former is None else health.former - 0.05
+    return max(health.fit + CLEARLY_BETTER, _SOUND) if health.former is None else health.former - _CHANCE
 
 
 def _restores(found: Places, health: Health) -> bool:
     """Say whether the best place gives back all of the fit that was lost at a stroke."""
-    return health.former is not None and found.fit[0] > health.former - 0.05
+    return health.former is not None and found.fit[0] > health.former - _CHANCE
 
 
 def are_few(found: Places, health: Health) -> bool:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.grid import UNKNOWN, Grid
-from mcl_localizer.offline.simulator import Drive, Route, World, box, office
+from mcl_localizer.core.search import Lattice
+from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, office_cells
 
@@ -87,3 +88,16 @@ def test_a_covered_laser_causes_no_jump():
     angles = np.linspace(-math.pi, math.pi, 360, endpoint=False)
     drive = office_drive()
     assert_no_jump(Trial(drive).play(edited(drive.records(), "/scan", cover)), tracks_again=15.0)
+
+
+def test_one_of_two_lasers_in_a_crowd_causes_no_flood_of_searches(monkeypatch):
+    def crowd(scan, number):
+        if number % 2:
+            scan.ranges[:] = np.minimum(scan.ranges, np.where(np.arange(360) % 4, 0.7, np.inf))
+
+    searches, search = [], Lattice.search
+    monkeypatch.setattr(Lattice, "search", lambda *arguments: searches.append(1) or search(*arguments))
+    drive = office_drive(sensors=[Laser(frame="high"), Laser(frame="low")])
+    trial = Trial(drive).play(edited(drive.records(), "/scan", crowd))
+    trial.assert_tracks(metres=0.2)
+    assert len(searches) < 0.05 * len(trial.results)

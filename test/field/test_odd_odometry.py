@@ -112,16 +112,21 @@ def test_odometry_worse_than_claimed_gets_a_warning_and_no_jump(error):
     assert [finding.level for finding in trial.said("odometry", "noise")][:1] == ["warning"]
 
 
+def worst_error_after_pillars(route, share):
+    """The last 25 m are bare, so the wheels alone would be 1.5 m out."""
+    world = World(box(0, 0, 60, 3), [box(x, 0, x + 0.4, 0.5) for x in (2, 5, 7, 11, 14, 16, 19)])
+    lasers = [Laser(range_max=4.0, rate=5.0)]
+    drive = Drive(world, route, lasers, lambda wheels, _: wheels * (1 + share, 1, 1), odometry_rate=10.0)
+    return Trial(drive, grid=drawn_grid(world)).play().errors()[0].max()
+
+
 @pytest.mark.parametrize("share", [-0.06, 0.06])
 def test_a_scale_error_learnt_among_pillars_does_not_add_up_along_a_bare_corridor(share):
-    pillars = [box(x, 0, x + 0.4, 0.5) for x in (2, 5, 7, 11, 14, 16, 19)]
-    world = World(box(0, 0, 60, 3), pillars)
-    drive = Drive(
-        world,
-        Route((1.0, 1.5, 0.0)).move(48, forward=1.0),
-        [Laser(range_max=4.0, rate=5.0)],
-        lambda wheels, _: wheels * (1 + share, 1, 1),
-        odometry_rate=10.0,
-    )
-    errors = Trial(drive, grid=drawn_grid(world)).play().errors()[0]
-    assert errors.max() < 0.3  # the wheels alone are 1.5 m out over the bare 25 m
+    assert worst_error_after_pillars(Route((1.0, 1.5, 0.0)).move(48, forward=1.0), share) < 0.3
+
+
+def test_frequent_stops_do_not_spoil_the_learnt_scale():
+    route = Route((1.0, 1.5, 0.0))
+    for _ in range(5):
+        route = route.move(4, forward=1.0).park(20)
+    assert worst_error_after_pillars(route.move(28, forward=1.0), 0.06) < 0.3
