@@ -26,6 +26,7 @@ from mcl_localizer.core.wheels import Wheels
 
 _AGREEMENT = 14.0  # A squared Mahalanobis distance that three honest dimensions exceed once in 300.
 _FEEBLE = 0.3  # At a lower fit, it is things not on the map that pull at the pose.
+_NARROW = 0.12**2  # A variance of position.
 _STILL = np.zeros(3)
 _LEAST_SPREAD = gaussian.isotropic(0.02, 0.01)  # Or particles would be stacked on one pose until the robot moves.
 
@@ -144,8 +145,10 @@ class Tracker:
         filtered = Estimate(filtered.pose, filtered.covariance + _LEAST_SPREAD)
         pose, covariance, distance = gaussian.intersect(*predicted[:2], *filtered[:2])
         close = math.hypot(pose[0] - predicted.pose[0], pose[1] - predicted.pose[1]) < 0.15
-        # The filter's mean carries sampling noise, which would add up along a corridor. So it only nudges the pose.
-        pose = gaussian.part_way(predicted.pose, pose, 0.25)
+        # The filter's mean carries sampling noise, which would add up along a corridor. So it only nudges the pose,
+        # and the less the wider its cloud is.
+        width = float(filtered.covariance[0, 0] + filtered.covariance[1, 1]) / _NARROW
+        pose = gaussian.part_way(predicted.pose, pose, 0.25 / (1 + width**2))
         return [Estimate(pose, covariance)] if close and distance < _AGREEMENT else [predicted, filtered]
 
     def _refine(
