@@ -63,7 +63,9 @@ class _Inputs(Settings):
 class _Start(Settings):
     """Start and recovery"""
 
-    set_initial_pose: bool = setting(False, "Start from initial_pose.")
+    set_initial_pose: bool = setting(
+        False, "Start from initial_pose, which may also be a list: [x, y, yaw] or [x, y, z, yaw]."
+    )
     initial_pose_x: float = setting(0.0, "The start's x, in metres.", _ANYWHERE, name="initial_pose.x")
     initial_pose_y: float = setting(0.0, "The start's y, in metres.", _ANYWHERE, name="initial_pose.y")
     initial_pose_z: float = setting(0.0, "Unused, as in AMCL.", _ANYWHERE, name="initial_pose.z")

@@ -32,6 +32,7 @@ _ALIASES = {
     "diff-corrected": "differential",
     "omni-corrected": "omni",
 }
+_POSE_FIELDS = {3: ("x", "y", "yaw"), 4: ("x", "y", "z", "yaw")}
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _OF_ROS = re.compile(r"use_sim_time|start_type_description_service|qos_overrides\..*|/?bond_disable_heartbeat_timeout")
 _OF_NAV2 = ("service_introspection_mode", "introspection_mode", "allow_parameter_qos_overrides")
@@ -44,7 +45,7 @@ def read_settings(settings: Mapping[str, object], current: Parameters | None = N
     """
     given: dict[str, Any] = {}
     notes = []
-    for name, value in settings.items():
+    for name, value in _spelt_out(settings):
         known = name if name in SPECS else name.strip().lower()
         if known in SPECS:
             value = _coerce(SPECS[known], value)
@@ -64,6 +65,15 @@ def read_settings(settings: Mapping[str, object], current: Parameters | None = N
         if idle := [name for name in names if name in given]:
             notes.append(f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect: {reason}")
     return parameters, notes
+
+
+def _spelt_out(settings: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+    """Many files give initial_pose as a list. AMCL ignores that, and starts at the origin."""
+    for name, value in settings.items():
+        if name == "initial_pose" and (fields := _POSE_FIELDS.get(len(numbers := _flatten(value)))):
+            yield from ((f"{name}.{field}", number) for field, number in zip(fields, numbers, strict=True))
+        else:
+            yield name, value
 
 
 def _implied(given: Mapping[str, Any], current: Parameters | None, notes: list[str]) -> dict[str, Any]:

@@ -22,6 +22,11 @@ class Waiting:
     waited: int = 0
     error: Unavailable | None = None
 
+    def is_overtaken_by(self, placed: Waiting) -> bool:
+        """Say whether to give up, now that one that came later has been placed and the pose moves on."""
+        from_the_future = self.source == placed.source
+        return from_the_future or (self.error is not None and not self.error.gap and self.stamp <= placed.stamp)
+
 
 class Queue:
     def __init__(self) -> None:
@@ -65,7 +70,9 @@ class Queue:
                     blocked[waiting.source] = waiting
                     self._entries.append(waiting)
                 continue
-            if blocked.pop(waiting.source, None):  # Those that it has overtaken have stamps from the future.
-                yield from [(old, None) for old in self._entries if old.source == waiting.source]
-                self._entries = [old for old in self._entries if old.source != waiting.source]
+            if self._entries:
+                blocked.pop(waiting.source, None)
+                overtaken = [old for old in self._entries if old.is_overtaken_by(waiting)]
+                self._entries = [old for old in self._entries if not old.is_overtaken_by(waiting)]
+                yield from [(old, None) for old in overtaken]
             yield waiting, found

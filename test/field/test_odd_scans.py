@@ -174,3 +174,15 @@ def test_one_good_scan_in_three_converges_with_rare_resampling():
     centre = weights @ poses[:, :2]
     assert math.dist(centre, drive.route.end[:2]) < 0.4
     assert weights @ ((poses[:, :2] - centre) ** 2).sum(axis=1) < 0.2**2
+
+
+def test_a_scan_in_an_unknown_frame_keeps_its_turn_and_the_pose_of_its_time():
+    def stray(scan, number):
+        if number == 20:
+            scan.header.frame_id = "stray"
+
+    trial = play_scans(stray)
+    stamps = [result.stamp for result in trial.results]
+    assert stamps == sorted(stamps)
+    trial.assert_tracks(share=1.0)
+    assert trial.said("Dropped", "'stray'")

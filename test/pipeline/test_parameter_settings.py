@@ -116,3 +116,9 @@ def test_any_value_is_accepted_or_refused_by_name(settings):
         read_settings(settings)
     except LocalizerError as error:
         assert any(name in str(error) for name in settings)
+
+
+@pytest.mark.parametrize("numbers", [[2, -3.5, 0.5], [2.0, -3.5, 0.0, 0.5]], ids=["x y yaw", "x y z yaw"])
+def test_an_initial_pose_may_be_a_list(numbers):
+    parameters, _ = read_settings({"set_initial_pose": True, "initial_pose": numbers})
+    assert (parameters.initial_pose_x, parameters.initial_pose_y, parameters.initial_pose_yaw) == (2.0, -3.5, 0.5)
