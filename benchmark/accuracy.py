@@ -1,4 +1,4 @@
-"""Tracking, cold starts, kidnappings and crowds on the long real drives."""
+"""Tracking, cold starts, kidnappings, crowds and wrong maps on the long real drives."""
 
 from __future__ import annotations
 
@@ -133,7 +133,20 @@ def kidnappings(run: Run, seed: int) -> str:
     return f"of {_TRIALS}, {within[0]} over within 1 m and {within[1]} within 10 m; {_honesty(tally)}"
 
 
-TRIALS = {trial.__name__: trial for trial in (tracking, cold_starts, kidnappings, crowd)}
+def wrong_map(run: Run, seed: int) -> str:
+    """Start cold on another office building's map, with a 5 m laser, which makes places look more alike."""
+    other = load("freiburg_079" if run.name == "intel_lab" else "intel_lab")
+    shares = []
+    for first in _places(run, np.random.default_rng(seed))[::4]:
+        records = run.records(run.stretch(first, _STRETCH))
+        results, _ = other.replay(records, None, random_seed=seed, laser_max_range=5.0)
+        shares.append(np.mean([result.state is State.TRACKING for result in results]))
+    return (
+        f"of {len(shares)}, {np.count_nonzero(shares)} ever tracking; tracking for {np.mean(shares):.1%} of the scans"
+    )
+
+
+TRIALS = {trial.__name__: trial for trial in (tracking, cold_starts, kidnappings, crowd, wrong_map)}
 
 
 def main(argv: list[str] | None = None) -> None:
