@@ -17,6 +17,11 @@ from rclpy.node import Node
 from rclpy.qos import QoSProfile
 
 try:
+    from rclpy.event_handler import SubscriptionEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import SubscriptionEventCallbacks
+
+try:
     from rclpy.impl.implementation_singleton import rclpy_implementation as _rclpy
 
     DIRECT = hasattr(_rclpy.Subscription, "take_message") and hasattr(_rclpy.WaitSet, "add_subscription")
@@ -38,7 +43,11 @@ class Mailbox:
         self._node, self._ring = node, ring
         self.queue: deque[bytes] = deque(maxlen=qos.depth)
         group = _Unspun() if DIRECT else MutuallyExclusiveCallbackGroup()
-        self.subscription = Node.create_subscription(node, kind, topic, self._put, qos, callback_group=group, raw=True)
+        # Nothing would take a QoS event, and in Fast DDS one left untaken ends every wait at once.
+        events = SubscriptionEventCallbacks(use_default_callbacks=False)
+        self.subscription = Node.create_subscription(
+            node, kind, topic, self._put, qos, callback_group=group, event_callbacks=events, raw=True
+        )
 
     def _put(self, data: bytes) -> None:
         self.queue.append(data)
