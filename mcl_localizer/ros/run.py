@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -32,6 +33,20 @@ def run(words: Sequence[str]) -> int:
             rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
         except RuntimeError as error:
             raise LocalizerError(f"ROS refused the command line: {error}") from error
+    _serve(notes, wait_for_stop)
+    # Only this frees rclpy's lifecycle services. Without it the node would haunt the graph for 20 s, and swallow
+    # requests that are meant for its successor.
+    gc.collect()
+    rclpy.shutdown()
+    if any(thread.name.startswith(("compile", "search")) for thread in threading.enumerate()):
+        # Neither can be interrupted. Python would wait for a search, and crash while torn down around the compiler.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+    return 0
+
+
+def _serve(notes: Sequence[str], wait_for_stop: Callable[[], object]) -> None:
     node = LocalizerNode()
     for note in notes:
         node.get_logger().warning(note)
@@ -47,13 +62,6 @@ def run(words: Sequence[str]) -> int:
     spinner.join()
     executor.shutdown()
     node.destroy_node()
-    rclpy.shutdown()
-    if any(thread.name.startswith(("compile", "search")) for thread in threading.enumerate()):
-        # Neither can be interrupted. Python would wait for a search, and crash while torn down around the compiler.
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(0)
-    return 0
 
 
 def _catch_stops() -> Callable[[], object]:
