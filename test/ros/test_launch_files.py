@@ -135,7 +135,7 @@ def assert_tracks_and_stops(robot, run):
     wait_through_compiling(robot, run, "Active")
     robot.wait(lambda: robot.state() == "active")
     player = Player(robot, office_drive(), clock=robot.namespace == "/")
-    player.start()
+    player.drive_until_answered()
     stamps = player.play(10)
     assert player.tracks(stamps)
     assert run.press_ctrl_c() == 0
@@ -192,7 +192,14 @@ def test_the_whole_stack_composed_in_a_namespace_and_a_respawn(launch):
     assert server["name"] == f"{namespace}/map_server" and "/tf:=tf" in server["remaps"]
     assert server["settings"]["yaml_filename"] == str(OFFICE_MAP)
     assert manager["name"] == f"{namespace}/lifecycle_manager_localization" and manager["settings"]["autostart"]
+
+    def instances():
+        return {bytes(info.endpoint_gid) for info in robot.node.get_publishers_info_by_topic("amcl/transition_event")}
+
+    robot.wait(instances)
+    killed = instances()
     psutil.Process(run.localizer_pids()[0]).kill()
+    robot.wait(lambda: instances() - killed)  # the dead node lingers in the graph, and would swallow a request
     robot.wait(lambda: len(run.localizer_pids()) == 2 and "Unconfigured" in run.log.rpartition("process started")[2])
     assert robot.get("max_beams").integer_value == 33
 

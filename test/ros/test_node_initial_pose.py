@@ -13,17 +13,7 @@ from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, Player, is_near, office_map, planar, to_ros
 from support.simulated import OFFICE_MAP, office_drive
 
-SCAN_PERIOD = 0.1
 OTHER_ROOM = (11.2, 11.5, 1.0)
-
-
-def play_in_real_time(player, scans):
-    """Searches run beside the scans, so how many they take depends on the pace."""
-    stamps = []
-    for _ in range(scans):
-        stamps += player.play(1)
-        player.robot.idle(SCAN_PERIOD)
-    return stamps
 
 
 def test_clicks_lead_to_the_true_pose_within_15_scans(start_node):
@@ -34,12 +24,12 @@ def test_clicks_lead_to_the_true_pose_within_15_scans(start_node):
     player = Player(robot, office_drive())
     for wrong_room in (False, True):
         robot.send("initialpose", messages.initial_pose(player.now, (15.0, 6.5, 2.0), (0, 0, 0)).message)
-        while player.tracks([player.start()]):
+        while player.tracks([player.drive_until_answered()]):
             pass
         x, y, yaw = player.truth(player.now)
         click = OTHER_ROOM if wrong_room else (x + 1.0, y + 1.0, yaw + math.pi)
         robot.send("initialpose", messages.initial_pose(player.now, click).message)
-        assert player.tracks(play_in_real_time(player, 15)[-1:]), robot.localizer.log
+        assert player.tracks(player.play_unhurried(15)[-1:]), robot.localizer.log
         assert player.tracks(player.play(15))
         robot.wait(lambda: robot.last("localization_state") == "tracking")
 
@@ -57,6 +47,7 @@ def test_the_simple_commanders_start_up(start_node):
     while not robot.heard["amcl_pose"]:
         robot.send("initialpose", pose)
         player.unanswered(1)
+        robot.let_node_finish()
     answer = robot.heard["amcl_pose"][0].pose.pose
     assert is_near(planar(answer.position, answer.orientation), office.START)
     for _ in range(5):  # some were still on their way
@@ -70,13 +61,14 @@ def test_a_pose_given_while_inactive_is_held_until_it_is_usable(start_node):
     robot.advertise("initialpose", qos=qos_profile_sensor_data)  # best effort, which AMCL takes too
     robot.connect("initialpose")
     robot.send("initialpose", messages.initial_pose(0, office.START, (0, 0, 0)).message)
-    robot.idle(0.3)
+    robot.let_node_finish()
     robot.change("activate")
     drive = office_drive(Route(office.START).park(60))
     player = Player(robot, drive, ("tf_static", "scan"))
     player.unanswered(10)
     robot.send("map", office_map())
     player.unanswered(10)
+    robot.wait(lambda: robot.heard["localization_lock"])
     assert not robot.heard["amcl_pose"] and not robot.heard["tf"] and robot.last("localization_lock")
     robot.connect("tf")
     player.topics = ("tf", "scan")
@@ -107,12 +99,13 @@ def test_bad_poses_are_refused_and_the_services_work(start_tracking):
     robot.call(SetInitialPose, "set_initial_pose", pose=to_ros(pose, SetInitialPose.Request().pose))
     assert is_near(player.estimate(player.play(1)[0]), OTHER_ROOM, 1.0, 30)
     while robot.last("localization_state") != "lost":
-        player.play(1)
+        player.play_unhurried(1)
     robot.wait(lambda: robot.last("localization_lock"))
 
     robot.call(Empty, "reinitialize_global_localization")
     while robot.last("localization_state") != "tracking":
-        play_in_real_time(player, 1)
+        player.play(1)  # scans are answered during the search too
+        robot.idle(0.1)
     assert player.tracks(player.play(3))
 
 
@@ -124,11 +117,12 @@ def test_a_killed_node_resumes_from_its_saved_pose(start_node, tmp_path):
     player.start()
     file = tmp_path / "mcl_localizer" / first.namespace[1:] / "pose.yaml"
     while not file.exists():
-        player.play(1)
+        player.play_unhurried(1)
     seen = set()
     while len(seen) < 30:  # whatever a reader finds in mid-drive is what a kill at that moment would leave
         player.play(1)
         seen.add(load_pose(file).pose)
+        first.let_node_finish()
     player.step()
     first.localizer.stop(signal.SIGKILL)
     saved = load_pose(file).pose
@@ -140,8 +134,10 @@ def test_a_killed_node_resumes_from_its_saved_pose(start_node, tmp_path):
         robot = start_node({**parameters, "start_without_pose": False}, first.namespace, name="amcl")
         robot.change("configure", "activate")
         player = Player(robot, office_drive(Route(place).park(60)))
-        assert player.tracks([player.start(), *player.play(5)])
+        assert player.tracks([player.drive_until_answered(), *player.play(5)])
         assert robot.localizer.stop() == 0
+        # It leaves the graph at once. A node that only falls silent stays for 20 s, and gets its successor's requests.
+        assert robot.until(lambda robot=robot: not robot.node.count_publishers("amcl/transition_event"), 15)
         robot.close()
 
 
@@ -154,6 +150,6 @@ def test_a_damaged_pose_file_is_reported_and_ignored(start_node, tmp_path):
     robot.change("configure", "activate")
     assert robot.localizer.log.count("is damaged") == 2
     player = Player(robot, office_drive())
-    stamps = [player.start(), *player.play(10)]
+    stamps = [player.drive_until_answered(), *player.play(10)]
     assert robot.localizer.stop(signal.SIGTERM) == 0
     assert is_near(load_pose(tmp_path / "pose").pose, player.truth(stamps[-1]))

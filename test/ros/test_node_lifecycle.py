@@ -55,7 +55,9 @@ def test_the_managers_protocol_with_its_real_time_limits(start_node):
             robot.send("bond", Status(id="amcl", instance_id="manager", active=False))
         robot.wait(lambda: not beats(robot)[-1].active, seconds=2)
         robot.node.destroy_subscription(subscription)
-        robot.change("cleanup" if len(instances) == 1 else "active_shutdown")
+        if len(instances) == 1:
+            robot.clean_up()
+    robot.change("active_shutdown")
     assert len(instances) == 2 and robot.state() == "finalized"
 
 
@@ -100,7 +102,8 @@ def test_twenty_rounds_with_scans_flowing(start_node):
         answers = len(robot.heard["tf"])
         player.unanswered(2)
         assert len(robot.heard["tf"]) == answers
-        robot.change("cleanup", "configure", "activate")
+        robot.clean_up()
+        robot.change("configure", "activate")
         robot.connect("scan", "tf")
     assert all(late <= early + 2 for early, late in zip(usage[4], usage[-1], strict=True)), usage
     for topic in ("amcl_pose", "particlecloud", "localization_lock", "bond"):
@@ -126,6 +129,7 @@ def test_failed_transitions_say_why_and_can_be_mended(start_node):
 def test_live_changes_are_checked_as_a_whole(start_tracking):
     robot, player = start_tracking()
     robot.listen("particlecloud")
+    robot.connect()
     assert "z_rand" in robot.set(z_rand=float("inf")).reason
     assert "min_particles" in robot.set(min_particles=5000).reason
     assert "absent.yaml" in robot.set(map_file="absent.yaml", max_beams=10).reason
@@ -148,6 +152,7 @@ def test_live_changes_are_checked_as_a_whole(start_tracking):
     transforms, poses = len(robot.heard["tf"]), len(robot.heard["amcl_pose"])
     while len(robot.heard["amcl_pose"]) < poses + 3:
         player.unanswered(1)
+        robot.let_node_finish()
     assert len(robot.heard["tf"]) == transforms
 
 
@@ -161,6 +166,7 @@ def test_ctrl_c_may_land_on_any_thread(start_tracking):
 def test_get_state_and_ctrl_c_work_during_the_first_compilation(start_node, tmp_path):
     robot = start_node({"autostart_node": True}, environment={"NUMBA_CACHE_DIR": str(tmp_path / "cold")})
     robot.wait_for_log("Compiling")
+    robot.connect()
     for _ in range(5):
         assert robot.state(seconds=2) == "configuring"
         time.sleep(0.05)

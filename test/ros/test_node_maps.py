@@ -37,7 +37,7 @@ def test_new_maps_are_taken_and_bad_ones_refused(start_tracking):
     assert robot.set(first_map_only=False).successful
     robot.send("map", east)
     while not is_near(player.estimate(stamp := player.play(1)[0]) - (0.3, 0, 0), player.truth(stamp)):
-        robot.idle(0.02)
+        robot.let_node_finish()
 
 
 def test_heartbeats_and_services_go_on_while_a_huge_map_is_prepared(start_node):
@@ -62,6 +62,7 @@ def test_a_volatile_map_arrives_and_a_late_subscriber_gets_the_pose(start_node):
     robot.change("configure", "activate")
     robot.wait_for_log(f"QoS mismatch: robot publishes {robot.namespace}/map as volatile")
     assert not robot.heard["amcl_pose"] and not robot.heard["tf"]  # the configured pose is held meanwhile
+    robot.let_node_finish()  # the mismatch must not keep a thread spinning
     robot.advertise("tf_static", qos=QoSProfile(depth=1))  # as from a bag that was recorded without its QoS
     robot.connect("map")
     robot.send("map", office_map())
@@ -84,6 +85,6 @@ def test_two_robots_share_a_map_without_cross_talk(start_node):
     assert two.set(map_topic="/site_map").successful
     players = [Player(one, office_drive()), Player(two, office_drive(Route((11.2, 7.0, 3.1)).move(16, 0.5)))]
     for player in players:
-        player.start()
+        player.drive_until_answered()
     for _ in range(20):
         assert all(player.tracks(player.play(1)) for player in players)

@@ -26,12 +26,14 @@ def follows(robot, sensor, topics):
     for topic, kind in topics.items():
         robot.advertise(topic, kind, 50)
     robot.connect("tf", "tf_static", *topics)
+    robot.let_node_finish()
     awaited = last = None
     for record in drive.records():
         topic, message = record.topic[1:], record.message
         if topic == "odom":
             if awaited is not None:
                 last, awaited = awaited, None
+                robot.let_node_finish()
                 robot.until(lambda last=last: last + SECOND in robot.corrections, 5.0 if robot.corrections else 0.1)
             continue
         if topic == "landmarks":

@@ -35,10 +35,17 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
     assert robot.state() == "active"
     robot.send("map", office_map())
     player = Player(robot, office_drive(), ("tf_static", odometry, "scan"))
-    player.start()  # with no initial pose
+    robot.wait(lambda: robot.last("localization_lock"))
+    player.drive_until_answered()  # with no initial pose
     stamps = player.play(120)
     assert player.tracks(stamps)
     assert "Another localizer" not in robot.localizer.log  # its own transform comes back to it on /tf
+
+    # With the laser dead, the robot must not drive on. By then, everything about the drive has arrived.
+    earlier = len(robot.statuses())
+    starved = f"waiting for a scan on {robot.namespace}/scan"
+    robot.wait(lambda: any(starved in status.message for status in robot.statuses()[earlier:]))
+    robot.wait(lambda: robot.last("localization_lock"))
 
     poses = [pose for pose in robot.heard["amcl_pose"] if stamp_of(pose) in stamps]
     assert 15 <= len(poses) < 60  # one for each filter update
@@ -48,7 +55,7 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
         assert all(0 < pose.pose.covariance[index] < 0.05 for index in (0, 7, 35))
 
     assert (DiagnosticStatus.OK, "tracking") in [(status.level, status.message) for status in robot.statuses()]
-    _, values = robot.diagnostics()
+    values = {pair.key: pair.value for pair in robot.statuses()[-1].values}
     assert all(float(values[key]) > 0 for key in ("fit", "particles", "scan rate (Hz)", "update time (ms)"))
     assert robot.last("localization_state") == "tracking" and robot.last("localization_fit") > 0.8
     assert {lock.data for lock in robot.heard["localization_lock"]} == {True, False}
@@ -61,9 +68,17 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
     assert len(weights) >= 500 and weights.sum() == pytest.approx(1)
     assert is_near(weights @ [planar(pose.position, pose.orientation) for pose in arrows.poses], truth, 0.2, 6)
 
-    # With the laser dead, the robot must not drive on.
-    robot.wait(lambda: robot.last("localization_lock"))
-    assert f"waiting for a scan on {robot.namespace}/scan" in robot.diagnostics()[0].message
+
+def test_the_grid_filter_finds_and_follows_the_robot(start_node):
+    robot = start_node({"filter_type": "grid", "map_file": str(OFFICE_MAP)})
+    robot.listen("particle_cloud")
+    robot.change("configure", "activate")
+    player = Player(robot, office_drive())
+    player.drive_until_answered()
+    assert player.tracks(player.play(30))
+    robot.wait(lambda: robot.last("localization_state") == "tracking" and robot.heard["particle_cloud"])
+    assert sum(cell.weight for cell in robot.heard["particle_cloud"][-1].particles) == pytest.approx(1)
+    assert "cannot change" in robot.set(filter_type="particle").reason
 
 
 def test_with_public_calls_only_and_no_nav2_packages(start_node):
@@ -122,7 +137,7 @@ def test_two_lasers_on_two_topics_and_a_live_change_of_topic(start_node):
     assert "not a valid topic" in robot.set(scan_topics=["no spaces"]).reason
     assert robot.set(scan_topics=["rear"]).successful
     robot.wait(lambda: robot.publishers["front"].get_subscription_count() == 0)
-    stamps = [player.start() for _ in range(3)]
+    stamps = [player.drive_until_answered() for _ in range(3)]
     assert player.tracks(stamps) and {(stamp - player.drive.stamp(0.063)) % 10**8 for stamp in stamps} == {0}
 
 

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import rclpy
@@ -47,6 +47,15 @@ def private_network():
 def new_namespace():
     """A namespace of its own keeps each test apart from what earlier ones left in the graph."""
     return f"/robot{next(_numbers)}"
+
+
+def is_asleep(pid):
+    """Say whether no thread of a process is running, or waiting for a core or the disk."""
+    with suppress(OSError):  # a thread has just ended
+        threads = list(Path(f"/proc/{pid}/task").iterdir())
+        # Twice, since work may pass to a thread that has been looked at already.
+        return all(b") S " in (thread / "stat").read_bytes() for thread in 2 * threads)
+    return False
 
 
 class NodeProcess:

@@ -28,6 +28,7 @@ from mcl_localizer.core.se2 import compose, wrap
 from mcl_localizer.offline.simulator import messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.pipeline.messages import stamp_of
+from support.ros_network import is_asleep
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 PATIENCE = 60.0  # only a failing test waits this long
@@ -92,8 +93,9 @@ class Robot:
         self.executor.add_node(self.node)
         self.heard = defaultdict(list)
         self.corrections = {}  # map→odom by stamp
-        self.odometry = {}
-        self.publishers, self._clients = {}, {}
+        self.publishers = {}
+        # Made early, as Nav2's manager does, so that discovery does not count against its time limit.
+        self._clients = {f"{name}/get_state": self.node.create_client(GetState, f"{name}/get_state")}
 
     def close(self):
         if self.node is not None:
@@ -118,6 +120,13 @@ class Robot:
     def idle(self, seconds):
         self.until(lambda: False, seconds)
 
+    def let_node_finish(self):
+        """Wait for searches, maps and saves, so that the machine's speed does not decide how many scans they take."""
+        deadline = time.monotonic() + PATIENCE
+        while not is_asleep(self.localizer.process.pid):
+            assert self.localizer.process.poll() is None and time.monotonic() < deadline, self.localizer.log
+            self.idle(0.005)
+
     def listen(self, *topics):
         for topic in topics:
             kind, qos = HEARD[topic]
@@ -136,10 +145,23 @@ class Robot:
         return self.publishers[topic]
 
     def connect(self, *topics):
-        """Wait until the node listens on these topics, since volatile messages sent earlier are lost."""
-        for topic in topics:
-            publisher, own = self.advertise(topic), topic in self.heard
-            self.wait(lambda publisher=publisher, own=own: publisher.get_subscription_count() > own)
+        """Wait until both sides have matched on these topics, since messages sent earlier are lost."""
+        for publisher in [self.advertise(topic) for topic in topics]:
+            self.wait(lambda publisher=publisher: self.has_listener(publisher))
+        # Discovery keeps its order: a node that answers a new client knows all that was made before it.
+        client = self.node.create_client(GetState, f"{self.name}/get_state")
+        self.wait(client.service_is_ready)
+        self.wait(client.call_async(GetState.Request()).done)
+        self.node.destroy_client(client)
+
+    def has_listener(self, publisher):
+        own = sum(subscription.topic_name == publisher.topic_name for subscription in self.node.subscriptions)
+        return publisher.get_subscription_count() > own
+
+    def clean_up(self):
+        """Clean up, and wait until the old subscriptions are gone: `connect` would take them for the new ones."""
+        self.change("cleanup")
+        self.wait(lambda: not any(map(self.has_listener, self.publishers.values())))
 
     def send(self, topic, message):
         publisher = self.advertise(topic)
@@ -182,13 +204,6 @@ class Robot:
         statuses = [status for message in self.heard["/diagnostics"] for status in message.status]
         return [status for status in statuses if status.name.startswith(f"{self.namespace[1:]}/")]
 
-    def diagnostics(self):
-        """The node's next diagnostic status, and its values by name."""
-        self.heard["/diagnostics"].clear()
-        self.wait(self.statuses)
-        status = self.statuses()[-1]
-        return status, {pair.key: pair.value for pair in status.values}
-
 
 class Player:
     """Plays a simulated drive in step with the node: as fast as it answers, and no faster on a busy machine."""
@@ -196,27 +211,37 @@ class Player:
     def __init__(self, robot, drive, topics=("tf_static", "tf", "odom", "scan"), clock=False):
         self.robot, self.drive, self.topics, self.clock = robot, drive, topics, clock
         self._records = drive.records()
-        self._odometry = []
+        self._odometry, self._scans = [], []
         self.now = drive.start_stamp
         robot.connect(*topics, *(["clock"] if clock else []))
 
     def step(self):
         """Send everything up to a scan and the odometry after it, and return the scan's stamp."""
-        scan = None
+        scan, self._scans = None, []
         for record in self._records:
             self.now, topic = record.time, record.topic[1:]
             if self.clock and topic == "tf":
                 self.robot.send("clock", SimpleNamespace(clock=messages.header(self.now, "").stamp))
-            if topic in self.topics:
-                self.robot.send(topic, record.message)
             if record.type.endswith("LaserScan"):
                 scan = stamp_of(record.message)
-            elif topic == "odom":
+                self._scans += [(topic, record.message)] * (topic in self.topics)
+                # A scan waits a second for its odometry. On wall time, a stall here would use that up, so it goes last.
+                if not self.clock:
+                    continue
+            if topic in self.topics:
+                self.robot.send(topic, record.message)
+            if topic == "odom":
                 pose = record.message.pose.pose
                 self._odometry.append((self.now, *planar(pose.position, pose.orientation)))
                 if scan is not None:
+                    if not self.clock:
+                        self._send_scans()
                     return scan
         raise AssertionError(f"the drive is over; the node's log:\n{self.robot.localizer.log}")
+
+    def _send_scans(self):
+        for topic, message in self._scans:
+            self.robot.send(topic, message)
 
     def unanswered(self, scans):
         """Play some scans that need not be answered."""
@@ -225,11 +250,25 @@ class Player:
             self.robot.idle(0.02)
 
     def start(self):
-        """Play until the node answers, and return that scan's stamp. It may first have a map to prepare or search."""
-        while True:
-            stamp = self.step()
-            if self.robot.until(lambda stamp=stamp: stamp + SECOND in self.robot.corrections, 0.25):
-                return stamp
+        """Stand at the next scan until a node that has a pose answers, and return the stamp.
+
+        The node drops scans until its map is ready. Driving on meanwhile would make its initial pose wrong.
+        """
+        stamp, deadline = self.step(), time.monotonic() + PATIENCE
+        while not self._is_answered(stamp):
+            assert time.monotonic() < deadline, self.robot.localizer.log
+            self._send_scans()
+        return stamp
+
+    def drive_until_answered(self):
+        """Play until the node answers, as it does once it has found the robot, and return that scan's stamp."""
+        while not self._is_answered(stamp := self.step()):
+            pass
+        return stamp
+
+    def _is_answered(self, stamp):
+        self.robot.let_node_finish()
+        return self.robot.until(lambda: stamp + SECOND in self.robot.corrections, 0.1)
 
     def play(self, scans):
         """Play scans that must each be answered with map→odom, and return their stamps."""
@@ -237,6 +276,14 @@ class Player:
         for _ in range(scans):
             stamps.append(self.step())
             self.robot.wait(lambda: stamps[-1] + SECOND in self.robot.corrections)
+        return stamps
+
+    def play_unhurried(self, scans):
+        """Play scans, and let the node finish whatever each has set going."""
+        stamps = []
+        for _ in range(scans):
+            stamps += self.play(1)
+            self.robot.let_node_finish()
         return stamps
 
     def odometry(self, stamp):
