@@ -6,6 +6,7 @@ from nav_msgs.msg import OccupancyGrid
 from rclpy.qos import QoSProfile
 
 from mcl_localizer.offline.simulator import Route, office
+from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, LATCHED, Player, is_near, office_map, planar
 from support.simulated import office_drive
 
@@ -47,12 +48,16 @@ def test_heartbeats_and_services_go_on_while_a_huge_map_is_prepared(start_node):
     cells = np.full((4000, 12000), -1, np.int8)
     cells[: office.HEIGHT, : office.WIDTH] = office.cells()
     player = Player(robot, office_drive(Route(office.START).park(600)))
+    robot.wait(lambda: robot.heard["bond"])
     robot.send("map", office_map(cells))
+    # On its way, the map overruns Fast DDS's buffers. A request that is lost with it is sent again only after 3 s.
+    robot.wait_for_log("Using a map")
     while not robot.corrections:
         player.step()
         beats = len(robot.heard["bond"])
         assert robot.state(seconds=2) == "active"
         robot.wait(lambda beats=beats: len(robot.heard["bond"]) > beats, seconds=4)
+    assert np.diff([stamp_of(status) for status in robot.heard["bond"]]).max() < 4e9  # while it was read, too
     assert player.tracks(player.play(3))
 
 
