@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 import yaml
 from PIL import Image
+from rosbags.highlevel import AnyReader
 from rosbags.rosbag2 import StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.cli.main import main as command
 from mcl_localizer.core import se2
-from mcl_localizer.offline.bags.bag import Bag
-from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS
+from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record
 from mcl_localizer.offline.trajectory import compare, read_tum
 from mcl_localizer.pipeline.rotations import quaternion_of, yaw_of
 
@@ -133,8 +133,13 @@ ODDITIES = {"unchanged": None} | {oddity.__name__: oddity for oddity in OF_BAGS 
 
 def rewrite(source, target, oddity):
     store, connections = get_typestore(Stores.ROS2_HUMBLE), {}
-    with Bag(source) as bag, Writer(target, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
-        for time, topic, kind, message in oddity(bag.read(bag.topics), (bag.start + bag.end) // 2):
+    with AnyReader([source]) as reader, Writer(target, version=8, storage_plugin=StoragePlugin.MCAP) as writer:
+        # Our own reader leaves out the fields that the pipeline does not use.
+        records = (
+            Record(time, link.topic, link.msgtype, reader.deserialize(data, link.msgtype))
+            for link, time, data in reader.messages()
+        )
+        for time, topic, kind, message in oddity(records, (reader.start_time + reader.end_time) // 2):
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=store)
             writer.write(connections[topic], time, store.serialize_cdr(message, kind))
