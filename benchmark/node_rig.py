@@ -67,7 +67,7 @@ def play(robot, drive, seconds, clock_rate=0):
         if link.child_frame_id == "odom":
             answered[stamp_of(link) - SECOND] = time.monotonic()
 
-    robot.connect("tf", "odom", "scan", *(["clock"] if clock_rate else []))
+    robot.await_listeners("tf", "odom", "scan", *(["clock"] if clock_rate else []))
     robot.node.create_subscription(HEARD["tf"][0], "tf", on_tf, 400, raw=True)
     robot.node.create_subscription(
         HEARD["particle_cloud"][0], "particle_cloud", len, HEARD["particle_cloud"][1], raw=True

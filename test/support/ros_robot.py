@@ -146,13 +146,16 @@ class Robot:
 
     def connect(self, *topics):
         """Wait until both sides have matched on these topics, since messages sent earlier are lost."""
-        for publisher in [self.advertise(topic) for topic in topics]:
-            self.wait(lambda publisher=publisher: self.has_listener(publisher))
+        self.await_listeners(*topics)
         # Discovery keeps its order: a node that answers a new client knows all that was made before it.
         client = self.node.create_client(GetState, f"{self.name}/get_state")
         self.wait(client.service_is_ready)
         self.wait(client.call_async(GetState.Request()).done)
         self.node.destroy_client(client)
+
+    def await_listeners(self, *topics):
+        for publisher in [self.advertise(topic) for topic in topics]:
+            self.wait(lambda publisher=publisher: self.has_listener(publisher))
 
     def has_listener(self, publisher):
         own = sum(subscription.topic_name == publisher.topic_name for subscription in self.node.subscriptions)
