@@ -101,9 +101,14 @@ class Health:
         return self.contradicted or (self.known and self.fit < 0.2)
 
     @property
+    def disputed(self) -> bool:
+        """More beams pass through walls than a sound pose usually has."""
+        return self.known and self.conflict > 0.12
+
+    @property
     def doubtful(self) -> bool:
         """It is worth looking for a better pose."""
-        return self.known and (self.conflict > 0.12 or self.fit < 0.6)
+        return self.disputed or (self.known and self.fit < 0.6)
 
     @property
     def strained(self) -> bool:

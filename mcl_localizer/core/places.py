@@ -18,7 +18,7 @@ from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.vector_math import wrapped
 
-_NOISE = 0.05  # A difference in fit that says nothing, however often it is seen.
+NOISE = 0.05  # A difference in fit that says nothing, however often it is seen.
 _RULED_OUT = 0.12  # The deficit at which a place is dropped.
 _MEMORY = 0.9  # The share of a deficit left after the next view, so that chance never adds up to a verdict.
 _MOST = 400
@@ -97,7 +97,7 @@ class Places:
             return moved
         evidence = view.sensor.evidence(view.observation)
         # One view may mislead, so it takes two to drop a place that has fitted well.
-        charge = np.clip(aligned.fit.max() - aligned.fit - _NOISE, 0, 0.8 * _RULED_OUT)
+        charge = np.clip(aligned.fit.max() - aligned.fit - NOISE, 0, 0.8 * _RULED_OUT)
         deficit = _MEMORY**evidence * self.deficit + evidence * charge
         return replace(
             moved,
@@ -123,7 +123,7 @@ def find(view: View, rough: Array, earlier: Sequence[View]) -> Places | None:
     aligned = view.sensor.align(rough, np.broadcast_to(_ROUGH, (len(rough), 3, 3)), view.observation)
     if aligned is None or not len(rough):
         return None
-    deficit = np.clip(aligned.fit.max() - aligned.fit - _NOISE, 0, 0.8 * _RULED_OUT)
+    deficit = np.clip(aligned.fit.max() - aligned.fit - NOISE, 0, 0.8 * _RULED_OUT)
     places = Places(view.at, aligned.poses, aligned.covariances, deficit, aligned.fit, 1.0)
     places = places.only(np.argsort(-aligned.fit, kind="stable"))
     places = places.only(_distinct(places.poses))

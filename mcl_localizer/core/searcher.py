@@ -104,8 +104,10 @@ class Searcher:
 
         def work() -> Places | None:
             rough = known
-            for region in regions:
+            for number, region in enumerate(regions, 1):
                 rough = np.concatenate([rough, view.sensor.search(view.observation, rng, region)])
+                if enough == math.inf and number < len(regions):
+                    continue  # Nothing could end the search here.
                 anywhere = places.find(view, rough, earlier)
                 if anywhere is not None and anywhere.fit[0] >= enough:
                     break

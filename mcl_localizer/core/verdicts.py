@@ -9,14 +9,13 @@ import numpy as np
 from mcl_localizer.core import se2
 from mcl_localizer.core.gaussian import Estimate
 from mcl_localizer.core.health import Health
-from mcl_localizer.core.places import Places
+from mcl_localizer.core.places import NOISE, Places
 from mcl_localizer.core.se2 import Array
 from mcl_localizer.core.sensors.base import Rating
 
 CLEARLY_BETTER = 0.25  # The gain in fit that justifies a jump.
 SLIDE = 2.5  # Metres that a pose may drift along a corridor unnoticed.
 _SOUND = 0.75  # The least fit that is worth leaving a tolerable pose for.
-_CHANCE = 0.05  # How much the fit varies between equally good places.
 _FEW = 8  # Places. The best of many more is hardly likelier than any.
 
 
@@ -40,10 +39,9 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
     if health.proven:  # A robot that drove into unmapped space is not elsewhere because a mapped room looks the same.
         mine += max(health.unmapped, rating.unmapped if rating else 0)
     best = float(found.fit[0])
-    margin, floor = (0.6 * CLEARLY_BETTER, 0.6) if health.contradicted else (CLEARLY_BETTER, _SOUND)
     restores = _restores(found, health)
-    if restores:
-        margin = 0.6 * CLEARLY_BETTER
+    margin = CLEARLY_BETTER * (0.6 if health.contradicted or restores else 1)
+    floor = 0.6 if health.contradicted else _SOUND
     if health.contradicted and is_certain(found):
         floor = 0.4
     if best < max(mine + margin, floor) or len(found.near(pose, 0.2, 0.1)):
@@ -52,17 +50,17 @@ def is_clearly_better(found: Places, pose: Array, health: Health, rating: Rating
     if health.unbroken and not len(found.near(pose, SLIDE)) and not compelling:
         return False
     # Where many places fit, some beat a cluttered view by chance. Clutter lets no beam through a wall, though.
-    return mine < 0.55 or are_few(found, health) or (compelling and best > 0.9 and health.conflict > 0.12)
+    return mine < 0.55 or are_few(found, health) or (compelling and best > 0.9 and health.disputed)
 
 
 def suffices_nearby(health: Health) -> float:
     """Return the fit at which a place nearby explains the trouble, so that none further away need be considered."""
-    return max(health.fit + CLEARLY_BETTER, _SOUND) if health.former is None else health.former - _CHANCE
+    return max(health.fit + CLEARLY_BETTER, _SOUND) if health.former is None else health.former - NOISE
 
 
 def _restores(found: Places, health: Health) -> bool:
     """Say whether the best place gives back all of the fit that was lost at a stroke."""
-    return health.former is not None and found.fit[0] > health.former - _CHANCE
+    return health.former is not None and found.fit[0] > health.former - NOISE
 
 
 def are_few(found: Places, health: Health) -> bool:
