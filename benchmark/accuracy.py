@@ -11,9 +11,9 @@ from functools import cache
 import numpy as np
 
 from benchmark.runs import NAMES, Run, load
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.state import State
 from mcl_localizer.offline.records import SCAN, Record
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.trajectory import LOST_DISTANCE, Errors

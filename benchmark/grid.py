@@ -13,10 +13,10 @@ import numpy as np
 
 from benchmark import accuracy
 from benchmark.runs import Run, folder, load
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.filters.markov.filter import GridFilter
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.state import State
 from mcl_localizer.offline.records import Record
 from mcl_localizer.offline.trajectory import Errors
 from mcl_localizer.parameters import Parameters

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from enum import Enum
 
 from mcl_localizer.core import events
 from mcl_localizer.core.events import Finding, Report
 from mcl_localizer.core.hypotheses import SAME_PLACE, Hypotheses, within
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.state import State
 
 _BEYOND_DOUBT = 0.99
 _ENTER, _LEAVE = 0.92, 0.85  # The probabilities at which tracking begins and ends. The gap stops it from flickering.
@@ -19,18 +19,6 @@ _BETTER = 1.0  # The log odds by which a place must lead, to replace a guess or 
 # The best of many places gains by luck, as a random walk does: so much of its log odds for the square root of the
 # evidence beyond about one scan's, and at most.
 _LUCK, _ONE_SCAN, _MOST_LUCK = 0.65, 30.0, 6.0
-
-
-class State(str, Enum):
-    """How far the pose can be relied on."""
-
-    UNLOCALIZED = "unlocalized"
-    AMBIGUOUS = "ambiguous"
-    TRACKING = "tracking"
-    LOST = "lost"
-
-    def __str__(self) -> str:
-        return self.value
 
 
 class Decision:

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from mcl_localizer.core import events
-from mcl_localizer.core.decision import Decision, State
+from mcl_localizer.core.decision import Decision
 from mcl_localizer.core.events import Finding, Report
 from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.hypotheses import SAME_PLACE, Hypotheses
@@ -19,6 +19,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
 from mcl_localizer.core.reading import Motion, Reading
 from mcl_localizer.core.relocalization import Relocalization
+from mcl_localizer.core.state import State
 from mcl_localizer.core.tracker import Tracker
 from mcl_localizer.core.views import BREAK, View, Views
 

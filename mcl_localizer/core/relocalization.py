@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
+from mcl_localizer.core.background import submit
 from mcl_localizer.core.decision import Decision
 from mcl_localizer.core.hypotheses import Hypotheses
 from mcl_localizer.core.maps.grid import Grid
@@ -21,7 +22,6 @@ from mcl_localizer.core.sensors.laser.scan import Scan, panorama
 from mcl_localizer.core.tracker import Tracker
 from mcl_localizer.core.views import MEMORY
 
-_Value = TypeVar("_Value")
 _NEAR, _MOST_NEAR = 2.0, 40  # Metres around the pose that are searched for a slide, and the places taken from there.
 _MATTERS = 1.5  # The log odds against a place nearby, at which it would still lower the confidence.
 _FIRST_PAUSE = 1.0  # Metres between searches while the robot is not found, since one may miss it. They grow.
@@ -29,15 +29,6 @@ _PANORAMA = 60.0  # Units of evidence that a search is made with, if the recent 
 _PATIENCE = 4.0  # A spread filter may take this many times the evidence that a search would need.
 _NEARBY, _ANY_HEADING = gaussian.isotropic(0.4, 0.25), gaussian.isotropic(0.7, 3.0)
 _PROPOSED = gaussian.isotropic(0.03, 0.015)
-
-
-def submit(executor: Executor | None, work: Callable[[], _Value]) -> Future[_Value]:
-    """Run the work on the executor or, with none, at once."""
-    if executor is not None:
-        return executor.submit(work)
-    future: Future[_Value] = Future()
-    future.set_result(work())
-    return future
 
 
 class _Search(NamedTuple):

@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.reading import Reading
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.state import State
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import models
 from mcl_localizer.pipeline.findings import Throttle

@@ -5,9 +5,9 @@ from __future__ import annotations
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
+from mcl_localizer.core.background import submit
 from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
-from mcl_localizer.core.relocalization import submit
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.silence import Silence
 from mcl_localizer.errors import LocalizerError

@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.state import State
 from mcl_localizer.pipeline.rigid import Transform, correction
 
 

@@ -13,10 +13,10 @@ import pytest
 from PIL import Image
 
 from mcl_localizer.cli.main import main
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.maps.grid import OCCUPIED, Grid
 from mcl_localizer.core.numerics.se2 import compose
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.state import State
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.finding_log import FindingLog
 from mcl_localizer.offline.records import SCAN

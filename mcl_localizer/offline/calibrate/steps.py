@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mcl_localizer.core.decision import State
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.state import State
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.results import Result

@@ -10,10 +10,10 @@ from functools import partial
 
 import numpy as np
 
-from mcl_localizer.core.decision import State
+from mcl_localizer.core.background import submit
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.relocalization import submit
 from mcl_localizer.core.sensors.laser.model import LaserModel
+from mcl_localizer.core.state import State
 from mcl_localizer.pipeline import rigid
 from mcl_localizer.pipeline.examiner.trials import AS_GIVEN, VARIANTS, Outcome, Sight, Variant, run_trial
 from mcl_localizer.pipeline.findings import Finding

@@ -6,7 +6,7 @@ import cmath
 import math
 from collections.abc import Iterator
 
-from mcl_localizer.core.decision import State
+from mcl_localizer.core.state import State
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.results import Result
 from mcl_localizer.pipeline.rigid import Transform
