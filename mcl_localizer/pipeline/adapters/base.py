@@ -54,6 +54,13 @@ class Adapter(ABC):
         """Return the sensor's place on the robot, if that does not come from TF."""
         return None
 
+    def place(self, frames: Frames, frame: str, stamp: int) -> Transform:
+        """Return the sensor's place on the robot, for a message in this frame, or raise `Unavailable`."""
+        return self.mount(frames.parameters) or frames.mount(frame, stamp)
+
+    def reset(self) -> None:  # noqa: B027
+        """Forget the evidence for whatever was learnt: there is a new pose, map or clock."""
+
     def subject(self, observation: Any) -> Hashable:
         """Say what was observed. Something else is news, even if the robot has not moved."""
         return None
