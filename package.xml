@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>mcl_localizer</name>
-  <version>0.1.0</version>
+  <version>0.2.0</version>
   <description>Monte Carlo localization for ROS 2 that finds the robot from one scan and knows when it is lost.</description>
   <maintainer email="maintainers@example.org">mcl_localizer maintainers</maintainer>
   <license>Apache-2.0</license>

@@ -13,7 +13,8 @@ from mcl_localizer.errors import LocalizerError
 
 LARGEST = 10 * MAX_COORDINATE  # Beyond every map, and still far from overflowing a kernel.
 _LARGEST_VARIANCE = 1e12
-_ROUNDING = 1e-5  # The share by which a covariance may miss being one. It may have been float32.
+_ANY_HEADING = 1e4  # A variance of yaw that says as little as any larger one.
+_ROUNDING = 0.05  # By how much a covariance's correlations may be off. It may have been typed with two digits.
 _Kind = TypeVar("_Kind")
 
 
@@ -56,6 +57,11 @@ def bounded(name: str, array: Array, limit: float = LARGEST) -> Array:
     return array
 
 
+def with_gaps(array: Array) -> Array:
+    """Return rows for plain arithmetic, which spoils only the row that is not finite."""
+    return np.where(np.abs(array) < 1e150, array, np.nan)
+
+
 def number(name: str, value: object, cure: str, low: float = -LARGEST, high: float = LARGEST) -> float:
     if type(value) is float and low <= value <= high:
         return value
@@ -79,30 +85,57 @@ def step(value: object, name: str = "step") -> Array:
     return pose(name, value, "three finite numbers: forward, left and turn")
 
 
-def rows(name: str, value: object, width: int, cure: str) -> Array:
-    array = floats(name, value, cure)
-    if array.shape == (0,):
-        return np.empty((0, width))
-    if array.ndim != 2 or array.shape[1] != width:
-        raise refusal(name, array, cure)
+def poses(value: object, name: str = "poses") -> Array:
+    array = pose_rows(value, name)
     return bounded(name, array if array.flags.writeable else array.copy())  # Or numba would compile again.
 
 
-def poses(value: object, name: str = "poses") -> Array:
-    return rows(name, value, 3, "an (n, 3) array of x, y and yaw, and one pose as [pose]")
+def pose_rows(value: object, name: str = "poses") -> Array:
+    cure = "an (n, 3) array of x, y and yaw, and one pose as [pose]"
+    if (array := floats(name, value, cure)).shape == (0,):
+        return np.empty((0, 3))
+    if array.ndim != 2 or array.shape[1] != 3:
+        raise refusal(name, array, cure)
+    return array
+
+
+def pairs(name: str, value: object, cure: str = "an (n, 2) array, and one point as [point]") -> Array:
+    """Return x and y of each row. Poses and points in space serve too, so further columns are left out."""
+    if (array := floats(name, value, cure)).shape == (0,):
+        return np.empty((0, 2))
+    if array.ndim != 2 or array.shape[1] < 2:
+        raise refusal(name, array, cure)
+    return array[:, :2]
 
 
 def covariances(name: str, value: object, *count: int) -> Array:
-    """Return a copy of one 3 x 3 covariance or, with a `count`, of that many."""
+    """Return a copy of one 3 x 3 covariance or, with a `count`, of that many. One triangle of each is enough."""
     cure = f"an array of shape {(*count, 3, 3)}, over x, y and yaw"
     if (array := floats(name, value, cure)).shape != (*count, 3, 3):
         raise refusal(name, array, cure)
-    slack = _ROUNDING * np.abs(bounded(name, array, _LARGEST_VARIANCE)).max(axis=(-2, -1)) + 1e-12
-    if (np.abs(array - array.swapaxes(-2, -1)).max(axis=(-2, -1)) > slack).any():
+    array = bounded(name, array, np.finfo(float).max).copy()
+    for matrix in array.reshape(-1, 3, 3):
+        if matrix[2, 2] > _LARGEST_VARIANCE:  # ROS's way to say that the heading is unknown.
+            matrix[2, :] = matrix[:, 2] = 0.0, 0.0, _ANY_HEADING
+    for matrix in bounded(name, array, _LARGEST_VARIANCE).reshape(-1, 3, 3):
+        _make_covariance(name, matrix)
+    return array
+
+
+def _make_covariance(name: str, matrix: Array) -> None:
+    """Mend in place what rounding explains. It is judged by correlations, since variances differ in their units."""
+    variances = matrix.diagonal()
+    sigmas = np.sqrt(np.maximum(variances, 0.01 * min(variances.max(), 1.0)).clip(1e-10))
+    scales, lower, upper = np.outer(sigmas, sigmas), np.tril(matrix, -1), np.triu(matrix, 1).T
+    if lower.any() and upper.any() and (np.abs(lower - upper) > _ROUNDING * scales).any():
         raise LocalizerError(f"{name} is not symmetric; give a covariance, such as np.diag([0.1, 0.1, 0.01])")
-    if ((least := np.linalg.eigvalsh(array)[..., 0]) < -slack).any():
+    given = lower if lower.any() else upper
+    matrix[:] = given + given.T + np.diag(variances)
+    levels, axes = np.linalg.eigh(matrix / scales)
+    if levels[0] < -_ROUNDING:
         raise LocalizerError(
-            f"{name} has a negative variance of {least.min():.3g} in some direction; "
+            f"{name} has a negative variance of {np.linalg.eigvalsh(matrix)[0]:.3g} in some direction; "
             "give a positive semi-definite matrix, such as np.diag([0.1, 0.1, 0.01])"
         )
-    return array.copy()
+    if levels[0] < -1e-9:
+        matrix[:] = (axes * levels.clip(0)) @ axes.T * scales

@@ -46,7 +46,9 @@ class ParticleFilter(particle.ParticleFilter):
 
     @grid.setter
     def grid(self, grid: Grid | None) -> None:
-        self._grid = None if grid is None and not self._anywhere else _with_free_space(grid)
+        if self._anywhere or (grid is not None and self.settings.recovery_alpha_fast > 0):  # It will be drawn from.
+            _with_free_space(grid)
+        self._grid = None if grid is None else checked_grid(grid)
 
     def start(self, places: Sequence[Estimate]) -> None:
         """Draw `max_particles` from a list of `Estimate`s, which are Gaussians, in proportion to their shares."""
@@ -63,16 +65,17 @@ class ParticleFilter(particle.ParticleFilter):
         """Move the particles, weigh them, and resample if that is due. Return the heaviest cluster's `Estimate`.
 
         step: the odometry's (forward, left, turn) since the last update, in metres and radians. See `between`.
+            A motion model of your own may take anything else.
         observation: what the sensor model takes, made at the end of the step. A laser model takes a `Scan`.
 
         If this raises, even from inside a model of your own, the particles and the generator are as they were.
         """
-        checked, moving, weighing = checks.step(step), unchecked_motion(motion), unchecked_sensor(sensor)
+        moving, weighing = unchecked_motion(motion), unchecked_sensor(sensor)
+        step = step if moving is None else checks.step(step)  # A caller's own model gets what the caller gave.
         if weighing is not None:
-            checked_scan(observation)
-            if moving is not None:  # Nothing can fail from here on.
-                return super().update(moving, checked, weighing, observation)
-        step = step if moving is None else checked  # A caller's own model gets what the caller gave.
+            observation = checked_scan(observation)
+            if moving is not None and not self.settings.recovery_alpha_fast:  # Nothing can fail from here on.
+                return super().update(moving, step, weighing, observation)
         before = self._poses, self._weights.copy(), self._rng.bit_generator.state
         try:
             return super().update(moving or GuardedMotion(motion), step, weighing or GuardedSensor(sensor), observation)

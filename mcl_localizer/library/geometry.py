@@ -12,7 +12,7 @@ def compose(pose: PoseLike, step: PoseLike) -> Array:
     """Return the pose to which a step leads, with its yaw in [-pi, pi).
 
     `pose` is (x, y, yaw) and `step` is (forward, left, turn) in the frame of that pose, in metres and radians.
-    Either may be an (n, 3) array, and the result is then one too.
+    Either may be an (n, 3) array, and the result is then one too. A row with NaN gives a row with NaN.
     """
     return se2.compose(*_pair(pose=pose, step=step))
 
@@ -40,4 +40,4 @@ def _one_or_many(name: str, value: PoseLike) -> Array:
     cure = "three finite numbers, or an (n, 3) array of them"
     if (array := checks.floats(name, value, cure)).shape[-1:] != (3,):
         raise checks.refusal(name, array, cure)
-    return checks.pose(name, array, cure) if array.ndim == 1 else checks.bounded(name, array)
+    return checks.pose(name, array, cure) if array.ndim == 1 else checks.with_gaps(array)

@@ -15,8 +15,8 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.library import checks
-from mcl_localizer.library.maps import checked_grid
+from mcl_localizer.library import checks, slips
+from mcl_localizer.library.maps import laser_grid
 from mcl_localizer.library.scan import as_the_node_reads, checked_scan
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
@@ -27,7 +27,6 @@ from mcl_localizer.pipeline.graded import GRADED, three_valued
 from mcl_localizer.pipeline.starts import Start, is_far_off
 from mcl_localizer.pipeline.warmup import warm_up
 
-_LOG = logging.getLogger("mcl_localizer")
 _warm_up = lru_cache(maxsize=8)(warm_up)
 _LATEST = 1e11  # Seconds. An epoch stamp in any smaller unit is more.
 _MOST_LASERS = 8
@@ -73,18 +72,35 @@ class Localizer:
     """
 
     def __init__(self, grid: Grid, **parameters: Any) -> None:
-        given, self._parameters = checked_grid(grid), _read(parameters)
+        given, self._parameters = laser_grid(grid), _read(parameters)
         self._report, self._stamp = Throttle(_log), 0
         self._places: set[tuple[float, float]] = set()
-        self._grid = three_valued(own := Grid(given.cells.copy(), given.resolution, given.origin))
-        self._laser = models.laser_model(self._grid, self._parameters)
-        if self._grid is not own:
-            self._report(GRADED)
+        self._headings = slips.Headings()
         self._estimator = Estimator(self._parameters, self._report, None)
-        self._estimator.set_area(self._grid)
+        self._use(given)
         if (chosen := self._parameters).set_initial_pose:
             self.start((chosen.initial_pose_x, chosen.initial_pose_y, chosen.initial_pose_yaw))
         _warm_up(chosen)  # Or some scan in the middle of a drive would wait for the compiler.
+
+    def set_map(self, grid: Grid) -> None:
+        """Go on with another `Grid`, as the node does with a new map on its topic.
+
+        The pose is kept. If it does not fit the new map, call `start` or `relocalize`, or let recovery find that out.
+        The map in use changes nothing, and with first_map_only=True no map does.
+        """
+        if three_valued(grid := laser_grid(grid)).same_as(self._grid):
+            return
+        if self._parameters.first_map_only:
+            slips.LOG.info("Ignored a new map, since first_map_only is true.")
+        else:
+            self._use(grid)
+
+    def _use(self, given: Grid) -> None:
+        grid = three_valued(own := Grid(given.cells.copy(), given.resolution, given.origin))
+        self._laser, self._grid = models.laser_model(grid, self._parameters), grid
+        if grid is not own:
+            self._report(GRADED)
+        self._estimator.set_area(grid)
 
     def start(self, pose: PoseLike, covariance: Array | None = None) -> None:
         """Say where the robot is at the next `update`: (x, y, yaw) on the map, in metres and radians.
@@ -93,6 +109,7 @@ class Localizer:
         near, and otherwise as `initial_pose_mode` says. It may be called again at any time.
         """
         pose = checks.pose("pose", pose)
+        slips.heed_angle("The yaw given to start", pose[2])
         pose[2] = se2.wrap(pose[2])
         spread = np.zeros((3, 3)) if covariance is None else checks.covariances("covariance", covariance)
         if is_far_off(self._grid, pose):
@@ -119,6 +136,8 @@ class Localizer:
 
         interval, self._stamp, estimator = (stamp - self._stamp) / 1e9, stamp, self._estimator
         self._report.advance(interval)
+        if wheels is not None:
+            self._headings.add(float(wheels[2]), interval)
         if not len(scan.points):
             self._report(EMPTY_SCAN)
         estimator.begin(self._grid, estimator.dead_reckoning if wheels is None else wheels, lambda stamp: None)
@@ -155,7 +174,7 @@ def _read(keywords: dict[str, Any]) -> Parameters:
         if getattr(parameters, name):
             raise LocalizerError(f"parameter {name} serves only the node and replay; {cure}")
     for note in notes:
-        _LOG.warning("%s.", note)
+        slips.LOG.warning("%s.", note)
     return parameters
 
 
@@ -167,4 +186,5 @@ def _plain(value: Any) -> Any:
 
 
 def _log(finding: Finding) -> None:
-    _LOG.log({"info": logging.INFO, "warning": logging.WARNING}.get(finding.level, logging.ERROR), finding.message)
+    level = {"info": logging.INFO, "warning": logging.WARNING}.get(finding.level, logging.ERROR)
+    slips.LOG.log(level, finding.message)

@@ -12,9 +12,11 @@ import numpy as np
 from mcl_localizer.core.maps import distance
 from mcl_localizer.core.maps import grid as core
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
+from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files import maps
 from mcl_localizer.files.text import Warn, ignore
-from mcl_localizer.library import checks
+from mcl_localizer.library import checks, slips
+from mcl_localizer.pipeline.graded import three_valued
 
 _MOST_SAMPLES = 10**8
 
@@ -32,19 +34,23 @@ class Grid(core.Grid):
 
     def __init__(self, cells: Array, resolution: float, origin: PoseLike = (0.0, 0.0, 0.0)) -> None:
         resolution = checks.number("the map's resolution", resolution, "the side of a cell in metres")
-        super().__init__(_cells(cells), resolution, checks.pose("the map's origin", origin))
+        if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf"):  # A large map must not become floats.
+            cells = checks.floats("cells", cells, "a two-dimensional array of numbers")
+        super().__init__(_narrowed(values := np.asarray(cells)), resolution, checks.pose("the map's origin", origin))
+        self._slip = slips.in_cells(values)
+        slips.heed_angle("The yaw of the map's origin", self.origin[2])
 
     def to_cells(self, points: Array) -> Array:
         """Return (column, row) of (n, 2) points in metres, in fractions of cells: a cell's centre is at one half."""
-        return super().to_cells(checks.bounded("points", _pairs("points", points)))
+        return super().to_cells(checks.with_gaps(checks.pairs("points", points)))
 
     def to_world(self, cells: Array) -> Array:
         """Return x and y in metres of (n, 2) columns and rows. It is the inverse of `to_cells`."""
-        return super().to_world(checks.bounded("cells", _pairs("cells", cells)))
+        return super().to_world(checks.with_gaps(checks.pairs("cells", cells)))
 
     def state_at(self, points: Array) -> Array:
         """Return 0 (free), 100 (occupied) or -1 (unknown) for (n, 2) points in metres. Off the map or NaN is -1."""
-        points = _pairs("points", points)
+        points = checks.pairs("points", points)
         return super().state_at(np.where(np.abs(points) <= checks.LARGEST, points, checks.LARGEST))
 
     def sample_free(self, count: int, rng: np.random.Generator) -> Array:
@@ -85,21 +91,21 @@ def checked_grid(grid: object) -> core.Grid:
     return checks.instance("grid", grid, core.Grid, "a Grid, such as load_map('map.yaml')")
 
 
-def _cells(cells: object) -> Array:
-    if isinstance(cells, np.ndarray) and cells.dtype in (np.int8, np.uint8):  # A large map must not become floats.
-        return cells
-    is_array = isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf"
-    values = np.asarray(cells) if is_array else checks.floats("cells", cells, "a two-dimensional array of numbers")
+def laser_grid(value: object) -> core.Grid:
+    """Return a map for a laser. If its values are of another kind, say so: they may leave it without any wall."""
+    grid = checked_grid(value)
+    if slip := getattr(grid, "_slip", None):
+        if three_valued(grid).problem():
+            raise LocalizerError(slip)
+        slips.LOG.warning("The map is probably misread: %s.", slip)
+    return grid
+
+
+def _narrowed(values: Array) -> Array:
+    if values.dtype in (np.int8, np.uint8):
+        return values
     # A plain cast would turn NaN and 256 into free space.
     known = (values >= -128) & (values <= 127)
     narrowed = np.full(values.shape, core.UNKNOWN, np.int8)
     np.copyto(narrowed, values, casting="unsafe", where=known)
     return narrowed
-
-
-def _pairs(name: str, value: object) -> Array:
-    """Poses serve as points, so further columns are left out."""
-    cure = "an (n, 2) array, and one point as [point]"
-    if (array := checks.floats(name, value, cure)).ndim != 2 or array.shape[1] < 2:
-        raise checks.refusal(name, array, cure)
-    return array[:, :2]

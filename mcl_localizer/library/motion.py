@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -32,11 +33,29 @@ class _BuiltIn(MotionModel):
 
     def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
         """Return the (n, 3) poses, each moved by the step (forward, left, turn) plus noise from the numpy Generator."""
-        return self._model.sample(checks.poses(poses), checks.step(step), checks.generator(rng))
+        poses, step, rng = checks.pose_rows(poses), checks.step(step), checks.generator(rng)
+        gaps = np.isnan(poses).any(axis=1, keepdims=True)
+        moved = self._sampler().sample(checks.poses(np.where(gaps, 0.0, poses)), step, rng)
+        return np.where(gaps, np.nan, moved)
+
+    def _sampler(self) -> base.MotionModel:
+        return self._model
 
     def covariance(self, step: PoseLike) -> Array:
         """Return the 3 x 3 covariance of the noise of a step (forward, left, turn), in metres and radians."""
         return self._model.covariance(checks.step(step))
+
+
+class _WithCovariance(base.GaussianMotion):
+    def __init__(self, covariance: Callable[[PoseLike], Array]) -> None:
+        self._covariance = covariance
+
+    def _root(self, step: PoseLike) -> Array:
+        covariance = checks.covariances("the result of motion.covariance", self._covariance(step))
+        variances, axes = np.linalg.eigh(covariance[:2, :2])
+        root = np.diag(np.sqrt(covariance.diagonal().clip(0)))
+        root[:2, :2] = (axes * np.sqrt(variances.clip(0))) @ axes.T
+        return root
 
 
 class MatrixMotion(_BuiltIn):
@@ -51,6 +70,10 @@ class MatrixMotion(_BuiltIn):
         if (alphas := checks.floats("alpha_matrix", alpha_matrix, cure)).size != 9:
             raise checks.refusal("alpha_matrix", alphas, cure)
         super().__init__(matrix.MatrixMotion(checks.bounded("alpha_matrix", alphas)))
+
+    def _sampler(self) -> base.MotionModel:
+        """A subclass that gives a covariance of its own is sampled from that."""
+        return self._model if type(self).covariance is _BuiltIn.covariance else _WithCovariance(self.covariance)
 
 
 class DifferentialMotion(_BuiltIn):

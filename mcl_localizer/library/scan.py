@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser import scan as core
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.library import checks
+from mcl_localizer.library import checks, slips
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import rigid
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter, range_limits
 
 _FARTHEST = 1e6  # Metres. Some drivers give infinity as their limit, or the largest float as a reading.
+_ECHOES, _ONE_SURFACE = 8, 0.5  # More readings than this along one bearing must agree to within this many metres.
+_NEWEST: WeakValueDictionary[int, Scan] = WeakValueDictionary()  # By the address of the caller's array of points.
 
 
 class _Readings(NamedTuple):
@@ -34,22 +37,28 @@ class Scan(core.Scan):
     """One laser scan. Most are made with `Scan.from_ranges`.
 
     points: the (n, 2) ends of the beams that met something, in metres in the robot's frame, in the order of the sweep.
+        Further columns, and rows that are not finite, are left out. If you refill the array, the scan follows it,
+        until you make another scan of the same array: then it is as it was made.
     origin: the laser's (x, y) in that frame.
     max_range: how far the laser sees, in metres.
     misses: the (m, 2) unit directions of the beams that met nothing. Only the beam model uses them.
     """
 
     _readings: _Readings | None = None
+    _as_made: Array
 
     def __post_init__(self) -> None:
-        for name in ("points", "misses"):
-            rows = checks.rows(name, getattr(self, name), 2, "an (n, 2) array of x and y, or use Scan.from_ranges")
-            object.__setattr__(self, name, rows.copy())
         if (origin := checks.floats("origin", self.origin, "the laser's x and y")).shape != (2,):
             raise checks.refusal("origin", self.origin, "the laser's x and y")
-        object.__setattr__(self, "origin", tuple(checks.bounded("origin", origin).tolist()))
-        object.__setattr__(self, "max_range", _max_range(self.max_range))
+        given, fields = self.points, vars(self)
+        fields.update(origin=tuple(checks.bounded("origin", origin).tolist()), max_range=_max_range(self.max_range))
+        fields.update(misses=_finite_pairs("misses", self.misses), points=_finite_pairs("points", given))
         super().__post_init__()
+        if isinstance(given, np.ndarray) and given.size:
+            if (older := _NEWEST.get(given.ctypes.data)) is not None:
+                vars(older)["points"] = older._as_made
+            fields.update(_as_made=self.points, points=given)
+            _NEWEST[given.ctypes.data] = self
 
     @classmethod
     def from_ranges(
@@ -75,12 +84,16 @@ class Scan(core.Scan):
             raise checks.refusal("ranges", ranges, cure)
         angle_min = checks.number("angle_min", angle_min, "the first beam's bearing in radians")
         angle_increment = checks.number("angle_increment", angle_increment, "the radians from one beam to the next")
-        if angle_increment == 0 and len(ranges) > 1:
-            raise checks.refusal("angle_increment", 0, "the radians from one beam to the next")
         min_range, max_range = checks.number("min_range", min_range, "metres", -math.inf), _max_range(max_range)
         if min_range >= max_range:
             raise LocalizerError(f"min_range is {min_range:g} and max_range {max_range:g}; give the shorter first")
         ranges = np.minimum(np.maximum(ranges, 0), _FARTHEST).astype(np.float32)
+        if angle_increment == 0:
+            seen = ranges[(ranges > min_range) & (ranges < max_range)]
+            if len(seen) > _ECHOES and np.ptp(seen) > _ONE_SURFACE:
+                raise checks.refusal("angle_increment", 0, "the radians from one beam to the next")
+        slips.heed_angle("A scan's angle_min", angle_min)
+        slips.heed_angle("A scan's angle_increment, summed over its beams,", angle_increment * max(len(ranges) - 1, 0))
         readings = _Readings(
             ranges, angle_min, angle_increment, min_range, max_range, _mount(mount), checks.step(sweep, "sweep")
         )
@@ -89,8 +102,17 @@ class Scan(core.Scan):
         return scan
 
 
-def checked_scan(scan: object) -> core.Scan:
-    return checks.instance("the scan", scan, core.Scan, "a Scan, such as Scan.from_ranges(ranges, angle_min, ...)")
+def checked_scan(value: object) -> core.Scan:
+    """Return a scan as the kernels take it: of the points that it has now."""
+    scan = checks.instance("the scan", value, core.Scan, "a Scan, such as Scan.from_ranges(ranges, angle_min, ...)")
+    if isinstance(scan, Scan) and scan._readings is None:
+        return core.Scan(_finite_pairs("points", scan.points), scan.origin, scan.max_range, scan.misses)
+    return scan
+
+
+def _finite_pairs(name: str, value: object) -> Array:
+    rows = checks.pairs(name, value, "an (n, 2) array of x and y, or use Scan.from_ranges")
+    return rows[(np.abs(rows) <= checks.LARGEST).all(axis=1)]
 
 
 def as_the_node_reads(scan: core.Scan, parameters: Parameters) -> core.Scan:
@@ -119,7 +141,8 @@ def _max_range(value: object) -> float:
 def _mount(value: object) -> Array:
     cure = "the laser's (x, y, yaw) on the robot, or a 2 x 3 matrix"
     if (mount := checks.floats("mount", value, cure)).shape == (3,):  # By a quaternion, to round as one from TF does.
-        return rigid.floor_plan(rigid.planar(checks.pose("mount", mount, cure)))
+        slips.heed_angle("The yaw of a scan's mount", checks.pose("mount", mount, cure)[2])
+        return rigid.floor_plan(rigid.planar(mount))
     if mount.shape not in ((2, 3), (3, 3)):  # The third row of a homogeneous matrix says nothing.
         raise checks.refusal("mount", mount, cure)
     return checks.bounded("mount", mount)[:2].copy()

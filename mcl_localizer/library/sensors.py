@@ -14,8 +14,9 @@ from mcl_localizer.core.sensors.base import Alignment, Observation, Region
 from mcl_localizer.core.sensors.laser import beam, field
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks
-from mcl_localizer.library.maps import checked_grid
+from mcl_localizer.library.maps import laser_grid
 from mcl_localizer.library.scan import checked_scan
 
 
@@ -39,37 +40,53 @@ class _Laser(SensorModel[Scan]):
     def __init__(self, grid: Grid, settings: core_settings.LaserSettings | None = None) -> None:
         if settings is not None:
             checks.instance("settings", settings, core_settings.LaserSettings, "LaserSettings(...), or None")
-        self._model = self._kind(checked_grid(grid), settings)
+        self._model = self._kind(laser_grid(grid), settings)
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
         """Return n log-likelihoods of a `Scan`, one for each of (n, 3) poses, up to a shared constant."""
         poses, scan = checks.poses(poses), checked_scan(observation)
         return self._model.log_likelihood(poses, scan) if len(poses) else np.empty(0)
 
-    def align(self, poses: Array, covariances: Array, observation: Scan) -> Alignment | None:
+    def align(  # type: ignore[override]
+        self, poses: Array, covariances: Array, scan: Scan | None = None, *, observation: Scan | None = None
+    ) -> Alignment | None:
         """Move each of (n, 3) poses to where a `Scan` fits the map best nearby. (n, 3, 3) covariances are the priors.
 
         Return an `Alignment`, with a row for each pose. Return None if the scan sees too little: fewer than 8 points,
-        or none beyond 0.6 m.
+        or none beyond 0.6 m. `observation` is another name for `scan`.
         """
         poses = checks.poses(poses)
         covariances = checks.covariances("covariances", covariances, len(poses))
-        return self._model.align(poses, covariances, checked_scan(observation))
+        return self._model.align(poses, covariances, _either(scan, observation))
 
-    def search(self, observation: Scan, rng: np.random.Generator | None = None, near: Region = None) -> Array:
+    def search(  # type: ignore[override]
+        self,
+        scan: Scan | None = None,
+        rng: np.random.Generator | None = None,
+        near: Region = None,
+        *,
+        observation: Scan | None = None,
+    ) -> Array:
         """Return an (n, 3) array of the poses on the map at which a `Scan` may have been made, best first.
 
         They are rough, and many are wrong or repeat one another: `align` refines and rates them. There are none if the
         scan sees too little. `near` is (x, y, radius) in metres, to search only there. `rng` is not used.
+        `observation` is another name for `scan`.
         """
         if near is not None:
             x, y, radius = checks.pose("near", near, "three finite numbers: x, y and a radius").tolist()
             near = x, y, checks.number("the radius", radius, "metres, not negative", 0)
-        return self._model.search(checked_scan(observation), rng, near)  # type: ignore[arg-type]
+        return self._model.search(_either(scan, observation), rng, near)  # type: ignore[arg-type]
 
     def evidence(self, observation: Scan) -> float:
         """Say how far a `Scan` can be trusted: 1 for 20 points or more, and 0 for a laser that is covered."""
         return self._model.evidence(checked_scan(observation))
+
+
+def _either(scan: object, observation: object) -> Scan:
+    if scan is not None and observation is not None:
+        raise LocalizerError("both scan and observation are given, which are two names for one thing; give only scan")
+    return checked_scan(observation if scan is None else scan)
 
 
 class LikelihoodField(_Laser):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import inspect
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -25,6 +26,7 @@ def _described(group: type[core.Settings], purpose: str) -> str:
 
 class FilterSettings(core.FilterSettings):
     __doc__ = _described(core.FilterSettings, "The settings of a `ParticleFilter`.")
+    __signature__ = inspect.signature(core.FilterSettings)
 
     def __init__(self, **settings: Any) -> None:
         refuse_unknown("FilterSettings", settings, self.specs())
@@ -33,6 +35,7 @@ class FilterSettings(core.FilterSettings):
 
 class LaserSettings(core.LaserSettings):
     __doc__ = _described(core.LaserSettings, "The settings of a laser model.")
+    __signature__ = inspect.signature(core.LaserSettings)
 
     def __init__(self, **settings: Any) -> None:
         refuse_unknown("LaserSettings", settings, self.specs())

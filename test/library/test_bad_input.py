@@ -151,17 +151,26 @@ CALLS = {
 }
 
 
+ROW_BY_ROW = ("compose", "between", "to_cells", "to_world", "sample")  # A gap in their input stays a gap.
+
+
+def has_gap(arguments):
+    tables = [np.asarray(value, float) for value in arguments.values() if np.ndim(value) > 1]
+    return not all((np.abs(table) < 1e150).all() for table in tables)
+
+
 @pytest.mark.parametrize("name", CALLS)
 @settings(max_examples=40)
 @given(data=st.data())
 def test_junk_is_refused_or_harmless(name, data):
     call, arguments = CALLS[name]
+    junk = with_junk(data, arguments)
     try:
-        result = call(**with_junk(data, arguments))
+        result = call(**junk)
     except LocalizerError as error:
         assert len(str(error)) < 400
     else:
-        assert is_finite(result)
+        assert is_finite(result) or (name in ROW_BY_ROW and has_gap(junk))
 
 
 @settings(max_examples=150)
@@ -205,6 +214,7 @@ def test_the_filter_survives_junk_and_is_as_it_was_after_a_refusal(data, spread)
 
 LOCALIZER_CALLS = [
     (Localizer.start, {"pose": POSE, "covariance": SPREAD}),
+    (Localizer.set_map, {"grid": None}),
     (Localizer.update, {"seconds": 1, "odometry": STEP, "scan": SCAN}),
 ]
 
@@ -237,12 +247,21 @@ def test_the_localizer_survives_junk_and_is_as_it_was_after_a_refusal(data):
         (lambda: started().start(Estimate(POSE, SPREAD)), "give a list of Estimates"),
         (lambda: started().start([]), "at least one Estimate"),
         (lambda: started().start([Estimate(POSE, [[1, 2, 0], [2, 1, 0], [0, 0, 1]])]), "negative variance of -1"),
-        (lambda: started().start([Estimate(POSE, np.tri(3))]), "not symmetric"),
+        (lambda: started().start([Estimate(POSE, [[1, -0.5, 0], [0.5, 1, 0], [0, 0, 1]])]), "not symmetric"),
+        (lambda: started().start([Estimate(POSE, np.diag([-0.1, 0.1, 1e99]))]), "negative variance of -0.1"),
+        (lambda: started().start([Estimate(POSE, np.diag([1e99, 1, 1]))]), r"covariance\[0, 0\] is 1e\+99"),
+        (lambda: ParticleFilter(RNG, FilterSettings(recovery_alpha_fast=0.1), Grid([[100]], 1)), "no free cell"),
         (lambda: started().spread(Grid([[100]], 1)), "no free cell"),
         (lambda: LASER.log_likelihood(POSE, SCAN), r"one pose as \[pose\]"),
         (lambda: LASER.align([POSE, POSE], [SPREAD], SCAN), r"shape \(2, 3, 3\)"),
         (lambda: compose([POSE] * 2, [STEP] * 3), "as many of each"),
-        (lambda: Scan([(1, 2), (3, INF)]), r"points\[1, 1\] is inf"),
+        (lambda: Scan([1, 2]), r"an \(n, 2\) array"),
+        (lambda: Scan.from_ranges(np.linspace(1, 5, 360), 0, 0), "angle_increment is 0"),
+        (lambda: LASER.search(SCAN, observation=SCAN), "give only scan"),
+        (lambda: Localizer(Grid(CELLS / 100, 0.05)), "from 0 to 1.*multiply them by 100"),
+        (lambda: LikelihoodField(Grid(CELLS > 0, 0.05)), "from 0 to 1"),
+        (lambda: Localizer(Grid(np.where(CELLS, 0, 254), 0.05)), "an image's shades.*load_map"),
+        (lambda: BeamModel(Grid(np.where(CELLS, 0, 255).astype(np.uint8), 0.05)), "an image's shades"),
         (lambda: Scan.from_ranges([1], 0, 0.1, 5, 0.1), "the shorter first"),
         (lambda: Scan.from_ranges([1], 0, 0.1, mount=(1, 2)), r"mount is .*\(x, y, yaw\)"),
         (lambda: GRID.sample_free(-1, RNG), "count is -1"),

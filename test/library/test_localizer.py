@@ -188,3 +188,17 @@ def test_a_pose_with_a_covariance_is_a_hint(inputs, caplog):
 def test_a_parameter_without_effect_is_reported(caplog):
     Localizer(GRID, z_short=0.2)
     assert "z_short has no effect" in caplog.text
+
+
+@pytest.mark.parametrize("first_map_only", [False, True])
+def test_a_new_map_keeps_the_pose_and_is_what_scans_are_matched_to(inputs, truth, first_map_only):
+    localizer, half = Localizer(GRID, random_seed=1, first_map_only=first_map_only), len(inputs) // 4
+    localizer.start(truth[0])
+    for arguments in inputs[:half]:
+        localizer.update(*arguments)
+    with pytest.raises(LocalizerError, match="no occupied cell"):
+        Localizer(GRID).set_map(Grid([[0]], 1.0))
+    localizer.set_map(Grid(GRID.cells, GRID.resolution, np.add(GRID.origin, (0.1, 0, 0))))
+    results = [localizer.update(*arguments) for arguments in inputs[half : 2 * half]]
+    shift = results[-1].pose - truth[2 * half - 1]
+    assert results[-1].state == "tracking" and shift[:2] == pytest.approx((0 if first_map_only else 0.1, 0), abs=0.04)
