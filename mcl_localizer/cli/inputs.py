@@ -5,7 +5,9 @@ from __future__ import annotations
 import argparse
 import contextlib
 import math
+import sys
 from collections.abc import Generator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,6 +28,18 @@ def finite(text: str) -> float:
     if not math.isfinite(value := float(text)):
         raise ValueError(text)
     return value
+
+
+@cache
+def _announce_compiling() -> None:
+    """Have it said, once, why nothing seems to happen."""
+    from mcl_localizer.core.numerics import jit
+
+    @cache
+    def say() -> None:
+        print("Compiling the filter. That takes a while, but only after installing or upgrading.", file=sys.stderr)
+
+    jit.on_compiling(say)
 
 
 def map_files(option: str, name: str) -> tuple[Path, Path]:
@@ -132,6 +146,7 @@ class Inputs:
         """Return the localizer, ready for the plan's records."""
         from mcl_localizer.offline.replay import Replay  # Last, since it loads numba.
 
+        _announce_compiling()
         return Replay(plan.parameters, grid, self._arguments.initial_pose)
 
     def records(self, plan: Plan) -> contextlib.closing[Generator[Record, None, None]]:

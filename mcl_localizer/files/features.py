@@ -34,12 +34,17 @@ def load_landmarks(path: str | Path) -> Landmarks:
     entries = clear(document.get("landmarks"), f"{path}: landmarks") if isinstance(document, dict) else None
     if not isinstance(entries, list) or not entries:
         raise LocalizerError(f"{path} lists no landmarks. Write it as {_FORM}.")
+    for key, value in document.items():
+        if key != "landmarks" and (key in ("id", "x", "y") or _lists_places(value)):
+            raise LocalizerError(f"{path}: {key!r:.40} stands beside `landmarks`, where it is not read. Move it in.")
     places, ids, taken = [], [], set()
     for number, entry in enumerate(entries, start=1):
         where = f"{path}: landmark {number}"
         if not isinstance(entry, dict):
             raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_FORM}.")
         places.append([_coordinate(entry, axis, where) for axis in "xy"])
+        if stray := [key for key, value in entry.items() if value is None and key not in _KEYS]:
+            raise LocalizerError(f"{where} has a stray {stray[0]!r:.40}. Look for a comma too many, or a lost colon.")
         ids.append(_identity(entry, where))
         if ids[-1] and ids[-1] in taken:
             raise LocalizerError(f"{where} repeats the id {ids[-1]!r:.60}. Give each tag its own.")
@@ -47,6 +52,10 @@ def load_landmarks(path: str | Path) -> Landmarks:
     if np.ptp(places, axis=0).max() > _WIDEST:
         raise LocalizerError(f"{path}: the landmarks are over {_WIDEST / 1000:g} km apart. Give x and y in metres.")
     return Landmarks(np.array(places), tuple(ids))
+
+
+def _lists_places(value: object) -> bool:
+    return isinstance(value, list) and any(isinstance(item, dict) and {"x", "y"} <= item.keys() for item in value)
 
 
 def _coordinate(entry: dict[str, Any], axis: str, where: str) -> float:

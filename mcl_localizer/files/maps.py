@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
 import io
 import math
 import os
@@ -177,6 +178,10 @@ def _entries(path: Path, warn: Warn) -> dict[str, Any]:
             warn("map_key_missing", f"{path} has no {key}, so {usual} is used. Add it: map_server needs it.")
             entries[key] = usual
     wanted = ("image", "resolution", "origin", "mode", *_USUAL)
+    for key in entries:
+        meant = difflib.get_close_matches(key, wanted, 1, 0.7) or ["origin"] * (key in ("x", "y", "yaw"))
+        if meant and key not in wanted:  # Other tools add keys of their own, which do no harm.
+            warn("map_key_stray", f"{path}: {key!r:.40} is not read, here or by map_server. Did you mean {meant[0]}?")
     return {key: clear(entries.get(key), f"{path}: {key}") for key in wanted}
 
 

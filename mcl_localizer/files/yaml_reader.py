@@ -24,6 +24,7 @@ MAX_VALUES = 200_000
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?\d{1,30}")
 _FLOAT = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_DECIMALS = re.compile(r"\d+(\.\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[-+]?\.?(inf|nan)", re.IGNORECASE)
 _QUOTED_WINDOWS_PATH = re.compile(r'"((?:[A-Za-z]:|\.\.?)\\[^"\n]*)"')
 _ODD_SPACE = "[\t\xa0\u2007\u202f\u3000]"
@@ -141,7 +142,7 @@ class _Builder:
         count, deepest, self._deepest = self._count, self._deepest, depth
         self._spend(event, 1, depth)
         if isinstance(event, yaml.MappingStartEvent):
-            value = self._mapping(depth + 1)
+            value = self._mapping(depth + 1, bool(event.flow_style))
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self._value(item, depth + 1) for item in self._members()]
         elif UNDECODABLE in event.value:
@@ -157,13 +158,20 @@ class _Builder:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
 
-    def _mapping(self, depth: int) -> dict[str, Any]:
+    def _mapping(self, depth: int, in_braces: bool) -> dict[str, Any]:
         inherited: dict[str, Any] = {}
         own: dict[str, Any] = {}
+        before = ""
         for event in self._members():
             key = self._value(event, depth)
             key = event.value.strip() if isinstance(event, yaml.ScalarEvent) else str(key)
             value = self._value(next(self._events), depth)
+            if in_braces and value is None and _DECIMALS.fullmatch(key) and type(own.get(before)) is int:
+                # YAML reads {x: 0,49} as x: 0 and a key 49.
+                line = event.start_mark.line + 1
+                own[before] = Unclear(f"(line {line}) has a decimal comma before {key:.20}. Write a decimal point")
+                continue
+            before = key
             if key != "<<":
                 merge(own, key, value)
                 continue

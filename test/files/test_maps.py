@@ -194,3 +194,12 @@ def test_real_maps_match_a_plain_reading(mcl_data):
         assert (cells[occupancy < entries["free_thresh"]] == 0).all(), path
         between = (occupancy > entries["free_thresh"] + 0.01) & (occupancy < entries["occupied_thresh"] - 0.01)
         assert not np.isin(cells[between], (0, 100)).any(), path
+
+
+@pytest.mark.parametrize(("key", "meant"), [("mod", "mode"), ("yaw", "origin"), ("surveyed_by", None)])
+def test_a_key_that_was_meant_for_another_is_named(tmp_path, key, meant):
+    (tmp_path / "map.pgm").write_bytes(FORMS["P5"])
+    (path := tmp_path / "map.yaml").write_text("".join(f"{k}: {v}\n" for k, v in (USUAL | {key: 1}).items()))
+    said = []
+    load_map(path, lambda code, message: said.append(message))
+    assert [f"Did you mean {meant}?" in message for message in said] == [True] * bool(meant)

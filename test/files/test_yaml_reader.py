@@ -104,3 +104,10 @@ def test_reads_what_pyyaml_writes(tree, flow):
 def test_any_text_is_read_or_refused(text):
     with contextlib.suppress(LocalizerError):
         parse_yaml(text, "test")
+
+
+def test_a_decimal_comma_between_braces_is_no_second_key():
+    entries = parse_yaml("{x: 1,5, y: 2, 3: 4, flag, z: 0.5}", "f")
+    assert list(entries) == ["x", "y", "3", "flag", "z"] and entries["y"] == 2
+    with pytest.raises(LocalizerError, match="x .line 1. has a decimal comma"):
+        clear(entries["x"], "x")
