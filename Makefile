@@ -15,7 +15,7 @@ else
 ROS_WHEELS := -r requirements/ros.txt
 endif
 
-.PHONY: demo setup test lint test-oldest test-jazzy benchmark docs clean
+.PHONY: demo setup test lint test-oldest test-jazzy test-arm benchmark docs clean
 
 demo: .venv/.package
 	$(BIN)/python -m mcl_localizer demo
@@ -40,6 +40,14 @@ JAZZY := env -u PYTHONPATH -u LD_LIBRARY_PATH -u AMENT_PREFIX_PATH -u CMAKE_PREF
 test-jazzy: .venv-jazzy/.ready
 	CI=true $(JAZZY) -m pytest test/ros $(ARGS)
 
+# Emulation is slow, so this leaves out the tests that compile afresh or fill a large grid.
+ARM := PYTHONPATH= NUMBA_CACHE_DIR=$(CURDIR)/.venv-arm/kernels .venv-arm/python
+SLOW_ON_ARM := test/core/test_kernel_cache.py test/core/test_grid_filter.py
+
+test-arm: .venv-arm/.ready
+	$(ARM) -m mcl_localizer demo --picture .venv-arm/demo.png
+	$(ARM) -m pytest test/core $(addprefix --ignore=,$(SLOW_ON_ARM)) $(ARGS)
+
 benchmark: .venv/.ros
 	$(BIN)/python -m benchmark $(ARGS)
 
@@ -47,7 +55,7 @@ docs: .venv/.package
 	PYTHONPATH=. $(BIN)/python test/support/parameter_page.py
 
 clean:
-	rm -rf .venv .venv-oldest .venv-jazzy build dist *.egg-info
+	rm -rf .venv .venv-oldest .venv-jazzy .venv-arm build dist *.egg-info
 
 .venv/.package: setup.py package.xml
 	$(PYTHON) -m venv $(VENV_OPTIONS) .venv
@@ -76,4 +84,8 @@ clean:
 	$(JAZZY) $(PIP_INSTALL) --no-compile numba "numpy<2" "coverage>=7.6.1"
 	$(JAZZY) $(PIP_INSTALL) --no-compile rosbags "numpy<2"
 	$(JAZZY) test/support/build_interfaces.py
+	touch $@
+
+.venv-arm/.ready: setup.py requirements/test.txt test/support/build_arm_python.py
+	$(PYTHON) test/support/build_arm_python.py .venv-arm
 	touch $@
