@@ -9,6 +9,7 @@ or -p autostart_node:=true.
 from __future__ import annotations
 
 import importlib.util
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -38,4 +39,5 @@ def run(words: Sequence[str]) -> int:
 
         return run_node(words)
     except KeyboardInterrupt:  # still importing
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
         return 0

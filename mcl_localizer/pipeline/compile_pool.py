@@ -2,7 +2,8 @@
 
 They start when a kernel is first missed in the cache, and work through `warmup.parts`. Whichever process reaches a
 kernel first locks it, compiles it and saves it. The others wait, and load it. So nothing depends on a worker: what it
-does not deliver, the main process compiles.
+does not deliver, the main process compiles. The node leaves all of it to workers, since the compiler's memory is never
+given back.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import subprocess
 import sys
 import threading
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 from mcl_localizer.core.numerics import jit
@@ -30,6 +31,46 @@ def compile_in_parallel(*variants: Parameters) -> None:
     """If a kernel is missed from now on, have other processes compile ahead what these parameters need."""
     if sys.platform == "linux":
         _pool().expect(variants)
+
+
+def load_only(parameters: Parameters, on_compiling: Callable[[], None]) -> None:
+    """Load what these parameters need. If some is not in the cache, say so, and have other processes compile it."""
+    if _is_cached(parameters):
+        return
+    on_compiling()
+    if sys.platform == "linux" and not jit.UNSAVED:
+        helpers = _share(parameters)
+        for worker in _start([[partial(warmup.warm_up, parameters)], *helpers]):
+            worker.wait()
+    warmup.warm_up(parameters)
+
+
+class _Missed(BaseException):
+    """Ends a warm-up at the first kernel that would have to be compiled. No handler in numba catches it."""
+
+
+def _is_cached(parameters: Parameters) -> bool:
+    probing = _probing()
+    probing.now = True
+    try:
+        warmup.warm_up(parameters)
+    except _Missed:
+        return False
+    finally:
+        probing.now = False
+    return True
+
+
+@cache
+def _probing() -> threading.local:
+    probing = threading.local()  # Other threads go on tracking, and must get their kernels.
+
+    def refuse() -> None:
+        if getattr(probing, "now", False):
+            raise _Missed
+
+    jit.on_compiling(refuse)
+    return probing
 
 
 def cache_problem() -> str | None:
@@ -52,20 +93,28 @@ class _Pool:
 
     def _start_workers(self) -> None:
         variants, self._variants = self._variants, ()
-        if not variants or jit.UNSAVED:  # Workers can hand over a kernel only through the cache.
-            return
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-        count = min(len(os.sched_getaffinity(0)) - 1, memory // _MEMORY_EACH - 1, _MOST_WORKERS)
-        with contextlib.suppress(OSError):
-            locks, parts = _lock_file(), warmup.parts(*variants)
-            for number in range(count):
-                arguments = os.getpid(), locks, pickle.dumps(parts[number::count])
-                code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import work; work{arguments!r}"
-                null = subprocess.DEVNULL
-                worker = subprocess.Popen(
-                    [sys.executable, "-c", code], stdin=null, stdout=null, stderr=null, pass_fds=[locks]
-                )
+        if variants and not jit.UNSAVED:  # Workers can hand over a kernel only through the cache.
+            for worker in _start(_share(*variants)):
                 threading.Thread(target=worker.wait, daemon=True).start()  # or it would stay as a zombie
+
+
+def _share(*variants: Parameters) -> list[list[Callable[[], object]]]:
+    """Return the parts for each worker that there is room for, beside the process that does the whole warm-up."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    count = min(len(os.sched_getaffinity(0)) - 1, memory // _MEMORY_EACH - 1, _MOST_WORKERS)
+    return [warmup.parts(*variants)[number::count] for number in range(count)]
+
+
+def _start(shares: list[list[Callable[[], object]]]) -> list[subprocess.Popen[bytes]]:
+    workers, null = [], subprocess.DEVNULL
+    with contextlib.suppress(OSError):
+        locks = _lock_file()
+        for parts in shares:
+            arguments = os.getpid(), locks, pickle.dumps(parts)
+            code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import work; work{arguments!r}"
+            command = [sys.executable, "-c", code]
+            workers.append(subprocess.Popen(command, stdin=null, stdout=null, stderr=null, pass_fds=[locks]))
+    return workers
 
 
 _pool = cache(_Pool)

@@ -76,10 +76,11 @@ class NodeParameters:
                 self._log.warning(note)
 
     def _change(self, changes: list[Parameter]) -> SetParametersResult:
-        given = _merge(self._given, changes)
+        given = {name: value for name, value in _merge(self._given, changes).items() if self._is_news(name, value)}
         try:
             parameters, notes = read_settings(given, self._current)
-            self._apply(parameters)
+            if parameters != self._current:
+                self._apply(parameters)
             self._current = parameters
             self._note(notes)
         except LocalizerError as error:
@@ -93,6 +94,13 @@ class NodeParameters:
         self._given = given
         self._changed.trigger()
         return SetParametersResult(successful=True)
+
+    def _is_news(self, name: str, value: object) -> bool:
+        """`ros2 param load` of a dump sets every parameter. A default that is set to itself stays a default."""
+        if self._current is None or name in self._given or name not in SPECS or name == "robot_model_type":
+            return True  # Naming the model keeps the noise values from choosing another.
+        value, current = coerce(SPECS[name], value), getattr(self._current, name.replace(".", "_"))
+        return type(value) is not type(current) or value != current
 
     def _show_model(self) -> None:
         """Noise values can choose the motion model. `ros2 param get` and `dump` must then say so."""

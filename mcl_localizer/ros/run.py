@@ -79,7 +79,14 @@ def _catch_stops() -> Callable[[], object]:
     signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: None)
-    return lambda: os.read(reader, 1)
+
+    def wait() -> None:
+        os.read(reader, 1)
+        # Python drops its handlers as it exits, and a second Ctrl-C would then kill it.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)
+
+    return wait
 
 
 def _spin(executor: MultiThreadedExecutor, leaving: threading.Event) -> None:
