@@ -1,9 +1,12 @@
-"""Watches what passes through the pipeline. It only counts and samples, and never changes a pose."""
+"""Watches what passes through the pipeline. It only counts and samples, and never changes or costs a pose."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+import traceback
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
+from typing import Any, TypeVar, cast
 
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
@@ -28,6 +31,24 @@ from mcl_localizer.pipeline.waiting import Placement, Waiting
 _MOST_LASERS = 16
 _FIRST_REVIEW, _REVIEW_EVERY = 100, 500  # Scans.
 _SAMPLE_EVERY = 23  # Scans. A prime, so that it falls in step with no pattern in them.
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _harmless(method: _Method) -> _Method:
+    """Have a method return None if it fails. Advice must not end a run, so the first bug is only reported."""
+
+    @functools.wraps(method)
+    def guarded(self: Examiner, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(self, *arguments, **keywords)
+        except Exception:
+            if not self._has_failed:
+                self._has_failed = True
+                message = "Some advice may be missing, because of a bug; the poses are not affected. Please report it:"
+                self._report(Finding("examiner_failed", f"{message}\n{traceback.format_exc()}"))
+            return None
+
+    return cast(_Method, guarded)
 
 
 class _Laser:
@@ -79,10 +100,18 @@ class Examiner:
         self._said: set[tuple[str, str, str]] = set()
         self.codes: set[str] = set()  # The kinds of finding that were reported so far.
         self._until_review = _FIRST_REVIEW
+        self._has_failed = False
 
     def set_parameters(self, parameters: Parameters) -> None:
         self.parameters = parameters
 
+    @_harmless
+    def add_transforms(self, message: Any, static: bool) -> None:
+        self.tree.add(message, static, self.parameters.global_frame_id)
+        if not static:
+            self.tree.watch_odometry(message, self.parameters.odom_frame_id)
+
+    @_harmless
     def add(self, waiting: Waiting, placement: Placement | None, result: Result, model: LaserModel | None) -> None:
         """Take an observation, its placement unless it was dropped, and what came of it."""
         self.tree.note_own(result)
@@ -104,7 +133,9 @@ class Examiner:
             self.report_news()
         elif self.tree.has_new_rival():
             self.report_news(only="other_localizer")
+            self.report_news(only="other_odometry")
 
+    @_harmless
     def add_scan(self, waiting: Waiting, mount: Transform | None = None) -> _Laser | None:
         """Take what can be learnt from a scan or a cloud without odometry."""
         laser = self._lasers.get(waiting.source)
@@ -117,11 +148,13 @@ class Examiner:
         laser.add(waiting, mount, self.parameters, self.clocks)
         return laser
 
+    @_harmless
     def try_mounts(self) -> None:
         """Search the map with every mount, on stretches from the whole drive, however well it fitted. This is slow."""
         for laser in self._lasers.values():
             laser.mount.try_all()
 
+    @_harmless
     def learnt_timing(self) -> Timing | None:
         """Return a timing that differs from the one declared, if it holds for every planar laser."""
         learners = [laser.timing for laser in self._lasers.values() if laser.timing]
@@ -129,8 +162,9 @@ class Examiner:
         return learnt if learnt and all(learnt.is_like(each.timing) for each in learners) else None
 
     def findings(self) -> list[Finding]:
-        return [finding for _, finding in self._by_subject()]
+        return [finding for _, finding in self._by_subject() or ()]
 
+    @_harmless
     def _by_subject(self) -> list[tuple[str, Finding]]:
         found = [("", finding) for finding in self.clocks.findings()]
         frames, by_laser = [frame for _, frame in self._lasers], self.parameters.odom_source == "laser"
@@ -145,7 +179,7 @@ class Examiner:
 
     def report_news(self, only: str = "") -> None:
         """Report the findings that have not been reported."""
-        for subject, finding in self._by_subject():
+        for subject, finding in self._by_subject() or ():
             if (key := (subject, finding.code, finding.level)) not in self._said and only in ("", finding.code):
                 self._said.add(key)
                 self.codes.add(finding.code)

@@ -7,7 +7,9 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from mcl_localizer.core.numerics.se2 import Array
+import numpy as np
+
+from mcl_localizer.core.numerics.se2 import Array, wrap
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.messages import frame_name
@@ -17,6 +19,8 @@ from mcl_localizer.pipeline.rigid import Transform, correction
 _MOST_FRAMES = 1000
 _EAGER, _SAMPLE_EVERY = 200, 37  # Messages. After the first, a prime share, so that each publisher gets its turn.
 _FOREIGN = 10  # Fewer may be our own, from before a restart.
+_RUN, _SWINGS = 40, 8  # Odometry samples that are judged together, and how many may leap and come straight back.
+_LEAP = 0.03  # Metres or radians.
 
 
 class Tree:
@@ -29,13 +33,15 @@ class Tree:
         self._static: dict[str, tuple[float, ...]] = {}
         self._disputed: set[str] = set()
         self._foreign: dict[str, int] = {}
+        self._runs: dict[str, list[tuple[float, ...]]] = {}
+        self._swinging: set[str] = set()
 
     def note_own(self, result: Result) -> None:
         if result.pose is not None and result.odom_to_base is not None:
             self._own.append((result.pose, result.odom_to_base))
 
     def has_new_rival(self) -> bool:
-        """Say whether another localizer has shown itself since this was last asked. That news should not wait."""
+        """Say whether another publisher has shown itself since this was last asked. That news should not wait."""
         new, self._new_rival = self._new_rival, False
         return new
 
@@ -44,6 +50,17 @@ class Tree:
         if static or self._messages < _EAGER or self._messages % _SAMPLE_EVERY == 0:
             for item in message.transforms:
                 self.add_link(item, static, global_frame)
+
+    def watch_odometry(self, message: Any, odom_frame: str) -> None:
+        """Look for two publishers of one link. A message does not name its sender, but the two drift apart."""
+        for item in message.transforms:
+            if frame_name(item.header.frame_id) != odom_frame or len(self._runs) > _MOST_FRAMES:
+                continue
+            child, shift, turn = frame_name(item.child_frame_id), item.transform.translation, item.transform.rotation
+            (run := self._runs.setdefault(child, [])).append((shift.x, shift.y, 2 * math.atan2(turn.z, turn.w)))
+            if len(run) == _RUN and _swings(self._runs.pop(child)) >= _SWINGS and child not in self._swinging:
+                self._swinging.add(child)
+                self._new_rival = True
 
     def add_link(self, item: Any, static: bool, global_frame: str) -> None:
         parent, child = frame_name(item.header.frame_id), frame_name(item.child_frame_id)
@@ -80,6 +97,12 @@ class Tree:
                 f"Another localizer, SLAM or a static publisher sends {world} -> {rivals[0]}. It is ignored here, but "
                 "with both running the robot jumps between two poses. Stop it, or set tf_broadcast to false.",
             )
+        if (swinging := sorted(self._swinging & robot)) and parameters.odom_source != "laser":
+            yield Finding(
+                "other_odometry",
+                f"{odom} -> {swinging[0]} leaps back and forth, as it does when two nodes publish it. Let only one: "
+                "with robot_localization, turn off the base driver's transform (enable_odom_tf, or publish_tf).",
+            )
         if twice := sorted(child for child in robot | mounts if len(self._parents.get(child, ())) > 1):
             facts = "; ".join(f"{child!r} has the parents {' and '.join(self._parents[child])}" for child in twice)
             yield Finding("frame_two_parents", f"TF is not a tree: {facts}. Let only one node publish each frame.")
@@ -110,3 +133,13 @@ class Tree:
             found |= parents
             pending += parents
         return found
+
+
+def _swings(poses: list[tuple[float, ...]]) -> int:
+    """Count the leaps that the next leap undoes. A robot's own steps, however long, go on the same way."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(poses, axis=0)
+        steps[:, 2] = wrap(steps[:, 2])
+        leaps = steps[np.linalg.norm(steps, axis=1) > _LEAP]
+        lengths = np.linalg.norm(leaps, axis=1)
+        return int(np.count_nonzero(np.linalg.norm(leaps[1:] + leaps[:-1], axis=1) < 0.7 * lengths[1:]))

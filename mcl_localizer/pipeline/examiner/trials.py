@@ -53,6 +53,8 @@ VARIANTS = [
 def run_trial(model: LaserModel, sights: Sequence[Sight], yaw: float) -> dict[Variant, Outcome] | None:
     """Search the map for the first sight, and follow the best places through the rest. `yaw` is the given mount's."""
     rng = np.random.default_rng(0)  # Never the filter's.
+    if not (sights := [sight for sight in sights if model.pins(sight.scan)]):  # In a crowd, a laser may be covered.
+        return None
     first = sights[0].scan
     places = {flip: model.search(_remounted(first, yaw, flip, 0.0), rng) for flip in (False, True)}
     steps = np.array(
@@ -87,8 +89,9 @@ def _follow(model: LaserModel, poses: Array, steps: Array, scans: list[Scan]) ->
     scores, fits, travel = np.zeros(len(poses)), np.zeros(len(poses)), np.zeros(len(poses), complex)
     for step, scan in zip(steps, scans, strict=True):
         predicted = se2.compose(poses, step)
-        aligned = model.align(predicted, priors, scan)
-        assert aligned is not None  # Sights have enough beams.
+        if (aligned := model.align(predicted, priors, scan)) is None:  # Remounting has rounded its reach down.
+            poses = predicted
+            continue
         metres, radians = se2.separation(predicted, aligned.poses)
         fit = np.maximum(aligned.fit, 0)
         scores, fits = scores + fit * np.exp(-(((metres + radians) / _SURPRISE) ** 2)), fits + fit
