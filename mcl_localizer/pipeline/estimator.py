@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from typing import Any
@@ -19,16 +20,18 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.reading import Reading
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.sensors.laser.sight import Sight
 from mcl_localizer.core.state import State
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import models
-from mcl_localizer.pipeline.findings import Throttle
+from mcl_localizer.pipeline.findings import LASER_BLIND, Throttle
 from mcl_localizer.pipeline.frames import is_plausible
 from mcl_localizer.pipeline.results import Result
 from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.starts import Start, Starts
+from mcl_localizer.pipeline.safety import FRESH_SECONDS
+from mcl_localizer.pipeline.starts import Start, Starts, is_far_off
 
-_STALE_SECONDS = 1.5  # Without a usable observation for this long, the pose is lost.
 _MOST_SOURCES = 1000
 _ANY = "any source"
 
@@ -45,7 +48,11 @@ class Estimator:
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
         self._begun = self._announce = False
         self._updated_at: dict[Hashable, Array] = {}  # The odometry at each source's last update.
-        self._seen_at = 0.0  # The clock when an observation was last of use.
+        self._seen_at = -math.inf  # The clock when an observation was last of use.
+        self._of_use = False  # Whether the last one was.
+        self._area: Grid | None = None
+        self._sights: defaultdict[Hashable, Sight] = defaultdict(Sight)
+        self.is_blind = False  # Whether the last scan saw none of the walls that it should have.
         self.set_parameters(parameters)
 
     def set_parameters(self, parameters: Parameters) -> None:
@@ -54,8 +61,12 @@ class Estimator:
             models.motion_model(parameters), parameters.recovery_enabled, parameters.scan_odometry
         )
 
+    def expect_area(self) -> None:
+        """Note that a new map has come. `set_area` follows once it is ready."""
+        self._starts.follow_map()
+
     def set_area(self, grid: Grid) -> None:
-        self._filter.grid = grid
+        self._area = self._filter.grid = grid
         self._localizer.set_map(grid)
         self.request_update()
 
@@ -68,13 +79,15 @@ class Estimator:
 
     def offer_start(self, start: Start) -> None:
         """As `start`, unless the sender only repeats itself."""
-        odometry = self._last and self._last[1]
-        if not self._starts.is_repeat(start, self._report.clock, odometry, self._localizer.searching):
+        if not self._starts.is_repeat(start, self._localizer):
             self._starts.hold(start)
         self.request_update()  # The sender may be waiting for a pose.
 
     def relocalize(self) -> None:
         self._starts.cancel()
+        self._start_anywhere()
+
+    def _start_anywhere(self) -> None:
         self._begun = True
         self._localizer.start_anywhere()
         self.request_update()
@@ -106,15 +119,20 @@ class Estimator:
             return "a search of the map" if self._begun else "an initial pose"
         return None if self._announce else "an initial pose, or for the robot to move: no place fits beyond doubt"
 
-    def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt) -> None:
-        """Start from a pose that is pending or, the first time, from none."""
-        start = self._starts.pending
-        if start is not None and self._starts.apply(self._localizer, area, odometry_at, odometry):
+    def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> bool:
+        """Start from a pose that is pending or, the first time, from none. Say whether a pose was taken."""
+        start, is_new = self._starts.pending, self._starts.place(odometry_at, odometry)
+        if start is not None and map_is_changing:
+            return False
+        if start is not None and self._starts.apply(self._localizer, area):
             self._begun, self._announce = True, self._announce or start.vouched
-            self._last = None  # The pose is for this moment.
+            if is_new:
+                self._last = None  # The pose is for this moment.
             self.request_update()
+            return True
         if not self._begun and self._parameters.start_without_pose:
-            self.relocalize()
+            self._start_anywhere()
+        return False
 
     def observe(
         self,
@@ -132,7 +150,11 @@ class Estimator:
         if odometry is not None and last_odometry is not None:
             step = gaussian.between(last_odometry, odometry)
             plausible = is_plausible(step, seconds, odometry)
-        if step is not None or sensor.pins(observation):
+        pins = sensor.pins(observation)
+        if isinstance(observation, Scan):
+            self.is_blind = self._misses_walls(observation, pins, source)
+        self._of_use = pins or (odometry is not None and not (isinstance(observation, Scan) and self.is_blind))
+        if self._of_use:
             self._seen_at = self._report.clock
         place = self._localizer.odometry if odometry is None else odometry
         if observation is None:  # The filter must still follow the path, since noise depends on its shape.
@@ -142,8 +164,21 @@ class Estimator:
         started = time.perf_counter()
         updated = self._localizer.update(Reading(step, sensor, observation, source, due, seconds, plausible))
         update_ms = (time.perf_counter() - started) * 1e3 if updated else None
+        self._starts.anchor(self._localizer)
         self._announce = self._announce or self._localizer.state is State.TRACKING
         return update_ms
+
+    def _misses_walls(self, scan: Scan, pins: bool, source: Hashable) -> bool:
+        """Say whether the laser is dead or covered. In an open hall it sees nothing either, and the wheels serve."""
+        if len(self._sights) > _MOST_SOURCES:
+            self._sights.clear()
+        sight = self._sights[source]
+        if pins or sight.has_echoes(scan):
+            sight.note(scan)
+            return False
+        if (estimate := self._localizer.estimate()) is None or self._area is None:
+            return False
+        return is_far_off(self._area, estimate.pose) or sight.should_see(scan, self._area, estimate.pose)
 
     def _is_due(self, source: Hashable, odometry: Array, pace: float) -> bool:
         """Say whether the robot has moved enough since this sensor's last update, and if so count from here."""
@@ -169,8 +204,11 @@ class Estimator:
         state, confidence = localizer.state, localizer.confidence
         if pose is None and pending is not None and pending.vouched:
             pose, covariance, _ = pending.estimate
-        elif pose is not None and self._report.clock - self._seen_at > _STALE_SECONDS:
+        elif pose is not None and self._report.clock - self._seen_at > FRESH_SECONDS:
             state, confidence = State.LOST, 0.0
+            if self.is_blind:
+                self._report(LASER_BLIND)
         particles = len(self._filter.cloud()[1])
         health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base)
-        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs)
+        of_use = self._of_use and observation is not None
+        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use=of_use)

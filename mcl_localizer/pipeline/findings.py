@@ -7,8 +7,10 @@ from mcl_localizer.parameters import SPECS, Parameters
 
 __all__ = [
     "BEYOND_TUNING",
+    "BLIND",
     "EMPTY_SCAN",
     "EVENTS",
+    "LASER_BLIND",
     "LONGEST_INTERVAL",
     "MISPLACED",
     "Finding",
@@ -23,6 +25,8 @@ EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "unknown_tag
 MISPLACED = frozenset({"mount_wrong", "map_mirrored", "odometry_mirrored", "map_fits_nowhere"})
 LONGEST_INTERVAL = 10.0  # Seconds between observations. After a longer one, it is the clock that has jumped.
 EMPTY_SCAN = Finding("empty_scan", "A scan has no valid range. Check the laser, and laser_max_range.")
+BLIND = "the laser sees nothing, where the map has walls in range"
+LASER_BLIND = Finding("laser_blind", f"The pose cannot be checked: {BLIND}. Check whether it is dead or covered.")
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
 _NOISE_PARAMETERS = ("alpha_matrix", "alpha1", "alpha2", "alpha3", "alpha4", "alpha5")
 BEYOND_TUNING = Finding(

@@ -6,14 +6,15 @@ from typing import Any
 
 from mcl_localizer.core.sensors.silence import Silence
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.pipeline import messages, rigid
+from mcl_localizer.pipeline import messages, own_clock, rigid
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment, OdometryAdapter, adapter_for
 from mcl_localizer.pipeline.estimator import Estimator
 from mcl_localizer.pipeline.examiner.examiner import Examiner
-from mcl_localizer.pipeline.findings import EMPTY_SCAN, LONGEST_INTERVAL, Finding, Throttle
+from mcl_localizer.pipeline.findings import BLIND, EMPTY_SCAN, LONGEST_INTERVAL, Finding, Throttle
 from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.maps import MapKeeper
 from mcl_localizer.pipeline.results import Result, Statistics
+from mcl_localizer.pipeline.safety import Safety
 from mcl_localizer.pipeline.transforms import Unavailable
 from mcl_localizer.pipeline.waiting import Placement, Queue, Waiting
 
@@ -26,7 +27,7 @@ class Intake:
     def __init__(
         self, frames: Frames, maps: MapKeeper, estimator: Estimator, examiner: Examiner, report: Throttle
     ) -> None:
-        self.queue, self.statistics = Queue(), Statistics()
+        self.queue, self.statistics, self.safety = Queue(), Statistics(), Safety(maps)
         self.obstacle: str | None = None  # What kept the last observation from being used.
         self._frames, self._maps, self._estimator, self._examiner = frames, maps, estimator, examiner
         self._report = report
@@ -67,6 +68,7 @@ class Intake:
                 result = self._use(waiting, placement)._replace(unprompted=True)
             else:
                 continue
+            self.safety.note(result, waiting.stamp if now is None else now)
             self._examiner.add(waiting, placement, result, self._maps.laser)
             results.append(result)
         return results
@@ -74,6 +76,13 @@ class Intake:
     def collect_map(self) -> None:
         if (area := self._maps.collect()) is not None:
             self._estimator.set_area(area)
+            self.safety.restart()
+            self.reset()
+
+    def reset(self) -> None:
+        """Have the adapters forget their evidence: there is a new pose, map or clock."""
+        for adapter in self._adapters.values():
+            adapter.reset()
 
     def _locate(self, waiting: Waiting, last_chance: bool) -> Placement:
         frames, source = self._frames, self._frames.source
@@ -91,7 +100,7 @@ class Intake:
             if odometry is not None or frames.parameters.odom_source == "laser":
                 self._report(Finding("odometry_source", f"Taking odometry from {_SOURCES[frames.source]}.", "info"))
             self._estimator.change_odometry(None if "laser" in (source, frames.source) else frames.odometry)
-        mount = waiting.adapter.mount(frames.parameters) or frames.mount(waiting.source[1], waiting.stamp)
+        mount = waiting.adapter.place(frames, waiting.source[1], waiting.stamp)
         return Placement(odometry, mount)
 
     def _drop(self, waiting: Waiting, at_end: bool) -> Result:
@@ -102,11 +111,12 @@ class Intake:
         cure = cure if gap else f"odom_frame_id and base_frame_id{waiting.adapter.mount_cure}"
         if not gap and not self._frames.source and waiting.adapter.model == "laser":
             cure += ". On a robot without wheel odometry, set odom_source to laser"
-        self.obstacle = f"a transform for the {noun}: {waiting.error}. Check {cure}"
+        advice = own_clock.advice(waiting) or f"Check {cure}"
+        self.obstacle = f"a transform for the {noun}: {waiting.error}. {advice}"
         # The streams of a healthy robot begin and end a little apart.
         beginning = not self._estimator.has_observed and self.statistics.scans < 100
         if not (at_end and 0 < gap < 2e9 or beginning and -2e9 < gap < 0):
-            self._report(Finding("no_transform", f"Dropped a {noun}: {waiting.error}. Check {cure}."))
+            self._report(Finding("no_transform", f"Dropped a {noun}: {waiting.error}. {advice}."))
         return self._estimator.result(waiting.stamp)
 
     def _use(self, waiting: Waiting, placement: Placement) -> Result:
@@ -119,7 +129,8 @@ class Intake:
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
         observation, well_formed = self._read(waiting, Moment(stamp, odometry, mount, frames, frames.parameters))
-        estimator.begin(self._maps.area, odometry, frames.odometry)
+        if estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing):
+            self.reset()
         if observation is None:
             update_ms = estimator.observe(stamp, wheels, _SILENCE, None, waiting.source, adapter.pace)
         else:
@@ -130,6 +141,10 @@ class Intake:
         if wheels is None:
             odometry = estimator.dead_reckoning
             odom_to_base = frames.add_scan_odometry(stamp, odometry)
+        if odom_to_base is None:
+            self.obstacle = "odometry, which has stopped. Check its publisher"
+        elif well_formed and estimator.is_blind and adapter.model == "laser":
+            self.obstacle = f"a scan with echoes: {BLIND}. Check whether it is dead or covered"
         used = (_SILENCE if observation is None else observation) if well_formed else None
         return estimator.result(stamp, update_ms, odometry, used, odom_to_base)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any, cast
 
@@ -20,11 +21,12 @@ from mcl_localizer.pipeline.models import Models
 
 
 class MapKeeper:
-    def __init__(self, report: Report, executor: Executor | None) -> None:
+    def __init__(self, report: Report, executor: Executor | None, on_new_map: Callable[[], None]) -> None:
+        """`on_new_map` is called as a map is accepted, before it has been prepared."""
         self.grid: Grid | None = None
         self.area: Grid | None = None  # Where the robot may be: the map or, with none, what the feature maps cover.
         self.models: Models = {}
-        self._report, self._executor = report, executor
+        self._report, self._executor, self._on_new_map = report, executor, on_new_map
         self._feature_maps = FeatureMaps()
         self._of_map: Models = {}
         self._of_feature_maps: Models = {}
@@ -38,6 +40,11 @@ class MapKeeper:
     @property
     def newest(self) -> Grid | None:
         return self.grid if self._next is None else self._next[0]
+
+    @property
+    def is_changing(self) -> bool:
+        """Whether another map is being prepared, and not merely other models of this one."""
+        return self.newest is not self.grid
 
     def read(self, message: Any, parameters: Parameters) -> None:
         """Offer a nav_msgs/OccupancyGrid. What is wrong with it is reported."""
@@ -72,6 +79,7 @@ class MapKeeper:
         if grid is not given:
             self._report(GRADED)
         self._prepare(grid, parameters)
+        self._on_new_map()
 
     def set_feature_maps(self, feature_maps: FeatureMaps, parameters: Parameters) -> None:
         self._feature_maps, self._of_feature_maps = feature_maps, models.feature_models(feature_maps, parameters)

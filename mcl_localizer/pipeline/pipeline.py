@@ -22,6 +22,7 @@ from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.intake import Intake
 from mcl_localizer.pipeline.maps import MapKeeper
 from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.safety import FRESH_SECONDS
 from mcl_localizer.pipeline.starts import Start
 from mcl_localizer.pipeline.tags import Tags
 
@@ -37,10 +38,11 @@ class Pipeline:
         self.parameters = parameters
         self.examiner = Examiner(parameters, report, executor)
         self._report = Throttle(lambda finding: report(suited(finding, self.parameters)))
-        self.frames, self.maps = Frames(parameters, self._report), MapKeeper(self._report, executor)
         self._estimator = Estimator(parameters, self._report, executor)
+        self.frames = Frames(parameters, self._report)
+        self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)
         self._intake = Intake(self.frames, self.maps, self._estimator, self.examiner, self._report)
-        self.statistics = self._intake.statistics
+        self.statistics, self.safety = self._intake.statistics, self._intake.safety
         self._tags: Tags | None = None
 
     def set_parameters(self, parameters: Parameters) -> None:
@@ -75,7 +77,7 @@ class Pipeline:
                 self.add_observation("/tf", seen)
             self._fill_in(self._tags, message.transforms)
         self.frames.add_transforms(message, static)
-        self.examiner.tree.add(message, static, self.parameters.global_frame_id)
+        self.examiner.add_transforms(message, static)
 
     def add_odometry(self, message: Any) -> None:
         self.frames.add_odometry(message)
@@ -116,6 +118,7 @@ class Pipeline:
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))
         self._estimator.relocalize()
+        self._intake.reset()
 
     def request_update(self) -> None:
         self._estimator.request_update()
@@ -125,6 +128,8 @@ class Pipeline:
         self.frames.clear_dynamic()
         self._estimator.forget_odometry()
         self._intake.queue.expire()
+        self._intake.reset()
+        self.safety.restart()
 
     @property
     def pending(self) -> int:
@@ -140,12 +145,16 @@ class Pipeline:
         return self._estimator.cloud()
 
     def waiting_for(self) -> str | None:
-        """Say what must come before there can be a pose."""
+        """Say what must come before there can be a pose, or a fresh one."""
         self._intake.collect_map()
+        if self.maps.is_changing:
+            return "the map to be prepared"
         if self.maps.area is None:
-            return "a map" if self.maps.newest is None else "the map to be prepared"
+            return "a map"
         if not self.statistics.scans:
             return "a scan" if set(self.maps.models) <= {"laser", "silence"} else "an observation"
+        if not self._intake.obstacle and (waiting := self._intake.queue.overdue(FRESH_SECONDS / 2 * 1e9)):
+            return f"a transform for the {waiting.adapter.noun}: {waiting.error}"
         return self._intake.obstacle or self._estimator.waiting_for()
 
     def process(self, now: int | None = None) -> list[Result]:

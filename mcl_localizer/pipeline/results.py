@@ -27,6 +27,7 @@ class Result(NamedTuple):
     observation: Any
     odom_to_base: Transform | None = None  # None if the odometry has stopped, and the scans stand in.
     unprompted: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
+    of_use: bool = True  # False if the observation could not check the pose, as that of a dead laser.
 
     @property
     def map_to_odom(self) -> Transform | None:

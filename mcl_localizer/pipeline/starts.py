@@ -1,4 +1,8 @@
-"""Initial poses: held until they can be used, then trusted or taken as hints."""
+"""Initial poses: held until they can be used, then trusted or taken as hints.
+
+A pose and its map come on two topics, in either order. So a pose waits for a map that is being prepared, and is
+taken once more on a map that follows it closely.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +17,10 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.pipeline.findings import Finding, Report
+from mcl_localizer.pipeline.findings import Finding, Throttle
 
 _CERTAIN = 1e-3  # A variance this small comes from a program that knows, not from a click.
-_REPEAT_SECONDS = 5.0
+_RECENT_SECONDS = 5.0  # Fast DDS takes 3 s to send a large map's lost pieces again.
 _OFF_MAP = 5.0  # Metres.
 
 
@@ -30,44 +34,69 @@ class Start(NamedTuple):
 
 
 class Starts:
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Throttle) -> None:
         self.pending: Start | None = None
         self._report = report
         self._last: Start | None = None
-        self._heard = 0.0
-        self._odometry: Array | None = None  # Where the last one was applied.
+        self._heard = 0.0  # The clock when the last one came, or was repeated.
+        self._is_stale = False  # The last one was for an earlier map, so the same pose is news.
+        # The last one's pose at the first observation after it, and the dead reckoning then.
+        self._pose = np.zeros(3)
+        self._anchor: Array | None = None
+        self._is_placed = False
 
-    def is_repeat(self, start: Start, clock: float, odometry: Array | None, searching: bool) -> bool:
-        """Clients repeat a pose until they hear back. The same pose after a silence or a drive is news."""
-        last, silence, self._heard = self._last, clock - self._heard, clock
-        if last is None or not all(np.array_equal(last.estimate[i], start.estimate[i]) for i in (0, 1)):
+    def is_repeat(self, start: Start, localizer: Localizer) -> bool:
+        """Clients repeat a pose until they hear back. The same pose after a silence, a drive or a new map is news."""
+        last, recent, self._heard = self._last, self._is_recent(), self._report.clock
+        if last is None or self._is_stale or not recent:
             return False
-        if searching or self.pending is not None:
+        if not all(np.array_equal(last.estimate[i], start.estimate[i]) for i in (0, 1)):
+            return False
+        if localizer.searching or self._anchor is None or start.stamp == last.stamp:
             return True
-        moved = (
-            odometry is not None and self._odometry is not None and se2.separation(odometry, self._odometry)[0] > 0.25
-        )
-        return silence < _REPEAT_SECONDS and (start.stamp == last.stamp or not moved)
+        return bool(se2.separation(localizer.odometry, self._anchor)[0] <= 0.25)
+
+    def _is_recent(self) -> bool:
+        return self._report.clock - self._heard < _RECENT_SECONDS
 
     def hold(self, start: Start) -> None:
         self.pending = self._last = start
+        self._heard, self._anchor, self._is_placed, self._is_stale = self._report.clock, None, False, False
 
     def cancel(self) -> None:
-        self.pending = None
+        self.pending = self._last = None
 
-    def apply(
-        self, localizer: Localizer, grid: Grid, odometry_at: Callable[[int], Array | None], odometry: Array
-    ) -> bool:
-        """Use the pending pose, moved on by the odometry since its stamp. Say whether it was taken."""
+    def follow_map(self) -> None:
+        """Hold a recent pose again, since it may have been meant for the map that has just come."""
+        self._is_stale = True
+        if self._is_recent():
+            self.pending = self._last
+
+    def place(self, odometry_at: Callable[[int], Array | None], odometry: Array) -> bool:
+        """Move a new pose on by the odometry since its stamp, before an observation. Say whether there was one."""
+        if self.pending is None or self._anchor is not None:
+            return False
+        self._pose, self._is_placed = self.pending.estimate.pose, True
+        if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
+            self._pose = se2.compose(self._pose, se2.between(then, odometry))
+        return True
+
+    def anchor(self, localizer: Localizer) -> None:
+        """Tie a new pose to the dead reckoning, after that observation. Unlike the odometry, that never jumps."""
+        if self._is_placed and self._anchor is None:
+            self._anchor = localizer.odometry.copy()
+
+    def apply(self, localizer: Localizer, grid: Grid) -> bool:
+        """Use the pending pose, which has been placed. Say whether it was taken."""
         assert self.pending is not None
-        (estimate, stamp, mode, _), self.pending, self._odometry = self.pending, None, odometry
+        (estimate, _, mode, _), self.pending = self.pending, None
         where = events.place(estimate.pose)
         if mode != "global" and is_far_off(grid, estimate.pose):
             message = f"Ignored the initial pose {where}: it is far off the map. Check the map and its origin."
             self._report(Finding("initial_pose", message))
             return False
-        if stamp and (then := odometry_at(stamp)) is not None:
-            estimate = estimate._replace(pose=se2.compose(estimate.pose, se2.between(then, odometry)))
+        since = np.zeros(3) if self._anchor is None else se2.between(self._anchor, localizer.odometry)
+        estimate = estimate._replace(pose=se2.compose(self._pose, since) if since.any() else self._pose)
         if mode == "trust" or estimate.covariance.diagonal()[:2].max() < _CERTAIN:
             self._report(Finding("initial_pose", f"Starting at {where}.", "info"))
             localizer.start_at(estimate)

@@ -45,6 +45,10 @@ class Queue:
     def add(self, waiting: Waiting) -> None:
         self._entries.append(waiting)
 
+    def overdue(self, nanoseconds: float) -> Waiting | None:
+        """Return an entry that has waited this long for its transforms."""
+        return next((each for each in self._entries if each.error and each.waited >= nanoseconds), None)
+
     def expire(self) -> None:
         for waiting in self._entries:
             waiting.since = -(2**63)

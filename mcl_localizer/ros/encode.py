@@ -26,6 +26,13 @@ def pose_with_covariance(stamp: int, frame: str, pose: Array, covariance: Array)
     return _message(_header(stamp, frame), _poses(np.reshape(pose, (1, 3)), 7).tobytes() + full.tobytes())
 
 
+def odometry(stamp: int, parent: str, child: str, pose: Array, twist: Array) -> bytes:
+    """Return a nav_msgs/Odometry with the forward, left and turning speeds, and no covariances."""
+    values = np.zeros(7 + 36 + 6 + 36, "<f8")
+    values[:7], values[[43, 44, 48]] = _poses(np.reshape(pose, (1, 3)), 7), twist
+    return _message(_header(stamp, parent) + _string(child), values.tobytes())
+
+
 def pose_array(stamp: int, frame: str, poses: Array) -> bytes:
     """Return a geometry_msgs/PoseArray."""
     return _sequence(stamp, frame, _poses(poses, 7))

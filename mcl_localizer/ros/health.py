@@ -14,7 +14,6 @@ from mcl_localizer.pipeline.pipeline import Result
 from mcl_localizer.ros.outputs import LATCHED
 
 _LOCK_PERIOD = 0.5  # twist_mux locks by itself when these stop coming
-_LEVELS = {"tracking": DiagnosticStatus.OK, "lost": DiagnosticStatus.ERROR}
 
 
 class Health:
@@ -53,9 +52,8 @@ class Health:
         self._fits.publish(Float32(data=self._fit))
         self._confidences.publish(Float32(data=self._confidence))
 
-    def update_lock(self, stalled: bool) -> None:
+    def update_lock(self, locked: bool) -> None:
         """Publish the lock when it changes, and regularly in between."""
-        locked = stalled or self.state != "tracking"
         if locked != self._locked or time.monotonic() - self._lock_sent >= _LOCK_PERIOD:
             self._send_lock(locked)
 
@@ -66,10 +64,10 @@ class Health:
     def send_diagnostics(self, waiting: str, figures: Mapping[str, object]) -> None:
         """Publish the figures and the diagnostics. `waiting` says what the node lacks, if anything."""
         self._send_figures()
-        level = _LEVELS.get(self.state, DiagnosticStatus.WARN)
+        level = DiagnosticStatus.ERROR if self.state == "lost" else DiagnosticStatus.WARN
         values = {"state": self.state, "fit": self._fit, "confidence": self._confidence, "particles": self._particles}
         status = DiagnosticStatus(
-            level=max(level, DiagnosticStatus.WARN) if waiting else level,
+            level=level if self._locked else DiagnosticStatus.OK,
             name=self._name,
             message=f"{self.state}: {waiting}" if waiting else self.state,
             hardware_id="mcl_localizer",

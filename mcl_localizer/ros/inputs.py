@@ -85,7 +85,7 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
     ]
     if not parameters.map_file:
         topics.append(Topic(Role.MAP, OccupancyGrid, parameters.map_topic, "map_topic"))
-    if parameters.odom_source in ("auto", "topic"):
+    if parameters.odom_source != "tf":
         topics.append(Topic(Role.ODOMETRY, Odometry, parameters.odom_topic, "odom_topic"))
     resolved: dict[str, Topic] = {}
     for topic in sorted(topics, key=lambda topic: topic.role.value):
@@ -95,7 +95,8 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
             raise LocalizerError(f"{topic.parameter}: {topic.name!r} is not a valid topic name.") from error
         if resolved.setdefault(name, topic)[:2] != topic[:2]:
             raise LocalizerError(f"{name} cannot be two different inputs. Check the topic parameters and remaps.")
-    return list(resolved.values())
+    sent = Role.ODOMETRY if parameters.odom_source == "laser" else None  # Its name is checked, but it is ours.
+    return [topic for topic in resolved.values() if topic.role is not sent]
 
 
 class Inputs:

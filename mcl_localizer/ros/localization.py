@@ -18,6 +18,7 @@ from mcl_localizer.files.maps import describe_map, usable_map
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.pipeline import Pipeline
+from mcl_localizer.ros import odometry
 from mcl_localizer.ros.backlog import Backlog
 from mcl_localizer.ros.clock import NodeClock
 from mcl_localizer.ros.decode import decode
@@ -45,7 +46,9 @@ class Localization:
         if grid is not None:
             self.pipeline.set_map(grid)
         poses.resume(self.pipeline, parameters)
-        self._inputs, self._outputs, self._backlog = Inputs(node), Outputs(node), Backlog()
+        self._inputs, self._outputs, self._backlog = Inputs(node), Outputs(node, log), Backlog()
+        self._odometry = self._outputs.odometry
+        self._odometry.set_parameters(parameters)
         self._monitor = Monitor(node, self.pipeline, self._inputs, self._backlog, log)
         self._inputs.subscribe(topics)
         self._lock = threading.Lock()
@@ -58,6 +61,7 @@ class Localization:
             self._poses.apply_initial_pose(self.pipeline, self.parameters)
             self.pipeline.request_update()
             self._monitor.restart()
+            self._odometry.restart()
             self._outputs.request_pose()
             self._active = True
 
@@ -80,6 +84,7 @@ class Localization:
             if feature_maps is not None:
                 self.pipeline.set_feature_maps(feature_maps)
             self.parameters = parameters
+            self._odometry.set_parameters(parameters)
             if grid is not None:
                 self.pipeline.set_map(grid)
         if topics != self._inputs.topics:
@@ -121,8 +126,9 @@ class Localization:
     def _work(self) -> None:
         while self._running:
             pending, tags = self.pipeline.pending, self._active and self.pipeline.reads_tags
+            tick = odometry.PERIOD if self._active and self._odometry.is_running(self._clock.now) else _TICK
             # This thread must outlive any error: without it the heartbeat would go on, and the lock stay open.
-            waited = self._guarded(self._inputs.wait, _TICK, pending > 0 or tags)
+            waited = self._guarded(self._inputs.wait, tick, pending > 0 or tags)
             if not (self.call(self._step) and waited):
                 time.sleep(_TICK)
             elif 0 < pending <= self.pipeline.pending or tags:
@@ -146,6 +152,7 @@ class Localization:
         if self._clock.advance():
             self.pipeline.reset_time()
             self._monitor.restart()
+            self._odometry.restart()
         for topic, batch in batches:
             if topic.role is Role.OBSERVATION:
                 batch = self._backlog.trim(batch) if self._active else []
@@ -153,6 +160,7 @@ class Localization:
                 self._guarded(self._deliver, topic, data)
         self._guarded(self._process)
         if self._active:
+            self._odometry.tick(self._clock.now)
             self._monitor.tick(self._clock.now)
             self._poses.save(self.parameters)
 
@@ -167,6 +175,7 @@ class Localization:
         elif self._clock.is_stale(map(stamp_of, getattr(message, "transforms", [message]))):
             return
         elif role is Role.TF:
+            message.transforms = self._odometry.others(message.transforms)
             self.pipeline.add_transforms(message)
         elif role is Role.ODOMETRY:
             self.pipeline.add_odometry(message)
@@ -180,7 +189,7 @@ class Localization:
             return
         for result in results:
             self._outputs.send_estimate(result, self.parameters)
-            self._monitor.note(result, self._clock.now)
+            self._monitor.note(result)
             self._poses.note(result, self.parameters)
         if any(result.update_ms is not None for result in results) and self._outputs.cloud_is_watched():
             self._outputs.send_cloud(self._clock.now, self.parameters.global_frame_id, *self.pipeline.cloud())

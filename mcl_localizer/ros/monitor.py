@@ -1,4 +1,4 @@
-"""Watches whether scans are being used, and says why not."""
+"""Publishes whether it is safe to drive, and says why not."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from mcl_localizer.ros.health import Health
 from mcl_localizer.ros.inputs import Inputs
 from mcl_localizer.ros.log import Log
 
-_STALL = 2_000_000_000  # on the node's clock, so that pausing a simulation is no fault
 _PERIOD = 1.0
 
 
@@ -27,9 +26,9 @@ class Monitor:
 
     def restart(self) -> None:
         """Count from now, after an activation or a jump in time."""
-        self._used_at: int | None = None
+        self._pipeline.safety.restart()
         self._reported_at = time.monotonic()
-        self._reported_state = self._health.state
+        self._reported = self._health.state, False, False
 
     def withdraw(self) -> None:
         """Say that the node is no longer at work."""
@@ -39,22 +38,23 @@ class Monitor:
         """Remove the health topics."""
         self._health.close()
 
-    def note(self, result: Result, now: int) -> None:
+    def note(self, result: Result) -> None:
         """Take the outcome of a scan."""
         self._health.note(result)
-        if result.observation is not None:
-            self._used_at = now
 
     def tick(self, now: int) -> None:
         """Publish whatever is due."""
-        stalled = self._used_at is None or now - self._used_at > _STALL
-        self._health.update_lock(stalled)
+        safety = self._pipeline.safety
+        safe, lapsed = safety.is_safe(now), safety.has_lapsed(now)
+        self._health.update_lock(not safe)
         due = time.monotonic() - self._reported_at >= _PERIOD
-        if not due and self._health.state == self._reported_state:
+        if not due and (self._health.state, safe, lapsed) == self._reported:
             return
-        self._reported_at, self._reported_state = time.monotonic(), self._health.state
-        awaited = self._pipeline.waiting_for() or (stalled and f"a scan on {self._inputs.observed()}") or ""
-        if awaited and due:
+        self._reported_at, self._reported = time.monotonic(), (self._health.state, safe, lapsed)
+        awaited = "" if safe else self._pipeline.waiting_for() or ""
+        if not (safe or awaited or safety.is_fresh(now)):
+            awaited = f"a scan on {self._inputs.observed()}"
+        if awaited and (due or lapsed):
             self._say_what_is_awaited(awaited, now)
         self._health.send_diagnostics(awaited and f"waiting for {awaited}", self._figures())
 

@@ -13,6 +13,8 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Result
 from mcl_localizer.ros import encode
+from mcl_localizer.ros.log import Log
+from mcl_localizer.ros.odometry import LaserOdometry
 
 try:
     from nav2_msgs.msg import ParticleCloud
@@ -25,13 +27,14 @@ LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 class Outputs:
     """The publishers of the estimate."""
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, log: Log) -> None:
         self._node = node
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
         self._arrows = node.create_publisher(PoseArray, "particlecloud", 5)  # reliable, as RViz asks by default
         self._cloud = ParticleCloud and node.create_publisher(ParticleCloud, "particle_cloud", qos_profile_sensor_data)
         self._pose_is_due = True
+        self.odometry = LaserOdometry(node, self._tf, log)
 
     def request_pose(self) -> None:
         """Publish the pose with the next transform, even if no filter update has caused it."""
@@ -40,8 +43,7 @@ class Outputs:
     def send_estimate(self, result: Result, parameters: Parameters) -> None:
         """Publish the transforms for a usable scan, and the pose after a filter update."""
         frame, odom = parameters.global_frame_id, parameters.odom_frame_id
-        if parameters.tf_broadcast and parameters.odom_source == "laser" and result.odom_to_base is not None:
-            self._tf.publish(encode.transform(result.stamp, odom, parameters.base_frame_id, *result.odom_to_base))
+        self.odometry.note(result)
         if not result.announce or result.pose is None or result.covariance is None or result.odometry is None:
             return
         if parameters.tf_broadcast and (correction := result.map_to_odom) is not None:
@@ -64,6 +66,7 @@ class Outputs:
 
     def close(self) -> None:
         """Remove the publishers."""
+        self.odometry.close()
         for publisher in filter(None, (self._tf, self._pose, self._arrows, self._cloud)):
             self._node.destroy_publisher(publisher)
 

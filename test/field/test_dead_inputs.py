@@ -1,0 +1,106 @@
+"""A laser that dies and goes on publishing, odometry that stops, and whether the robot may drive."""
+
+import math
+
+import numpy as np
+import pytest
+
+from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
+from support.trial import Trial, drawn_grid, edited, short_drive
+
+HALL = World(box(0, 0, 30, 20), [box(4, 0, 5, 0.7), box(0, 3, 0.9, 4)])
+
+
+def unsafe_times(trial, records):
+    """Play, and return the seconds at which a record left the robot not safe to drive."""
+    times = []
+    for record in records:
+        if not trial.feed([record]).pipeline.safety.is_safe(record.time):
+            times.append((record.time - trial.drive.start_stamp) / 1e9)
+    return np.array(times)
+
+
+def assert_halted_only(times, since, until):
+    halted = times[times > 0.5]
+    assert since <= halted.min() < since + 2 and until - 0.1 < halted.max() < until + 1
+    assert np.diff(halted).max() < 0.11
+
+
+def strays(scan):
+    scan.ranges[3:] = 0.0
+
+
+DEATHS = {
+    "zeros": lambda scan: scan.ranges.fill(0.0),
+    "no echo": lambda scan: scan.ranges.fill(math.inf),
+    "NaN": lambda scan: scan.ranges.fill(math.nan),
+    "covered": lambda scan: scan.ranges.fill(0.2),
+    "three stray echoes": strays,
+}
+
+
+@pytest.mark.parametrize("death", DEATHS)
+def test_a_dead_laser_among_walls_is_lost_within_2_s_and_back_by_itself(death):
+    drive, records = short_drive()
+    trial = Trial(drive)
+    times = unsafe_times(trial, edited(records, "/scan", lambda scan, n: 30 <= n < 60 and DEATHS[death](scan)))
+    assert_halted_only(times, 3, 6)
+    assert {(result.state, result.confidence) for result in trial.during(5, 6)} == {("lost", 0.0)}
+    assert trial.said("dead or covered")
+    trial.assert_tracks(since=7)
+
+
+def test_a_drive_with_no_echo_at_all_is_never_tracked():
+    drive, records = short_drive()
+    trial = Trial(drive).play(edited(records, "/scan", lambda scan, _: scan.ranges.fill(0.0)))
+    assert set(trial.states()) == {"lost"} and len(trial.poses()) == len(trial.results)
+    assert "dead or covered" in trial.pipeline.waiting_for()
+
+
+def test_a_hung_driver_that_repeats_its_last_scan_is_of_no_use():
+    drive, records = short_drive()
+    last = [record for record in records if record.topic == "/scan"][30].message
+    hung = [r._replace(message=last) if r.topic == "/scan" and r.time > drive.stamp(3) else r for r in records]
+    assert_halted_only(unsafe_times(Trial(drive), hung), 3, drive.route.duration)
+
+
+@pytest.mark.parametrize("tolerance", [0.2, 1.0, 3.0])
+def test_odometry_that_stops_is_not_safe_within_2_s_and_back_by_itself(tolerance):
+    drive, records = short_drive()
+    kept = [r for r in records if r.topic == "/scan" or not drive.stamp(2) < r.time < drive.stamp(7)]
+    trial = Trial(drive, transform_tolerance=tolerance)
+    early = unsafe_times(trial, [record for record in kept if record.time < drive.stamp(3.9)])
+    assert "odom" in trial.pipeline.waiting_for()
+    late = unsafe_times(trial, [record for record in kept if record.time >= drive.stamp(3.9)])
+    assert_halted_only(np.concatenate([early, late]), 2, 7)
+
+
+@pytest.mark.parametrize(
+    ("laser", "true_reach", "route"),
+    [
+        (Laser(range_max=3.5, no_echo=0.0), 3.5, Route((2.0, 2.0, 0.7)).move(8, 0.8)),
+        (Laser(range_max=25.0), 4.5, Route((2.0, 2.0, 0.7)).move(10, 0.8)),
+        (
+            Laser(range_max=5.0, field_of_view=1.5, no_echo=math.nan),
+            5.0,
+            Route((2.5, 2.0, -2.2)).move(2.9, turn=1.0).park(4),
+        ),
+    ],
+    ids=["a short laser", "a laser that claims more range than it has", "walls only behind a narrow laser"],
+)
+def test_in_an_open_hall_the_wheels_serve(laser, true_reach, route):
+    def weaken(scan, _):
+        scan.ranges[scan.ranges > true_reach] = laser.no_echo
+
+    drive = Drive(HALL, route, [laser], odometry_rate=10)
+    trial = Trial(drive, grid=drawn_grid(HALL, 0.1))
+    times = unsafe_times(trial, edited(drive.records(), "/scan", weaken))
+    assert not any(len(result.observation.points) for result in trial.results[-20:])
+    assert times.max() < 0.5 and not trial.said("dead or covered")
+
+
+def test_one_dead_laser_of_two_does_not_halt_the_robot():
+    drive = short_drive()[0]
+    drive = Drive(drive.world, drive.route, [Laser(), Laser(frame="rear", topic="/rear", offset=0.06)])
+    records = edited(drive.records(), "/rear", lambda scan, number: number > 10 and scan.ranges.fill(0.0))
+    assert unsafe_times(Trial(drive), records).max() < 0.5
