@@ -1,7 +1,10 @@
 """Localize a recorded bag, without ROS. Topics and frames are found in the bag unless parameters name them.
 
+If the bag holds another localizer's map -> odom or amcl_pose, the two are compared.
+
 examples:
   mcl_localizer replay my_bag --map map.yaml --output poses.tum
+  mcl_localizer replay bag_with_amcl --map map.yaml --report report.html --output-bag run.mcap
   mcl_localizer replay run.bag --map map.yaml --initial-pose 1.5 -2 0.8 --params nav2_params.yaml -p max_beams:=120
   mcl_localizer replay my_bag --map map.yaml --updated-map new_map.yaml --report report.html
 """
@@ -11,10 +14,17 @@ from __future__ import annotations
 import argparse
 import contextlib
 import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mcl_localizer.cli.console import print_summary, printed_findings
 from mcl_localizer.cli.inputs import Inputs, add_input_arguments, map_files
+from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import check_distinct, write_atomically
+
+if TYPE_CHECKING:
+    from mcl_localizer.offline.records import Record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--status", metavar="status.csv", help="write state, fit, pose and covariance at every scan")
     add("--reference", metavar="reference.tum", help="print the errors against this trajectory")
     add("--report", metavar="report.html", help="write a page with the path, scans, fit and findings")
+    add("--output-bag", metavar="OUT.mcap", help="write map, scans, TF, pose and particles, for Foxglove or RViz")
     add("--updated-map", metavar="NEW.yaml", help="write the map as this drive corrects it, with a PNG beside it")
 
 
@@ -33,27 +44,41 @@ def run(arguments: argparse.Namespace) -> int:
         from mcl_localizer.offline.trajectory import read_tum
 
         new_map = map_files("--updated-map", arguments.updated_map) if arguments.updated_map else ()
+        if arguments.output_bag and not arguments.output_bag.endswith(".mcap"):
+            raise LocalizerError(f"--output-bag is {arguments.output_bag}; give a name that ends in .mcap.")
         inputs = Inputs(arguments, log)
         reference = read_tum(arguments.reference) if arguments.reference else None
         bag = stack.enter_context(inputs.open_bag())
         paths = [arguments.output, arguments.status, arguments.report]
-        check_distinct([*paths, *new_map], [*inputs.files(bag), arguments.reference])
+        check_distinct([*paths, *new_map, arguments.output_bag], [*inputs.files(bag), arguments.reference])
         poses, status, page = (stack.enter_context(write_atomically(path)) if path else None for path in paths)
         map_streams = [stack.enter_context(write_atomically(path, binary=True)) for path in new_map]
+        write = stack.enter_context(_output_bag(arguments.output_bag)) if arguments.output_bag else None
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         replay, records = inputs.replay(plan, grid), stack.enter_context(inputs.records(plan))
 
-        from mcl_localizer.offline.outputs import Outputs  # Late, since it loads numba.
+        from mcl_localizer.offline.outputs import Outputs, Wanted  # Late, since it loads numba.
 
-        outputs = Outputs(replay.pipeline, poses, status, reference, for_report=bool(page), for_map=bool(new_map))
+        wanted = Wanted(poses, status, reference, bool(page), bool(new_map), write)
+        outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic)
         for result in log.follow(replay, outputs.watch(records)):
             outputs.add(result)
         lines = outputs.finish(bag.path)
         if page:
             page.write(outputs.report(bag.path, inputs.map.path if inputs.map else None, lines, log.entries()))
+        if outputs.compared:  # The report has a table of them.
+            lines += outputs.compared.stretch_lines()
         if new_map:
             for stream, content in zip(map_streams, outputs.updated_map(new_map[1].name), strict=True):
                 stream.write(content)
             lines.append(f"Updated map:  {new_map[0]}. Painted glass and keep-out lines count as gone: look it over.")
     print_summary(lines, paths)
     return 0
+
+
+@contextlib.contextmanager
+def _output_bag(name: str) -> Iterator[Callable[[Record], None]]:
+    from mcl_localizer.offline.bags.writing import mcap_writer
+
+    with write_atomically(name, binary=True) as stream, mcap_writer(stream, Path(name)) as write:
+        yield write

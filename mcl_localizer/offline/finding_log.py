@@ -30,6 +30,13 @@ _CAUSES = {
     "lost": MISPLACED,
     "jump": MISPLACED,
 }
+# On a robot, a second localizer is a fault. In a recording it is the one that the robot had.
+_RECORDED = Finding(
+    "other_localizer",
+    "The bag holds the pose that the robot had then, from a localizer, SLAM or a static transform. That does no harm "
+    "here, and `replay` compares it with ours. On the robot, this node would take that publisher's place.",
+    "info",
+)
 _FULLER_NOTES = {"map": "map_size", "map_stale": "map_changes"}  # A note gives way to one that says more of the same.
 
 
@@ -56,6 +63,8 @@ class FindingLog:
 
     def add(self, finding: Finding, seconds: float | None = None) -> None:
         """During a run, a sentence that comes again with other figures is the same finding."""
+        if finding.code == _RECORDED.code:
+            finding, seconds = _RECORDED, None
         entries = self._entries.setdefault((finding.code, finding.level), {})
         wording = finding.message if seconds is None else _NUMBER.sub("", finding.message)
         if seconds is not None and wording not in entries and len(entries) >= _MOST_WORDINGS:

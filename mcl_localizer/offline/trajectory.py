@@ -74,6 +74,19 @@ class Errors:
         return float(np.sort(self.metres)[int(0.95 * (len(self.metres) - 1))])
 
     @property
+    def rms_metres(self) -> float:
+        """Of the poses that have an estimate, as is the next."""
+        return float(np.sqrt(np.mean(self._matched**2)))
+
+    @property
+    def largest_metres(self) -> float:
+        return float(self._matched.max())
+
+    @property
+    def _matched(self) -> Array:
+        return self.metres if self.unmatched == len(self.metres) else self.metres[np.isfinite(self.metres)]
+
+    @property
     def lost_share(self) -> float:
         return float(np.mean(self.metres > LOST_DISTANCE))
 
@@ -84,7 +97,8 @@ class Errors:
     def __str__(self) -> str:
         return (
             f"median {self.median_metres:.3f} m and {self.median_degrees:.2f} deg, "
-            f"95th percentile {self.p95_metres:.3f} m, lost {self.lost_share:.1%}"
+            f"RMSE {self.rms_metres:.3f} m, 95th percentile {self.p95_metres:.3f} m, "
+            f"largest {self.largest_metres:.3f} m, over {LOST_DISTANCE:g} m off {self.lost_share:.1%}"
         )
 
 
@@ -116,7 +130,7 @@ class Comparison:
                 "unknown: the reference runs from {:.1f} to {:.1f} s and the observations from {:.1f} to {:.1f} s, and "
                 "they have no moment in common. Give it the same clock, and its poses in seconds."
             ).format(*self.spans)
-        missing = f"; {self.errors.unmatched} have no estimate and count as lost" * bool(self.errors.unmatched)
+        missing = f"; {self.errors.unmatched} have no estimate and count as off" * bool(self.errors.unmatched)
         left_out = f"; {self.left_out} more fall in a gap or a jump" * bool(self.left_out)
         return f"{self.errors} ({count} poses{missing}{left_out})"
 

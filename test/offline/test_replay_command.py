@@ -196,7 +196,7 @@ def test_findings_count_the_whole_run_come_once_and_put_problems_first(replay, t
 def test_a_reference_from_motion_capture(replay, bag, drive, tmp_path):
     mocap = write_truth(tmp_path / "mocap.tum", drive, [drive.stamp(t) for t in np.arange(2.0, 30, 1 / 47)])
     code, text = replay(bag, *START, "--reference", mocap)
-    assert code == 0 and float(re.search(r"Error: +median (\S+) m", text)[1]) < 0.01 and "lost 0.0%" in text
+    assert code == 0 and float(re.search(r"Error: +median (\S+) m", text)[1]) < 0.01 and "off 0.0%" in text
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])

@@ -27,7 +27,7 @@ from mcl_localizer.offline.simulator import Laser, Route, office
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.results import Result
-from support.simulated import OFFICE_MAP, office_drive, write_truth
+from support.simulated import OFFICE_MAP, office_drive, with_localizer, write_truth
 from support.trial import parameters
 
 MARKUP = "</script><img src=x onerror=alert(1)><!--$data&amp;"
@@ -54,6 +54,7 @@ window.addEventListener("load", () => setTimeout(() => {
   }
   document.title = JSON.stringify({
     before, after: byId("moment").textContent, scan, onWall, path: colours[colour("tracking")] ?? 0,
+    recorded: colours[colour("recorded")] ?? 0,
     images: document.images.length, text: document.body.innerText,
     charts: [...document.querySelectorAll("figure")].filter((figure) => !figure.hidden).length,
   });
@@ -116,6 +117,16 @@ def test_the_page_shows_a_replay_and_keeps_names_as_text(browse, tmp_path):
     assert seen["before"] != seen["after"] and np.hypot(*(compose(frame, route.end)[:2] - (x, y))) < 0.2
     assert seen["charts"] == 4 and seen["path"] > 100
     assert seen["scan"] > 200 and seen["onWall"] > 0.6 * seen["scan"]
+
+
+def test_the_page_shows_the_scan_at_both_poses(browse, tmp_path):
+    drive = office_drive(Route(office.START).visit(office.SOUTH_LOOP[:1]), sensors=[Laser(rate=5)], odometry_rate=10)
+    bag = write_bag(tmp_path / "bag", with_localizer(drive, list(drive.records()), lambda s: (0, 0.7 * (s > 3), 0)))
+    words = [bag, "--map", OFFICE_MAP, "--initial-pose", *office.START, "--report", tmp_path / "report.html"]
+    assert main(["replay", *map(str, words)]) == 0
+    seen = browse((tmp_path / "report.html").read_text("utf-8"))
+    assert seen["charts"] == 5 and seen["scan"] > 200 and seen["recorded"] > 200
+    assert re.search(r"0\.(69|7[01]) m from the recorded pose", seen["after"]) and "ours fits better" in seen["text"]
 
 
 def test_the_page_needs_neither_a_map_nor_points(browse):

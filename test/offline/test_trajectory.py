@@ -39,6 +39,9 @@ def test_errors_against_a_hand_calculation():
     assert errors.metres == pytest.approx([0.05, math.inf, 0.1, 0.6, 0.2])
     assert (errors.median_metres, errors.median_degrees, errors.p95_metres) == pytest.approx((0.2, 2, 0.6))
     assert (errors.lost_share, errors.unmatched) == (0.4, 1)
+    known = errors.metres[np.isfinite(errors.metres)]
+    assert f"RMSE {np.sqrt(np.mean(known**2)):.3f} m" in str(errors) and f"largest {known.max():.3f} m" in str(errors)
+    assert "over 0.5 m off 40.0%" in str(errors) and "lost" not in str(errors)
     assert compare(np.empty((0, 4)), reference).lost_share == 1
 
 

@@ -4,7 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mcl_localizer.offline.simulator import Drive, Route, office
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.offline.simulator import Drive, Route, messages, office
+from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.messages import transform_of
 
 OFFICE_MAP = Path(__file__).parents[2] / "maps" / "office.yaml"
 
@@ -23,6 +26,21 @@ def write_truth(path, drive, stamps):
     ]
     path.write_text("".join(lines))
     return path
+
+
+def with_localizer(drive, records, error=lambda seconds: (0, 0, 0), topic="/tf", frame=(0, 0, 0)):
+    """Add the true pose plus `error`, as AMCL sends it: map -> odom dated a second ahead, or a pose now and then."""
+    added = []
+    for record in [record for record in records if record.topic == "/odom"][:: 2 if topic == "/tf" else 6]:
+        stamp, wheels = record.time, record.message.pose.pose
+        pose = se2.compose(frame, drive.truth([stamp])[0] + error((stamp - drive.start_stamp) / 1e9))
+        if topic == "/tf":
+            x, y, yaw = se2.compose(pose, se2.invert(rigid.flatten(transform_of(wheels.position, wheels.orientation))))
+            link = messages.transform(stamp + 10**9, "map", "odom", (x, y, 0, 0, 0, yaw))
+            added.append(messages.tf(stamp + 3 * 10**7, [link]))
+        else:
+            added.append(messages.initial_pose(stamp, pose)._replace(time=stamp + 3 * 10**7, topic=topic))
+    return sorted([*records, *added], key=lambda record: record.time)
 
 
 def assert_same_fields(ours, theirs):

@@ -2,6 +2,9 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const [TIME, X, Y, YAW, STATE, FIT, SPREAD, ERROR, CONFIDENCE] = [0, 1, 2, 3, 4, 5, 6, 7, 8];
+const [THEIR_X, THEIR_Y, THEIR_YAW, OUR_FIT, THEIR_FIT, APART] = [9, 10, 11, 12, 13, 14]; // Only with a recorded pose.
+const known = (value) => value !== null && value !== undefined;
+const theirs = (row) => [row[TIME], row[THEIR_X], row[THEIR_Y], row[THEIR_YAW], 0];
 const style = getComputedStyle(document.documentElement);
 const colour = (name) => style.getPropertyValue("--" + name).trim();
 const stateColours = data.states.map(colour);
@@ -43,19 +46,23 @@ function roundStep(rough) {
 }
 
 // Runs of one state. A step far longer than its neighbours is a jump, and is not drawn as driven.
-const runs = [];
-posed.forEach((sample, index) => {
-  const before = posed[index - 1];
-  const jumped = before && Math.hypot(sample[X] - before[X], sample[Y] - before[Y]) > 1 + 2 * (sample[TIME] - before[TIME]);
-  if (before && !jumped) runs.at(-1).points.push([sample[X], sample[Y]]);
-  if (!before || jumped || before[STATE] !== sample[STATE]) {
-    runs.push({ state: sample[STATE], points: [[sample[X], sample[Y]], [sample[X] + 1e-3, sample[Y]]] });
-  }
-});
-runs.sort((a, b) => a.state - b.state); // The worst on top.
+function runsOf(path) {
+  const runs = [];
+  path.forEach((sample, index) => {
+    const before = path[index - 1];
+    const jumped = before && Math.hypot(sample[X] - before[X], sample[Y] - before[Y]) > 1 + 2 * (sample[TIME] - before[TIME]);
+    if (before && !jumped) runs.at(-1).points.push([sample[X], sample[Y]]);
+    if (!before || jumped || before[STATE] !== sample[STATE]) {
+      runs.push({ state: sample[STATE], points: [[sample[X], sample[Y]], [sample[X] + 1e-3, sample[Y]]] });
+    }
+  });
+  return runs.sort((a, b) => a.state - b.state); // The worst on top.
+}
+const recorded = data.samples.filter((sample) => known(sample[THEIR_X])).map(theirs);
+const runs = runsOf(posed), recordedRuns = runsOf(recorded);
 
-function showWhole() {
-  let points = posed.map((sample) => [sample[X], sample[Y]]);
+function show(poses) {
+  let points = poses.map((sample) => [sample[X], sample[Y]]);
   if (!points.length && picture.width) {
     const [x, y, yaw] = data.map.origin, w = picture.width * data.map.pixel, h = picture.height * data.map.pixel;
     points = [[0, 0], [w, 0], [0, h], [w, h]].map(([a, b]) => placed([0, x, y, yaw], a, b));
@@ -94,18 +101,26 @@ function drawMap() {
     pen.restore();
   }
   if (data.reference) stroke(pen, data.reference.map(screen), colour("reference"), 1);
+  for (const run of recordedRuns) stroke(pen, run.points.map(screen), colour("recorded"), 1.5);
   for (const run of runs) stroke(pen, run.points.map(screen), stateColours[run.state], run.state ? 4 : 2);
-  if (pose[X] !== null) {
-    const points = unpack(packedPoints), cloud = unpack(packedCloud), [x, y] = screen([pose[X], pose[Y]]);
-    const dart = [[13, 0], [-8, 8], [-4, 0], [-8, -8], [13, 0]].map(([a, b]) => placed([0, x, y, -pose[YAW]], a, b));
+
+  function drawRobotAndScan(at, robotPaint, scanPaint) {
+    const points = unpack(packedPoints), [x, y] = screen([at[X], at[Y]]);
+    const dart = [[13, 0], [-8, 8], [-4, 0], [-8, -8], [13, 0]].map(([a, b]) => placed([0, x, y, -at[YAW]], a, b));
     stroke(pen, dart, "white", 4);
-    pen.fillStyle = colour("ink");
+    pen.fillStyle = colour(robotPaint);
     pen.fill();
-    pen.fillStyle = colour("scan");
+    pen.fillStyle = colour(scanPaint);
     for (let i = 0; i < points.length; i += 2) {
-      const [a, b] = screen(placed(pose, points[i], points[i + 1]));
+      const [a, b] = screen(placed(at, points[i], points[i + 1]));
       pen.fillRect(a - 1.5, b - 1.5, 3, 3);
     }
+  }
+
+  if (known(pose[THEIR_X])) drawRobotAndScan(theirs(pose), "recorded", "recorded");
+  if (pose[X] !== null) {
+    const cloud = unpack(packedCloud);
+    drawRobotAndScan(pose, "ink", "scan");
     pen.globalAlpha = 0.6;
     for (let i = 0, paint = colour("cloud"); i < cloud.length; i += 3) {
       const [a, b] = screen(placed(pose, cloud[i], cloud[i + 1])), yaw = pose[YAW] + cloud[i + 2];
@@ -121,12 +136,13 @@ function drawMap() {
 
 const MARGIN = { left: 42, right: 10, top: 8, bottom: 26 };
 
-function chart(id, column, logarithmic) {
-  const canvas = byId(id), rows = data.samples.filter((sample) => sample[column] !== null);
-  canvas.parentElement.hidden = column === ERROR && !rows.length;
+function chart(id, column, logarithmic, second) {
+  const having = (index) => data.samples.filter((sample) => known(sample[index]));
+  const canvas = byId(id), rows = having(column), others = having(second);
+  canvas.parentElement.hidden = column >= ERROR && column !== CONFIDENCE && !rows.length;
   const level = (value) => (logarithmic ? Math.log10(Math.max(value, 0.001)) : value);
-  const levels = rows.map((row) => level(row[column]));
-  const step = logarithmic ? 1 : 0.25;
+  const levels = [...rows.map((row) => level(row[column])), ...others.map((row) => level(row[second]))];
+  const step = logarithmic ? 1 : data.recorded ? 0.5 : 0.25; // With more charts, each is lower.
   const low = Math.floor(Math.min(logarithmic ? -2 : 0, ...levels) / step) * step;
   const high = logarithmic ? Math.ceil(Math.max(-1, ...levels)) : 1;
   const across = (time) => MARGIN.left + (time / duration) * (canvas.clientWidth - MARGIN.left - MARGIN.right);
@@ -147,6 +163,7 @@ function chart(id, column, logarithmic) {
     for (let time = 0, tick = roundStep(duration / 7); time < 0.97 * duration; time += tick) {
       pen.fillText(`${+time.toFixed(2)} s`, across(time), height - 3);
     }
+    stroke(pen, others.map((row) => [across(row[TIME]), up(level(row[second]))]), colour("recorded"), 1);
     stroke(pen, rows.map((row, i) => [across(row[TIME]), up(levels[i])]), "#3d5a80", 1);
     stateColours.forEach((paint, state) => {
       pen.fillStyle = paint;
@@ -174,6 +191,7 @@ function chart(id, column, logarithmic) {
 
 const charts = [
   chart("confidence", CONFIDENCE, false), chart("fit", FIT, false), chart("spread", SPREAD, true), chart("error", ERROR, true),
+  chart("fits", OUR_FIT, false, THEIR_FIT), chart("apart", APART, true),
 ];
 
 function draw() {
@@ -185,6 +203,8 @@ function draw() {
   if (now[X] !== null) parts.push(`x ${now[X].toFixed(2)}, y ${now[Y].toFixed(2)}, ${((now[YAW] * 180) / Math.PI).toFixed(0)}°`);
   if (now[SPREAD] !== null) parts.push(`spread ${now[SPREAD].toFixed(3)} m`);
   if (now[ERROR] !== null) parts.push(`error ${now[ERROR].toFixed(3)} m`);
+  if (known(now[APART])) parts.push(`${now[APART].toFixed(2)} m from the recorded pose`);
+  if (known(now[OUR_FIT])) parts.push(`this scan fits ${now[OUR_FIT].toFixed(2)} here and ${now[THEIR_FIT].toFixed(2)} there`);
   byId("moment").textContent = [...parts, `${particles} particles`].join(" · ");
 }
 
@@ -237,12 +257,17 @@ byId("follow").onclick = () => {
 };
 byId("whole").onclick = () => {
   press("follow", false);
-  showWhole();
+  show([...posed, ...recorded]);
   draw();
 };
 for (const button of document.querySelectorAll("[data-time]")) {
   button.onclick = () => {
     seek(+button.dataset.time);
+    if (button.closest("#compared") && frame()) {
+      press("follow", false);
+      show([frame()[0], theirs(frame()[0])].filter((pose) => known(pose[X])));
+      draw();
+    }
     map.scrollIntoView({ block: "nearest" });
   };
 }
@@ -250,6 +275,7 @@ slider.max = Math.max(data.frames.length - 1, 0);
 slider.value = Math.max(data.frames.findIndex(([, , points]) => points), 0);
 slider.oninput = window.onresize = draw;
 byId("reference-key").hidden = !data.reference;
+byId("recorded-key").hidden = !data.recorded;
 picture.onload = byId("whole").onclick;
 if (data.map) picture.src = "data:image/png;base64," + data.map.png;
 byId("whole").onclick();

@@ -15,6 +15,8 @@ from typing import Any
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.offline.finding_log import LABELS, Entry
 from mcl_localizer.offline.map_changes import MapChanges
+from mcl_localizer.offline.recorded.comparison import PathComparison
+from mcl_localizer.offline.report import recorded
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
 from mcl_localizer.parameters import SPECS, Parameters
@@ -32,6 +34,7 @@ def render(
     parameters: Parameters,
     grid: Grid | None,
     changes: MapChanges | None = None,
+    compared: PathComparison | None = None,
 ) -> str:
     """Return the page. Each line of `summary` is `label: text`."""
     files = resources.files(__package__)
@@ -44,10 +47,11 @@ def render(
         style=files.joinpath("page.css").read_text("utf-8"),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
-        data=json.dumps(_data(timeline, grid, changes), separators=(",", ":"), allow_nan=False),
+        data=json.dumps(_data(timeline, grid, changes, compared), separators=(",", ":"), allow_nan=False),
         legend="".join(_legend(timeline, changes)),
         facts="".join(f"<div><dt>{_text(name)}</dt><dd>{_text(value.strip())}</dd></div>" for name, value in facts),
         findings="".join(map(_finding, findings)) or "<li>Nothing was found.</li>",
+        compared=recorded.section(compared) if compared else "",
         changed=_rows(values, changed),
         unchanged=_rows(values, [name for name in SPECS if name not in changed]),
     )
@@ -93,15 +97,27 @@ def _rows(values: dict[str, Any], names: Collection[str]) -> str:
 
 def _row(sample: Sample) -> list[float | None]:
     values = (sample.time, *sample.pose, sample.state, sample.fit, sample.spread, sample.error, sample.confidence)
+    return _rounded(values)
+
+
+def _rounded(values: Iterable[float]) -> list[float | None]:
     return [round(value, 3) if math.isfinite(value) else None for value in values]
 
 
-def _data(timeline: Timeline, grid: Grid | None, changes: MapChanges | None) -> dict[str, Any]:
+def _data(
+    timeline: Timeline, grid: Grid | None, changes: MapChanges | None, compared: PathComparison | None
+) -> dict[str, Any]:
     data: dict[str, Any] = {
         "states": STATES,
         "samples": [_row(sample) for sample in timeline.samples],
         "frames": [[_row(f.sample), f.particles, _base64(f.points), _base64(f.cloud)] for f in timeline.frames],
     }
+    if compared:
+        frames = [frame.sample for frame in timeline.frames]
+        for rows, samples in ((data["samples"], timeline.samples), ([frame[0] for frame in data["frames"]], frames)):
+            for row, more in zip(rows, recorded.columns(compared, samples), strict=True):
+                row += _rounded(more)
+        data["recorded"] = True
     if len(reference := timeline.reference):
         data["reference"] = reference[:: math.ceil(len(reference) / _REFERENCE_POINTS), 1:3].round(3).tolist()
     if grid is not None:

@@ -33,6 +33,7 @@ class Sample:
     fit: float
     spread: float
     confidence: float
+    number: int  # Of the result.
     error: float = math.nan
 
     def absorb(self, other: Sample) -> Sample:
@@ -101,7 +102,8 @@ class Timeline:
         pose = (math.nan,) * 3 if result.pose is None else tuple(result.pose.tolist())
         spread = math.nan if result.covariance is None else math.sqrt(result.covariance[0, 0] + result.covariance[1, 1])
         state = STATES.index(result.state.value)
-        return Sample(result.stamp / 1e9, self._elapsed.seconds, pose, state, result.fit, spread, result.confidence)
+        figures = state, result.fit, spread, result.confidence
+        return Sample(result.stamp / 1e9, self._elapsed.seconds, pose, *figures, self._count)
 
 
 def _points(result: Result) -> bytes:
@@ -112,13 +114,16 @@ def _points(result: Result) -> bytes:
     return _packed(points[np.arange(count) * len(points) // max(count, 1), :2])
 
 
+def drawn_by_weight(poses: Array, weights: Array, most: int) -> Array:
+    """Draw particles at even steps, so that no random number is needed."""
+    count, total = min(most, len(poses)), np.cumsum(weights)
+    return poses[np.minimum(total.searchsorted((np.arange(count) + 0.5) / count * total[-1]), len(poses) - 1)]
+
+
 def _cloud(pose: Array | None, poses: Array, weights: Array) -> bytes:
-    """Draw particles by weight, at even steps, so that no random number is needed."""
     if pose is None or not len(poses):
         return b""
-    count, total = min(_PARTICLES, len(poses)), np.cumsum(weights)
-    drawn = np.minimum(total.searchsorted((np.arange(count) + 0.5) / count * total[-1]), len(poses) - 1)
-    return _packed(se2.between(pose, poses[drawn]))
+    return _packed(se2.between(pose, drawn_by_weight(poses, weights, _PARTICLES)))
 
 
 def _packed(rows: Array) -> bytes:

@@ -1,0 +1,155 @@
+"""Two paths of one drive, neither of which is known to be right."""
+
+from __future__ import annotations
+
+import math
+from array import array
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.offline.recorded.answers import Moment
+from mcl_localizer.pipeline.maps import MapKeeper
+
+APART = 0.5  # Metres.
+JUMP = 0.2, math.radians(10)  # From one observation to the next, beyond the odometry's step.
+FAIRNESS = (
+    "This localizer moves its pose to raise the fit, so a slightly better fit proves nothing. "
+    "Judge by the scans at both poses, in the report."
+)
+_BRIEF = 1.0  # Seconds. Stretches that are closer together are one.
+_CLEARLY = 0.1  # A difference of fit.
+_HELD = np.zeros((2, 3, 3))  # Priors that let no pose move.
+_LISTED = 5
+
+
+class Stretch(NamedTuple):
+    """Where the two are apart. Times are seconds into the run, and the fits are means."""
+
+    start: float
+    end: float
+    widest_at: float
+    metres: float
+    our_fit: float
+    their_fit: float
+
+    @property
+    def verdict(self) -> str:
+        if math.isnan(lead := self.our_fit - self.their_fit):
+            return "no scan to judge by"
+        better = (
+            "neither fits clearly" if abs(lead) < _CLEARLY else "ours fits" if lead > 0 else "the recorded pose fits"
+        )
+        return f"{better} better (ours {self.our_fit:.2f}, recorded {self.their_fit:.2f})"
+
+    def __str__(self) -> str:
+        return f"{self.start:.1f} to {self.end:.1f} s, by up to {self.metres:.2f} m: {self.verdict}"
+
+
+class Pairs:
+    """Gathers both poses, and the fit of the same scan at each."""
+
+    def __init__(self, maps: MapKeeper) -> None:
+        self._maps, self._rows = maps, array("d")
+
+    def add(self, moment: Moment, theirs: Array | None) -> None:
+        number, seconds, result = moment
+        if theirs is None or result.odometry is None:
+            return
+        ours = result.pose if result.announce else None  # Until then, the node would have published nothing.
+        fits, laser = [math.nan] * 2, self._maps.laser
+        if laser is not None and isinstance(result.observation, Scan):
+            poses = np.array([theirs if ours is None else ours, theirs])
+            if (rated := laser.align(poses, _HELD, result.observation)) is not None:
+                fits = rated.fit.tolist()
+        mine = (math.nan,) * 3 if ours is None else ours
+        self._rows.extend((number, seconds, *result.odometry, *mine, *theirs, *fits))
+
+    def comparison(self, name: str, is_static: bool) -> PathComparison | None:
+        return PathComparison(np.reshape(self._rows, (-1, 13)), name, is_static) if self._rows else None
+
+
+class PathComparison:
+    """It has a row for each observation with a recorded pose. `ours` is NaN while we had none to publish."""
+
+    def __init__(self, rows: Array, name: str, is_static: bool) -> None:
+        self.name, self._is_static = name, is_static
+        self.numbers, self.seconds = rows[:, 0].astype(int), rows[:, 1]
+        self._odometry, self.ours, self.theirs = rows[:, 2:5], rows[:, 5:8], rows[:, 8:11]
+        self._both = np.isfinite(self.ours[:, 0])
+        self.our_fits, self.their_fits = np.where(self._both, rows[:, 11], np.nan), rows[:, 12]
+        self.metres, self._radians = se2.separation(self.ours, self.theirs)
+
+    def stretches(self) -> list[Stretch]:
+        apart, found = np.flatnonzero(self.metres > APART), []
+        breaks = np.flatnonzero((np.diff(self.seconds[apart]) > _BRIEF) & (np.diff(apart) > 1))
+        for rows in np.split(apart, breaks + 1) if len(apart) else ():
+            widest = rows[self.metres[rows].argmax()]
+            fits = _mean(self.our_fits[rows]), _mean(self.their_fits[rows])
+            start, end, at = self.seconds[[rows[0], rows[-1], widest]].tolist()
+            found.append(Stretch(start, end, at, self.metres[widest], *fits))
+        return found
+
+    def jumps(self, path: Array) -> list[tuple[float, float, float]]:
+        """Return the seconds, metres and radians of each jump of `ours` or `theirs`, while both had a pose."""
+        expected = se2.compose(path[:-1], se2.between(self._odometry[:-1], self._odometry[1:]))
+        metres, radians = se2.separation(expected, path[1:])
+        counts = self._both[:-1] & self._both[1:] & (np.diff(self.numbers) < 10)
+        jumped = counts & ((metres > JUMP[0]) | (radians > JUMP[1]))
+        return list(zip(self.seconds[1:][jumped], metres[jumped], radians[jumped], strict=True))
+
+    def lines(self) -> list[str]:
+        """Return the comparison as lines of the summary."""
+        both, unplaced = self._both, np.count_nonzero(~self._both)
+        source = f"{self.name} in the bag" + " (static, so it is only the odometry)" * self._is_static
+        hint = "--initial-pose {:.2f} {:.2f} {:.2f} starts where it did".format(*self.theirs[0])
+        hint = f"; {hint}" if self.seconds[0] < _BRIEF else ""
+        if not both.any():
+            return [f"Recorded:     {source} is not compared, since we were never sure of the place{hint}"]
+        late = f"; at {unplaced} more we were not yet sure of the place{hint}" if unplaced else ""
+        metres, degrees = self.metres[both], np.degrees(self._radians[both])
+        lines = [
+            f"Recorded:     {source}, compared at {len(metres)} observations{late}",
+            f"Apart:        median {np.median(metres):.3f} m and {np.median(degrees):.2f} deg, largest "
+            f"{metres.max():.3f} m; over {APART:g} m at {np.mean(metres > APART):.1%}",
+            f"Jumps:        ours {self._jump_text(self.ours)}; recorded {self._jump_text(self.theirs)}",
+        ]
+        if not math.isnan(ours := _mean(self.our_fits)):
+            lines.append(f"Mean fit:     ours {ours:.2f}, recorded {_mean(self.their_fits[both]):.2f}. {FAIRNESS}")
+        return lines + [f"Caution:      {text}" for text in self._cautions()]
+
+    def stretch_lines(self) -> list[str]:
+        stretches = self.stretches()
+        longest = sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:_LISTED])
+        more = [f"and in {len(stretches) - _LISTED} shorter stretches"] * (len(stretches) > _LISTED)
+        return [f"Parted:       {text}" for text in (*longest, *more)]
+
+    def _jump_text(self, path: Array) -> str:
+        if not (jumps := self.jumps(path)):
+            return "none"
+        _, metres, radians = np.max(jumps, axis=0)
+        return f"{len(jumps)}, of up to {metres:.2f} m and {math.degrees(radians):.0f} deg"
+
+    def _cautions(self) -> Iterator[str]:
+        """Two paths of one shape in different places are not one right and one wrong, if their maps differ."""
+        if np.mean(self.metres[self._both] > APART) < 0.9:
+            return
+        ours, theirs = (path[self._both, :2] @ (1, 1j) for path in (self.ours, self.theirs))
+        ours, theirs = ours - ours.mean(), theirs - theirs.mean()
+        left = np.median(np.abs(theirs * np.exp(1j * np.angle(np.vdot(theirs, ours))) - ours))
+        if left < APART and np.abs(ours).max() > 2 * APART:
+            yield (
+                f"the two paths have the same shape: shifted and turned, they are a median {left:.2f} m apart. Either "
+                "one was at the wrong place throughout, or the recorded one is of another map, and says nothing here."
+            )
+        elif _mean(self.their_fits) < _CLEARLY:
+            yield "the recorded path fits this map nowhere. If that localizer was working, give the map that it used."
+
+
+def _mean(values: Array) -> float:
+    known = values[np.isfinite(values)]
+    return float(known.mean()) if len(known) else math.nan

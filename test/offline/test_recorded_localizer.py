@@ -1,0 +1,134 @@
+"""A bag that was recorded while another localizer ran: the comparison, and the bag that replay writes."""
+
+import re
+
+import numpy as np
+import pytest
+from rosbags.rosbag2 import Reader
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from mcl_localizer.cli.main import main
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.files.maps import load_map
+from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.simulator import Laser, Route, office
+from mcl_localizer.offline.trajectory import read_tum
+from mcl_localizer.pipeline import messages, rigid
+from support.simulated import OFFICE_MAP, office_drive, with_localizer
+
+MOUNT = (0.15, 0.05, 0.3, np.pi, 0.0, 0.5)
+DRIVE = office_drive(
+    Route(office.START).visit(office.SOUTH_LOOP[:2], 0.9), sensors=[Laser(rate=5, mount=MOUNT)], odometry_rate=10
+)
+RECORDS = list(DRIVE.records())
+START = ["--initial-pose", *map(str, office.START)]
+
+
+@pytest.fixture
+def run(tmp_path, capfd, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(records, *words, command="replay", code=0):
+        assert main([command, str(write_bag(tmp_path / "bag", records)), "--map", str(OFFICE_MAP), *words]) == code
+        return "".join(capfd.readouterr())
+
+    return run
+
+
+def figures(said, label):
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*", re.search(f"^{label}: .*", said, re.MULTILINE)[0])]
+
+
+@pytest.mark.parametrize("topic", ["/tf", "/amcl_pose"])
+def test_where_the_recorded_localizer_went_astray_is_found(run, topic):
+    said = run(with_localizer(DRIVE, RECORDS, lambda seconds: (0.8 * (4 <= seconds < 7), 0, 0), topic), *START)
+    assert f"Recorded:     {'map -> odom' if topic == '/tf' else topic} in the bag" in said
+    start, end, metres, ours, theirs = figures(said, "Parted")
+    assert (start, end) == pytest.approx((4, 7), abs=0.7) and metres == pytest.approx(0.8, abs=0.05)
+    assert "ours fits better" in said and ours > 0.9 > 0.7 > theirs and figures(said, "Apart")[0] < 0.03
+    assert "ours none; recorded 2, of up to 0.8" in said and "proves nothing" in said and "Caution" not in said
+
+
+def test_where_we_go_astray_is_said_as_plainly(run):
+    words = "--initial-pose", "3.2", "2.2", "0", "-p", "recovery_enabled:=false", "--end", "1"
+    assert "the recorded pose fits better" in run(with_localizer(DRIVE, RECORDS), *words)
+
+
+def test_the_recorded_pose_is_rated_where_it_is_and_not_where_it_would_fit(run):
+    exact, shifted = (
+        figures(run(with_localizer(DRIVE, RECORDS, lambda _, error=error: (error, error, 0)), *START), "Mean fit")
+        for error in (0.0, 0.12)
+    )
+    assert exact[1] == pytest.approx(exact[0], abs=0.02) and shifted[1] < shifted[0] - 0.2
+
+
+def test_a_path_on_another_map_is_no_victory(run):
+    said = run(with_localizer(DRIVE, RECORDS, frame=(30, -4, 1.0)), *START)
+    assert "the same shape" in said and "another map" in said
+
+
+def test_a_localizer_that_starts_late_or_stops_is_compared_while_it_runs(run):
+    records = with_localizer(DRIVE, RECORDS)
+    late = [r for r in records if r.time > DRIVE.stamp(8) or not is_correction(r)]
+    scans = sum(record.topic == "/scan" for record in RECORDS)
+    assert figures(run(late, *START), "Recorded")[0] == pytest.approx(scans - 41, abs=2)
+    early = [record for record in records if record.time < DRIVE.stamp(0.5) or not is_correction(record)]
+    assert scans > 56 and figures(run(early, *START), "Recorded")[0] == pytest.approx(51, abs=2)
+
+
+def is_correction(record):
+    return record.topic == "/tf" and record.message.transforms[0].header.frame_id == "map"
+
+
+def test_nothing_is_compared_that_cannot_be(run):
+    assert "Recorded" not in run(RECORDS, *START, "--end", "2")
+    said = run(with_localizer(DRIVE, RECORDS), *START, "--end", "2", "-p", "odom_source:=laser")
+    assert "is not compared" in said and "Record amcl_pose too" in said
+    poses = with_localizer(DRIVE, RECORDS, topic="/amcl_pose")
+    assert "Recorded" not in run(poses, *START, "--end", "2", "--ignore-topic", "/amcl_pose")
+
+
+def test_such_a_recording_is_healthy(run):
+    said = run(with_localizer(DRIVE, RECORDS), command="check")
+    assert "`replay` compares it" in said and "Stop" not in said and "Found nothing wrong" in said
+
+
+def test_the_output_bag_places_the_scans_on_its_map(run):
+    make_reader = pytest.importorskip("mcap.reader", reason="rosdep has no key for it; pip has").make_reader
+    run(RECORDS, *START, "--output-bag", "out.mcap", "--output", "poses.tum")
+    store, found = get_typestore(Stores.EMPTY), {}
+    with open("out.mcap", "rb") as file:  # Decoded by its own definitions, as a viewer would.
+        for schema, channel, message in make_reader(file, validate_crcs=True).iter_messages():
+            if schema.name not in store.types:
+                store.register(get_types_from_msg(schema.data.decode(), schema.name))
+            found.setdefault(channel.topic, []).append(store.deserialize_cdr(message.data, schema.name))
+    with Reader("out.mcap") as reader:
+        assert {each.topic: each.msgcount for each in reader.connections} == {k: len(v) for k, v in found.items()}
+        assert sum(1 for _ in reader.messages()) == sum(map(len, found.values()))
+        assert [each.topic for each in reader.connections if each.ext.offered_qos_profiles] == ["/map"]
+    (grid,), poses = map(messages.grid_of, found["/map"]), read_tum("poses.tum")[:, 1:]
+    assert grid.same_as(load_map(OFFICE_MAP)) and found["/localization_state"][-1].data == "tracking"
+    published = [messages.estimate_of(message, "map").pose for message in found["/amcl_pose"]]
+    assert np.array(published) == pytest.approx(poses, abs=1e-5) and len(found["/scan"]) == len(poses)
+    particles = [(pose.position.x, pose.position.y) for pose in found["/particlecloud"][-1].poses]
+    assert np.mean(particles, axis=0) == pytest.approx(poses[-1, :2], abs=0.4)
+
+    scan, links = found["/scan"][-1], {item.child_frame_id: item for item in found["/tf"][-1].transforms}
+    frame, place = scan.header.frame_id, rigid.IDENTITY
+    while frame != "map":
+        link = links[frame]
+        assert link.header.stamp == scan.header.stamp
+        step = messages.transform_of(link.transform.translation, link.transform.rotation)
+        frame, place = link.header.frame_id, rigid.compose(step, place)
+    seen = np.flatnonzero(np.isfinite(scan.ranges))
+    ends = scan.ranges[seen] * np.exp(1j * (scan.angle_min + scan.angle_increment * seen))
+    ends = np.column_stack([ends.real, ends.imag, np.ones(len(ends))]) @ rigid.floor_plan(place).T
+    around = [grid.state_at(se2.transform((x, y, 0), ends)) for x in (-0.05, 0, 0.05) for y in (-0.05, 0, 0.05)]
+    assert np.mean(np.max(around, axis=0) == 100) > 0.9
+
+
+def test_a_replay_that_fails_leaves_no_output_bag(run, tmp_path):
+    assert ".mcap" in run(RECORDS[:200], "--output-bag", "out.bag", code=2)
+    assert "would replace" in run(RECORDS[:200], "--output-bag", "bag/bag.mcap", code=2)
+    assert "no pose" in run(RECORDS[:200], "--output-bag", "out.mcap", "-p", "start_without_pose:=false", code=2)
+    assert [path.name for path in tmp_path.iterdir()] == ["bag"]
