@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.records import LASERS, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.records import CLOUD, LASERS, ODOMETRY, TRANSFORMS, Record, is_static
 from mcl_localizer.pipeline.messages import frame_name, stamp_of
 
 Link = tuple[str, str]
 """A parent frame and its child."""
 
 _USUAL_BASES = ("base_footprint", "base_link")
+_LIO_BASES = ("body", "aft_mapped")
 _MOUNT_CURE = "-p 'laser_mount:=[x, y, z, roll, pitch, yaw]' (all 0 if it is upright at the robot's centre)"
 _WITHOUT_WHEELS = ". To use the scans alone, add -p odom_source:=laser"
 
@@ -29,6 +30,8 @@ class SeenFrames:
     odometry: dict[str, Link] = field(default_factory=dict)
     sensors: dict[str, set[str]] = field(default_factory=dict)
     has_laser: bool = False
+    clouds: set[str] = field(default_factory=set)
+    """The frames of clouds, which may be the odometry's."""
 
     def add(self, record: Record, tags: Collection[str] = (), global_frame: str = "") -> None:
         """Note the frames of a transform, odometry or sensor message. The parent of one of the `tags` is a sensor."""
@@ -47,7 +50,9 @@ class SeenFrames:
             self.odometry.setdefault(record.topic, link_of(message))
         else:
             self.has_laser |= record.type in LASERS
-            self.sensors.setdefault(record.topic, set()).add(frame_name(message.header.frame_id))
+            self.sensors.setdefault(record.topic, set()).add(frame := frame_name(message.header.frame_id))
+            if record.type == CLOUD:
+                self.clouds.add(frame)
 
     def ancestry(self, frame: str, top: str | None = None) -> list[str]:
         """Return `frame` and those above it, nearest first; given `top`, the way up to that, or nothing."""
@@ -81,7 +86,7 @@ class RobotFrames:
     second_parents: set[Link]
     """Links that give one of the robot's frames a second parent."""
     sent_once: set[Link]
-    """Links of a sensor's mount that are on the moving transforms' topic, with a single stamp."""
+    """Links of a sensor's mount that are on the moving transforms' topic, with a single stamp so far."""
     by_laser: bool
     """The scans stand in for odometry."""
 
@@ -106,6 +111,8 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
     topics = {topic: link for topic, link in topics.items() if tree.joined(link[1], above[0])} or topics
     moving = sorted(link for link, stamps in tree.stamps.items() if stamps)
     likely = _odometry_frames(above, moving if source != "topic" else [], list(topics.values()), global_frame)
+    if not likely and source != "topic":  # A lidar-inertial odometry registers its cloud in a frame of any name.
+        likely = sorted({parent for parent, child in moving if parent in seen.clouds and child in _LIO_BASES})
     none_recorded = not likely and all(parent != odom for parent, _ in moving)
     by_laser = source == "laser" or (source == "auto" and final and seen.has_laser and none_recorded)
     if by_laser:
@@ -137,7 +144,12 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
     placed = {child for _, child in used}
     second_parents = {link for link in tree.stamps if link[1] in placed} - used
     kept = SeenFrames({link: stamps for link, stamps in tree.stamps.items() if link not in second_parents})
-    if not (seen.has_laser and named.get("laser_mount")) and not any(kept.joined(s, base) for s in sensors):
+    registered = not by_laser and any(kept.joined(frame, odom) for frame in seen.clouds)
+    if (
+        not (seen.has_laser and named.get("laser_mount"))
+        and not registered
+        and not any(kept.joined(s, base) for s in sensors)
+    ):
         problem = f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}"
         cure = f"Give the mount with {_MOUNT_CURE}" if seen.has_laser else "Publish it, and record /tf_static too"
         if any(tree.joined(sensor, base) for sensor in sensors):

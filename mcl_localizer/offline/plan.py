@@ -50,7 +50,7 @@ class MissingFrames(LocalizerError):
 
 
 class Plan:
-    """The topics, frames and time range of a replay. Making one reads only the first seconds of the bag.
+    """The topics, frames and time range of a replay. Making one seldom reads more than the bag's start.
 
     `settings` are those that the user gave, and are never overridden. `parameters` adds what was chosen, and `findings`
     says so. `start` and `end` are seconds into the recording. With `wants_map` the bag's map is used if it has one,
@@ -95,10 +95,11 @@ class Plan:
         transforms = [topic for kind in TRANSFORM_INPUTS for topic in available.choose(kind, near)]
         static = self._static_transforms([topic for topic in transforms if is_static(topic.name)])
         self._motion = transforms + self._choose_motion(available, transforms, static)
-        self._unwanted = self.frames.second_parents | self.frames.sent_once
+        sent_once = self._never_updated(self.frames.sent_once, transforms)
+        self._unwanted = self.frames.second_parents | sent_once
         self._latched += [
             *map(self._without_unwanted_links, static),
-            *map(self._as_static, sorted(self.frames.sent_once)),
+            *map(self._as_static, sorted(sent_once)),
         ]
         settings = {name: value for name, value in settings.items() if name != "odom_source" or not self._auto}
         self.parameters, _ = read_settings({**self._chosen, **settings})
@@ -168,6 +169,23 @@ class Plan:
                 if child not in current or record.time <= self.start:
                     current[child] = record._replace(message=SimpleNamespace(transforms=[transform]))
         return list(current.values())
+
+    def _never_updated(self, links: set[Link], transforms: list[Topic]) -> set[Link]:
+        """Return those of the links that keep their first value to the end, however long the pause after it."""
+
+        def value(transform: Any) -> list[float]:
+            shift, turn = transform.transform.translation, transform.transform.rotation
+            return [shift.x, shift.y, shift.z, turn.x, turn.y, turn.z, turn.w]
+
+        first = {link: value(self.seen.samples[link]) for link in links}
+        topics = [topic for topic in transforms if first and not is_static(topic.name)]
+        for record in self.bag.read(topics, max(0, self.start - _MARGIN), self.end + _MARGIN):
+            for transform in record.message.transforms:
+                if (link := link_of(transform)) in first and value(transform) != first[link]:
+                    del first[link]
+            if not first:
+                break
+        return set(first)
 
     def _as_static(self, link: Link) -> Record:
         self._note("bag_mount_sent_once", f"Taking {' -> '.join(link)} as static, since it is not updated.")

@@ -15,6 +15,7 @@ from mcl_localizer.offline.topics import (
     TRANSFORM_INPUTS,
     BagTopics,
     Input,
+    packet_advice,
 )
 from mcl_localizer.parameters import SPECS
 
@@ -53,7 +54,7 @@ def choose_sensors(available: BagTopics, ids: tuple[str, ...], has_map: bool, no
         )
         where = f" in {available.namespace}" if available.namespace else ""
         hint = "" if has_features else ". Other sensors need landmarks_file or ceiling_file"
-        raise available.refusal(f"has no {wanted}{where}{hint}")
+        raise available.refusal(f"has no {wanted}{where}{packet_advice(available.topics) or hint}")
     return sensors
 
 

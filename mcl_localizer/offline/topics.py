@@ -22,6 +22,13 @@ from mcl_localizer.offline.records import (
 )
 
 _NO_MAP = re.compile("costmap|_mask$")  # Nav2's other grids.
+# By the message's name, since the drivers' packages have changed theirs: the make, and how to decode its packets.
+_PACKETS = {
+    "VelodyneScan": ("Velodyne", "play the bag into velodyne_pointcloud's velodyne_transform_node"),
+    "PacketMsg": ("Ouster", "run `ros2 launch ouster_ros replay.launch.xml bag_file:=BAG`"),
+    "UdpFrame": ("Hesai", "play the bag into its driver, with source_type: 3"),
+    "RslidarPacket": ("RoboSense", "play the bag into rslidar_sdk, with msg_source: 2"),
+}
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ class BagTopics:
                 inner = [other for other in of_type if other.endswith(name)]
                 if inner and self.named[parameter] == name[1:]:
                     problem += f". For {inner[0]}, add --namespace {inner[0].removesuffix(name)}"
-                raise self.refusal(problem)
+                raise self.refusal(problem + packet_advice(self.topics) * (kind in (SCANS, CLOUDS) and not of_type))
         if names:
             return [of_type[name] for name in names]
         parts = (near.rpartition("/")[0] or self.namespace).strip("/").split("/")
@@ -113,6 +120,15 @@ class BagTopics:
         """Return the error for a missing topic, with those that there are."""
         lines = "".join(f"\n  {topic.name}  {_short(topic.type)}  ({topic.messages})" for topic in self.topics)
         return LocalizerError(f"{self.source} {problem}. Its topics are:{lines}")
+
+
+def packet_advice(topics: Sequence[Topic]) -> str:
+    """Return a sentence to append to a refusal, if the bag holds a lidar's packets as they came from the wire."""
+    for topic in sorted(topics, key=lambda topic: "imu" in topic.name):
+        if known := _PACKETS.get(topic.type.rpartition("/")[2]):
+            facts = f"{topic.name} holds raw {known[0]} packets"
+            return f". {facts}. To decode them, {known[1]}, and record its clouds with /tf, /tf_static and the odometry"
+    return ""
 
 
 def _short(type_name: str) -> str:

@@ -32,8 +32,10 @@ class _Inputs(Settings):
         "scan", "Laser scans. Several lasers may share it, each with its own frame. Empty is none."
     )
     scan_topics: tuple[str, ...] = setting((), "Several scan topics, in place of scan_topic.")
-    cloud_topic: str = setting("", "A PointCloud2 from a 3D lidar or a depth camera, in place of scan_topic.")
-    odom_topic: str = setting("odom", "Odometry messages.")
+    cloud_topic: str = setting(
+        "", "A PointCloud2 or Livox CustomMsg from a 3D lidar or depth camera, in place of scan_topic."
+    )
+    odom_topic: str = setting("odom", "Odometry messages. With odom_source laser, the node publishes there.")
     odom_source: str = setting(
         "auto",
         "Where odometry comes from. auto takes TF if it is there, or else the topic. laser is for a robot that has "
@@ -145,9 +147,12 @@ class _Laser(Settings):
     deskew: bool = setting(True, "Take the robot's motion during a sweep out of the scan, using time_increment.")
     laser_timing: tuple[float, ...] = setting(
         (),
-        "Seconds after a scan's stamp at which its first and its last beam were measured. If empty, that is learnt.",
+        "Seconds after a scan's or cloud's stamp at which its first and last beam were measured. Learnt if empty.",
         (-2, 2),
         lengths=(0, 2),
+    )
+    level_by_odometry: bool = setting(
+        True, "Level scans and clouds by the odometry's roll and pitch. Turn it off if its frame is not level."
     )
     cloud_min_height: float = setting(0.2, "A cloud's points are used from this height above the base.", (-1e3, 1e3))
     cloud_max_height: float = setting(1.5, "A cloud's points are used up to this height above the base.", (-1e3, 1e3))

@@ -106,8 +106,8 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
         yield ("initial_pose.x", "initial_pose.y", "initial_pose.yaw"), "set_initial_pose is false"
     if parameters.scan_topics:
         yield ("scan_topic",), "scan_topics is given"
-    if parameters.odom_source in ("tf", "laser"):
-        yield ("odom_topic",), f"odom_source is {parameters.odom_source}"
+    if parameters.odom_source == "tf":
+        yield ("odom_topic",), "odom_source is tf"
     if parameters.odom_source == "laser":
         yield ("scan_odometry",), "odom_source is laser"
     if not parameters.deskew:

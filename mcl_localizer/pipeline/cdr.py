@@ -26,6 +26,11 @@ def frame_of(data: bytes) -> str:
     return str(_header(data, _START)[0].frame_id) if is_readable(data) else ""
 
 
+def header(data: bytes) -> tuple[Fields, int]:
+    """Return the header that a message starts with, and where its next field of up to four bytes lies."""
+    return _header(data, _START)
+
+
 def _string(data: bytes, at: int) -> tuple[str, int]:
     end = at + 4 + _COUNT.unpack_from(data, at)[0]
     return str(data[at + 4 : end - 1], errors="replace"), end + -end % 4

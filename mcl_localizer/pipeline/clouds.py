@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +14,25 @@ MAX_POINTS = 4_000_000
 _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), start=1))  # PointField's codes.
 _TIME_FIELDS = ("time", "t", "timestamp", "offset_time", "time_stamp")
 _LONGEST_SWEEP = 0.5  # Seconds between the stamp and any point.
+_LARGE = 250_000  # Bytes. Fast DDS's shared memory holds 512 kB, of all the messages that are on their way.
+LOSS_CURE = (
+    "Have the driver publish reliably (Ouster: use_system_default_qos), or start it with the Fast DDS profile "
+    "config/large_clouds.xml: see lasers.md."
+)
+_SAMPLE_BITS = 24
+# Shares of the way through a cloud. By the golden ratio, they fall in step with no count of rings or columns.
+_SAMPLE = np.sort((np.arange(400) * (5**0.5 - 1) / 2 % 1 * 2**_SAMPLE_BITS).astype(np.int64))
 
 
-def coordinates(message: Any) -> Array:
-    """Return the points as three float32 rows: x, y and z."""
+class Clock(NamedTuple):
+    """How a cloud counts time: its earliest and latest point's time as given, and as seconds after the stamp."""
+
+    times: tuple[float, float]
+    seconds: tuple[float, float]
+
+
+def coordinates(message: Any, centre: Sequence[float] | None = None) -> Array:
+    """Return the points as three float32 rows: x, y and z. A far `centre` is taken off before they are rounded."""
     if (count := message.width * message.height) > MAX_POINTS:
         raise LocalizerError(f"it has {count:,} points, above the limit of {MAX_POINTS:,}; thin it out")
     fields = {field.name: field for field in message.fields}
@@ -24,8 +40,9 @@ def coordinates(message: Any) -> Array:
         raise LocalizerError(f"it has no field {missing[0]}, only {', '.join(map(repr, fields)) or 'none':.200}")
     rows = np.empty((3, message.height, message.width), np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        for row, axis in zip(rows, "xyz", strict=True):
-            row[...] = _values(message, fields[axis])
+        for number, axis in enumerate("xyz"):
+            values = _values(message, fields[axis])
+            rows[number] = values if centre is None else values.astype(np.float64) - centre[number]
     return rows.reshape(3, count)
 
 
@@ -35,6 +52,19 @@ def point_times(message: Any) -> Array | None:
     name = next((name for name in _TIME_FIELDS if name in fields), None)
     with np.errstate(invalid="ignore"):
         return None if name is None else _values(message, fields[name]).astype(np.float64).ravel()
+
+
+def clock_of(stamp: int, points: Array, times: Array) -> Clock | None:
+    """Return how the `point_times` count, if credibly. Points with no echo often have no time, so they have no say."""
+    if not len(times):
+        return None
+    sample = _SAMPLE * len(times) >> _SAMPLE_BITS
+    sample[0], sample[-1] = 0, len(times) - 1
+    reach = np.abs(points[0].take(sample)) + np.abs(points[1].take(sample))
+    times = times.take(sample[reach > 0])
+    ends = np.array([times.min(), times.max()]) if len(times) else times
+    seconds = seconds_after(stamp, ends)
+    return None if seconds is None else Clock(tuple(ends.tolist()), tuple(seconds.tolist()))
 
 
 def seconds_after(stamp: int, times: Array) -> Array | None:
@@ -49,6 +79,13 @@ def seconds_after(stamp: int, times: Array) -> Array | None:
         if len(seconds) and 1e-4 < np.abs(seconds).max() <= _LONGEST_SWEEP and np.ptp(seconds) > 1e-4:
             return seconds
     return None
+
+
+def loss_advice(size: int) -> str:
+    """Say how clouds of so many bytes get lost on their way, if they are large enough for that."""
+    if size < _LARGE:
+        return ""
+    return f"A cloud has {size / 1e6:.1f} MB, and such messages get lost if their QoS is best effort. {LOSS_CURE}"
 
 
 def _values(message: Any, field: Any) -> Array:

@@ -103,6 +103,28 @@ class Frames:
     def mount(self, frame: str, stamp: int) -> Transform:
         return self._tf.lookup(self.parameters.base_frame_id, frame, stamp, hold=True)
 
+    def moves(self, frame: str) -> bool:
+        """Say whether a sensor's mount is sent on /tf, and so may move."""
+        return not self._tf.is_static(self.parameters.base_frame_id, frame)
+
+    def is_off_robot(self, frame: str) -> bool:
+        """Say whether a frame is the odometry's, or fixed in that."""
+        odom, base = self.parameters.odom_frame_id, self.parameters.base_frame_id
+        return frame != base and (frame == odom or not self._tf.rides_with(frame, base, odom))
+
+    def from_world(self, frame: str, stamp: int) -> Transform:
+        """Return the pose in the base of a frame that `is_off_robot`."""
+        if self.source != "topic":
+            return self.mount(frame, stamp)
+        world = self._tf.lookup(self.parameters.odom_frame_id, frame, stamp, hold=True)
+        return rigid.compose(rigid.invert(self._odometry(stamp, "topic")), world)
+
+    def tilt(self, stamp: int) -> Transform:
+        """Return the base's roll and pitch, as far as the odometry tells them."""
+        if self.source in ("", "laser") or not self.parameters.level_by_odometry:
+            return rigid.IDENTITY
+        return rigid.tilt(self._odometry(stamp, self.source))
+
     def choose_odometry(self, stamp: int, last_chance: bool) -> Transform | None:
         """Return the odometry, and set `source`. In auto, TF that is late is awaited before the topic stands in."""
         wanted = self.parameters.odom_source

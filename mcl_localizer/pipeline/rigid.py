@@ -29,7 +29,17 @@ def rotate(rotation: Quaternion, vector: Vector) -> Vector:
 
 
 def matrix(rotation: Quaternion) -> Array:
-    return np.array([rotate(rotation, axis) for axis in ((1, 0, 0), (0, 1, 0), (0, 0, 1))], order="F").T
+    return np.array(affine(Transform(IDENTITY.translation, rotation))).reshape(3, 4)[:, :3].copy()
+
+
+def affine(transform: Transform) -> tuple[float, ...]:
+    """Return the 3 x 4 matrix, by rows."""
+    (tx, ty, tz), (x, y, z, w) = transform
+    return (
+        *(1 - 2 * (y * y + z * z), 2 * (x * y - z * w), 2 * (x * z + y * w), tx),
+        *(2 * (x * y + z * w), 1 - 2 * (x * x + z * z), 2 * (y * z - x * w), ty),
+        *(2 * (x * z - y * w), 2 * (y * z + x * w), 1 - 2 * (x * x + y * y), tz),
+    )
 
 
 def compose(first: Transform, second: Transform) -> Transform:
@@ -74,6 +84,15 @@ def interpolate(first: Transform, second: Transform, share: float) -> Transform:
 def flatten(transform: Transform) -> Array:
     """Return x, y and yaw."""
     return np.array((transform.translation[0], transform.translation[1], yaw_of(transform.rotation)))
+
+
+def tilt(transform: Transform) -> Transform:
+    """Return what `flatten` leaves out of the rotation: the roll and the pitch."""
+    x, y, _, _ = transform.rotation
+    if x == y == 0:
+        return IDENTITY
+    unturned = Transform(IDENTITY.translation, quaternion_of(0.0, 0.0, -yaw_of(transform.rotation)))
+    return compose(unturned, Transform(IDENTITY.translation, transform.rotation))
 
 
 def correction(pose: Array, odometry: Transform) -> Transform:

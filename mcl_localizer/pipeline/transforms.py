@@ -74,6 +74,22 @@ class TransformBuffer:
         stamps = next((link.stamps for link in links if not link.static), [])
         return stamps[bisect_left(stamps, first) : bisect_left(stamps, last + 1)]
 
+    def is_static(self, first: str, second: str) -> bool:
+        """Say whether only static links lie between two frames."""
+        between = set(self._ancestry(first, None)[:-1]) ^ set(self._ancestry(second, None)[:-1])
+        return all(self._links[frame].static for frame in between)
+
+    def rides_with(self, frame: str, base: str, world: str) -> bool:
+        """Say whether a frame is carried along with `base`, and does not stay behind with `world`."""
+        own, above = self._ancestry(frame, None), self._ancestry(base, None)
+        if own[-1] != self._ancestry(world, None)[-1]:
+            return True
+        links = [(child, self._links[child]) for child in above[: above.index(world) if world in above else -1]]
+        sent = [child for child, link in links if not link.static]
+        # Fixed links may be repeated on /tf too. So it is the highest link that moves which carries the robot.
+        moving = [child for child, link in links if link.samples[0] != link.samples[-1]]
+        return (moving or sent or [base, *(child for child, _ in links)])[-1] in own
+
     def frames(self) -> list[str]:
         return sorted({*self._links, *(link.samples[-1][0] for link in self._links.values())})
 

@@ -1,12 +1,16 @@
 """Lasers whose beams were not measured when their scans say, and sweeps at racing speed."""
 
+import functools
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, disc
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.offline.simulator import Drive, Laser, Lidar, Route, World, box, disc
+from support.lidars import each_cloud, without_times
 from support.simulated import office_drive, slalom
 from support.trial import Trial, drawn_grid
 
@@ -60,6 +64,79 @@ def test_no_one_timing_is_offered_for_lasers_that_differ():
     trial = Trial(replace(drive, sensors=[*drive.sensors, good])).play()
     assert timing_findings(trial) and not trial.said("rear", "laser_timing")
     assert trial.pipeline.examiner.learnt_timing() is None
+
+
+def changing(before, after):
+    """Two laps with one timing, and one with another."""
+    drives = [office_drive(slalom(3), sensors=[Laser(beams=180, sweep=0.1, **options)]) for options in (before, after)]
+    change = drives[0].stamp(26)
+    records = [record for record in drives[0].records() if record.time < change]
+    return drives[0], records + [record for record in drives[1].records() if record.time >= change]
+
+
+@pytest.mark.parametrize("mended", [True, False], ids=["mended", "gone bad"])
+@pytest.mark.parametrize("fault", [{"stamp_delay": 0.25}, {"against_sweep": True}], ids=["late", "reversed"])
+def test_a_timing_that_changes_is_followed_within_a_few_turns(fault, mended):
+    drive, records = changing(*((fault, {}) if mended else ({}, fault)))
+    trial = Trial(drive).play(records)
+    assert trial.errors(33, 38)[1].max() < math.radians(1)
+    assert (trial.pipeline.examiner.learnt_timing() is None) == mended
+    assert ("rightly now" in timing_findings(trial)[-1].message) == mended
+
+
+def test_a_new_map_pose_or_clock_forgets_the_trials_but_not_a_timing_that_still_holds():
+    drive = office_drive(slalom(2), sensors=[Laser(beams=180, sweep=0.1, stamp_delay=0.25)])
+    trial, records = Trial(drive), list(drive.records())
+    pipeline = trial.pipeline
+    events = [
+        lambda: pipeline.set_map(drawn_grid(drive.world)),
+        lambda: pipeline.start_at(trial.results[-1].pose),
+        pipeline.reset_time,
+    ]
+    for number, event in enumerate(events):
+        trial.feed(records[700 * number + 40 * bool(number) : 700 * (number + 1)])
+        (adapter,) = pipeline._intake._adapters.values()
+        assert len(adapter.timing._delay_trials) > 5
+        event()
+        trial.feed(records[700 * (number + 1) :][:40])
+        assert not len(adapter.timing._delay_trials)
+        assert adapter.timing.timing == pytest.approx((-0.25, -0.15), abs=0.011)
+    assert trial.play(records[2140:]).errors(21, 26)[1].max() < math.radians(2)
+
+
+def test_wheels_that_slip_in_one_turn_teach_no_delay():
+    def slipping(poses, _):
+        seconds = np.arange(len(poses) - 1) / 50
+        steps = se2.between(poses[:-1], poses[1:])
+        steps[(seconds > 20) & (seconds < 21.5), 2] *= 1.5
+        return np.array(list(itertools.accumulate(steps, se2.compose, initial=poses[0])))
+
+    trial = Trial(office_drive(slalom(2), sensors=[Laser(beams=180, sweep=0.1)], odometry_error=slipping)).play()
+    assert trial.errors()[1].max() < math.radians(2) and not timing_findings(trial)
+
+
+@functools.cache
+def late_clouds(driver):
+    drive = office_drive(slalom(), sensors=[Lidar(rings=4, columns=240, driver=driver, stamp_delay=0.1)])
+    return drive, tuple(drive.records())
+
+
+@pytest.mark.parametrize(("driver", "timing"), [("velodyne", (-0.2, -0.1)), ("ouster", (-0.1, 0.0))])
+def test_clouds_that_are_late_are_learnt_or_given(driver, timing):
+    drive, records = late_clouds(driver)
+    trial = Trial(drive).play(records)
+    assert trial.errors(since=4)[1].max() < math.radians(2) and trial.said("clouds on", "ms late")
+    assert trial.pipeline.examiner.learnt_timing() == pytest.approx(timing, abs=0.011)
+    for given in (timing, (-0.1, -0.1)):
+        assert Trial(drive, laser_timing=list(given)).play(records).errors()[1].max() < math.radians(1)
+    assert Trial(drive, deskew=False).play(records).errors()[1].max() > math.radians(2)
+
+
+def test_clouds_without_times_are_moved_as_a_whole():
+    drive, records = late_clouds("velodyne")
+    trial = Trial(drive).play(each_cloud(records, without_times))
+    assert trial.pipeline.examiner.learnt_timing() == pytest.approx((-0.15, -0.15), abs=0.021)
+    assert np.median(trial.errors(since=4)[1]) < math.radians(1)
 
 
 def race():

@@ -10,16 +10,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.sensors.laser.slicing import steady
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.simulator import Laser, Lidar, Route, messages, office
 from mcl_localizer.offline.trajectory import read_tum
 from mcl_localizer.pipeline import clouds, rigid
-from mcl_localizer.pipeline.adapters.cloud import slice_of
+from mcl_localizer.pipeline.adapters.base import Moment
+from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
+from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.rigid import Transform
 from mcl_localizer.pipeline.rotations import quaternion_of
+from support.lidars import each_cloud, registered
 from support.simulated import OFFICE_MAP, office_drive
-from support.trial import Trial, edited, parameters
+from support.trial import Trial, edited, parameters, without
 
 LEVEL = Transform((0.0, 0.0, 0.5), quaternion_of(0, 0, 0))
 STAMP = 1_700_000_000 * 10**9
@@ -33,6 +38,12 @@ def cloud(rows, kind="<f4", padding=0, names="xyz"):
     for name, column in zip(names, np.reshape(rows, (-1, len(names))).T, strict=True):
         points[name] = column
     return messages.point_cloud(STAMP, "lidar", points)
+
+
+def slice_of(message, mount, settings):
+    """The surfaces, as offsets from the sensor."""
+    scan = CloudAdapter().read(message, Moment(STAMP, np.zeros(3), mount, Frames(settings, print), settings))
+    return scan.points - scan.origin
 
 
 @given(
@@ -56,7 +67,7 @@ def test_any_cloud_is_sliced_or_refused(numbers, data):
     message.width, message.point_step, message.row_step, field.offset, field.datatype = numbers[1:]
     message.data, message.width = np.frombuffer(data, np.uint8), message.width % 8
     with contextlib.suppress(LocalizerError):
-        assert np.isfinite(slice_of(message, LEVEL, parameters())[0]).all()
+        assert np.isfinite(slice_of(message, LEVEL, parameters())).all()
 
 
 @pytest.mark.parametrize(
@@ -82,8 +93,8 @@ def test_the_nearest_in_the_band_through_any_mount_in_the_order_of_bearing(angle
     layers = [(walls, 0.21), (walls * 0.5, 0.19), (walls * 0.5, 1.51), (walls * 1.2, 1.0)]
     level = np.vstack([np.column_stack([places, np.full(90, z - height)]) for places, z in layers])
     rows = np.vstack([level @ rigid.matrix(mount.rotation), [(0, 0, 0), (np.nan, 1, 0), (np.inf, 0, 0)]])
-    points, seconds = slice_of(cloud(rng.permutation(rows)), mount, parameters())
-    assert points == pytest.approx(walls, abs=1e-4) and seconds is None
+    points = slice_of(cloud(rng.permutation(rows)), mount, parameters())
+    assert points == pytest.approx(walls, abs=1e-4)
 
 
 def test_noise_does_not_bring_a_wall_nearer_and_the_range_limits_hold():
@@ -91,10 +102,8 @@ def test_noise_does_not_bring_a_wall_nearer_and_the_range_limits_hold():
     bearings = np.repeat(np.linspace(-3, 3, 200), 16)
     ranges = np.where(np.arange(3200) % 16, rng.normal(3.0, 0.02, 3200), 0.3)
     message = cloud(np.column_stack([ranges * np.cos(bearings), ranges * np.sin(bearings), np.zeros(3200)]))
-    assert np.hypot(*slice_of(message, LEVEL, parameters(laser_min_range=0.4))[0].T).mean() == pytest.approx(
-        3, abs=0.003
-    )
-    assert not len(slice_of(message, LEVEL, parameters(laser_min_range=0.4, laser_max_range=2.5))[0])
+    assert np.hypot(*slice_of(message, LEVEL, parameters(laser_min_range=0.4)).T).mean() == pytest.approx(3, abs=0.003)
+    assert not len(slice_of(message, LEVEL, parameters(laser_min_range=0.4, laser_max_range=2.5)))
 
 
 @pytest.mark.parametrize("stamp", [STAMP, 3 * 10**9])
@@ -104,6 +113,32 @@ def test_times_in_seconds_or_nanoseconds_from_the_stamp_or_from_zero(stamp):
         assert clouds.seconds_after(stamp, times) == pytest.approx(seconds, abs=1e-6)
     for useless in (seconds * 0, seconds * np.nan, seconds + 5000, seconds * 1e3):
         assert clouds.seconds_after(stamp, useless) is None
+
+
+def test_points_with_no_echo_do_not_spoil_the_clock():
+    times, points = STAMP / 1e9 + np.linspace(0, 0.1, 3000), np.ones((3, 3000), np.float32)
+    times[::3], points[:, ::6], points[:, 3::6] = 0.0, 0.0, np.nan
+    assert clouds.clock_of(STAMP, points, times).seconds == pytest.approx((0, 0.1), abs=1e-3)
+
+
+@given(st.integers(0, 99))
+def test_each_point_is_moved_by_the_pose_of_its_time_unless_it_is_no_echo(seed):
+    rng = np.random.default_rng(seed)
+    points, motion = rng.normal(size=(3, 50)).astype(np.float32), rng.normal(size=(3, 3, 4)).astype(np.float32)
+    shares = rng.random(50)
+    expected = np.einsum("kn,kij,jn->in", shares ** np.c_[0:3], motion, np.vstack([points, np.ones(50)]))
+    points[:, 7] = expected[:, 7] = 0
+    steady(points, 1.7e9 + 2 * shares, motion, 1.7e9, 1.7e9 + 2)
+    assert points == pytest.approx(expected, abs=1e-4)
+
+
+@given(st.tuples(st.floats(-3, 3), st.floats(-1.5, 1.5), st.floats(-3, 3)))
+def test_tilt_and_heading_make_up_a_rotation(angles):
+    whole = Transform((1.0, 2.0, 0.0), quaternion_of(*angles))
+    assert rigid.affine(rigid.compose(rigid.planar(rigid.flatten(whole)), rigid.tilt(whole))) == pytest.approx(
+        rigid.affine(whole), abs=1e-9
+    )
+    assert rigid.flatten(whole)[2] == pytest.approx(angles[2])
 
 
 def swerving():
@@ -179,3 +214,74 @@ def test_replay_and_check_find_the_cloud_unless_there_are_scans(tmp_path, capfd)
         assert main(["replay", *words, *(word for setting in settings for word in ("-p", setting))]) == 0
         said = capfd.readouterr().err
         assert [said.count("scans from /scan"), said.count("clouds from /points")] == used
+
+
+FAR = (4e5, -300.0, 2.0)  # Where the odometry starts.
+
+
+def in_odometry_frame(frame="odom", **frames):
+    sensors = [Lidar(columns=360)]
+    drive = office_drive(swerving(), sensors=sensors, odometry_error=lambda poses, _: se2.compose(FAR, poses), **frames)
+
+    def odometry_at(seconds):
+        return se2.compose(FAR, drive.route.wheel_poses(seconds))
+
+    return drive, each_cloud(drive.records(), lambda record: registered(drive, record, odometry_at, frame))
+
+
+@pytest.mark.parametrize(
+    ("frame", "unused"), [("odom", "/odom"), ("odom", "/tf"), ("start", "/odom"), ("start", "/tf")]
+)
+def test_a_cloud_in_the_odometrys_frame_fits_as_in_the_sensors(frame, unused):
+    drive, records = in_odometry_frame(frame)
+    records[0].message.transforms.append(messages.transform(STAMP, "odom", "start", (0, 0, 0, 0, 0, 0)))
+    trial = Trial(drive).play(without(records, unused))
+    trial.assert_tracks(metres=0.03)
+    fits = [np.median([result.fit for result in each.results]) for each in (trial, played({}))]
+    assert fits[0] == pytest.approx(fits[1], abs=0.01) and problems(trial) == {} and not trial.complaints()
+
+
+def test_replay_finds_the_frames_of_a_lidar_inertial_odometry(tmp_path, capfd):
+    drive, records = in_odometry_frame("camera_init", odom_frame="camera_init", base_frame="body")
+    bag = write_bag(tmp_path / "bag", without(without(records, "/odom"), "/tf_static"))
+    assert main(["check", str(bag), "--map", str(OFFICE_MAP), "--initial-pose", "4", "2.2", "0"]) == 0
+    said = " ".join(capfd.readouterr().out.split())
+    assert "camera_init -> body" in said and "laser_timing do not apply" in said and "observations: tracking" in said
+
+
+def restamped(records, topics, seconds):
+    def change(message, _):
+        for stamped in getattr(message, "transforms", [message]):
+            stamped.header.stamp.sec += seconds
+
+    return edited(records, topics, change)
+
+
+@pytest.mark.parametrize("seconds", [300 - STAMP // 10**9, -(10**8), 37], ids=["since power-on", "years ago", "TAI"])
+def test_a_lidars_own_clock_is_named_with_each_drivers_setting(tmp_path, capfd, seconds):
+    drive, records = recorded(driver="ouster")
+    records = list(restamped(records, "/points", seconds))
+    assert main(["check", str(write_bag(tmp_path / "bag", records)), "--map", str(OFFICE_MAP)]) > 0
+    live = Trial(drive).play(records)
+    live.pipeline.examiner.report_news()
+    for said in (" ".join(capfd.readouterr().out.split()), " ".join(finding.message for finding in live.findings)):
+        assert all(
+            word in said for word in ("own clock", "TIME_FROM_ROS_TIME", "use_timestamp_type", "use_lidar_clock")
+        )
+        assert "chrony" not in said and "use_sim_time" not in said
+
+
+def test_the_lidar_is_not_blamed_for_the_odometrys_clock():
+    drive, records = recorded(driver="ouster")
+    trial = Trial(drive).play(restamped(records, "/tf /odom", -(10**6)))
+    assert trial.said("use_sim_time") and not trial.said("own clock")
+
+
+def test_gaps_between_large_clouds_are_put_down_to_their_size():
+    drive = office_drive(Route(office.START).park(0.15), sensors=[Lidar(driver="ouster")])
+    (cloud,) = (record for record in drive.records() if record.topic == "/points")
+    trial = Trial(drive, grid=None)
+    for seconds in (0, 1, 2, 6, 7):
+        trial.play(restamped([cloud], "/points", seconds))
+    said = problems(trial)
+    assert all("1.4 MB" in said[code] and "best effort" in said[code] for code in ("scan_gaps", "scan_rate"))

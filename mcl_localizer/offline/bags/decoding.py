@@ -11,14 +11,14 @@ from typing import Any
 
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, decompress
 from mcl_localizer.offline.records import CLOUD, ODOMETRY, SCAN, TRANSFORMS
-from mcl_localizer.pipeline import cdr
+from mcl_localizer.pipeline import cdr, livox
 
-_ALIASES = {"tf/msg/tfMessage": TRANSFORMS}
+_ALIASES = {"tf/msg/tfMessage": TRANSFORMS, **dict.fromkeys(livox.TYPES, CLOUD)}
 _READERS = {TRANSFORMS: cdr.transforms, ODOMETRY: cdr.odometry, SCAN: cdr.scan, CLOUD: cdr.cloud}
 
 
 def canonical_type(name: str) -> str:
-    """Return today's name for a message type."""
+    """Return the type that a message is read as."""
     return _ALIASES.get(name, name)
 
 
@@ -35,6 +35,9 @@ def _store(kind: str) -> Any:
 def decoder(channel: Channel) -> Callable[[bytes], Any]:
     """Return a function that decodes a channel's messages, and raises for a damaged one."""
     name = canonical_type(channel.type)
+    from_livox = channel.type in livox.TYPES
+    if channel.encoding == "ros1" and from_livox:
+        return livox.from_ros1
     if channel.encoding == "ros1":
         return functools.partial(_store("ROS1_NOETIC").deserialize_ros1, typename=name)
     kinds = ["ROS2_JAZZY", "ROS2_HUMBLE"]  # Some types, such as Range, gained a field in between.
@@ -43,6 +46,8 @@ def decoder(channel: Channel) -> Callable[[bytes], Any]:
     def decode(data: bytes) -> Any:
         if data[:4] == ZSTD_MAGIC:
             data = decompress(data, "zstd")
+        if from_livox:
+            return livox.from_cdr(data)
         if reader is not None and cdr.is_readable(data):
             return reader(data)
         try:

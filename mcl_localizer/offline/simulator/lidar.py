@@ -14,6 +14,7 @@ from mcl_localizer.core.numerics.se2 import Array, compose
 from mcl_localizer.offline.records import CLOUD, Record
 from mcl_localizer.offline.simulator.messages import point_cloud
 from mcl_localizer.offline.simulator.scene import Scene
+from mcl_localizer.offline.simulator.sway import Sway
 
 # How each make's driver lays a point out: the time field's name, type and offset, and the point's size.
 _LAYOUTS = {
@@ -36,6 +37,8 @@ class Lidar:
     range_max: float = 100.0
     noise: float = 0.02  # standard deviation in metres
     dropouts: float = 0.02  # the share of points with no echo
+    sway: Sway | None = None  # of the body that it is mounted on
+    stamp_delay: float = 0.0  # seconds by which its stamps are late
     driver: str = "velodyne"
     frame: str = "lidar"
     topic: str = "/points"
@@ -51,18 +54,21 @@ class Lidar:
         rays = np.stack([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)], axis=-1)
         delays = turn / self.rate
         for start in np.arange(0.013, scene.route.duration - delays[-1], 1 / self.rate):
-            ranges = self._measure(scene, scene.route.poses(start + delays), rays) + rng.normal(0, self.noise, up.shape)
+            ranges = self._measure(scene, start + delays, rays) + rng.normal(0, self.noise, up.shape)
             ranges[(ranges > self.range_max) | (rng.random(up.shape) < self.dropouts)] = np.nan
-            stamp, points = self._packed(rays * ranges[..., np.newaxis], scene.stamp(start), delays)
+            stamp, points = self._packed(rays * ranges[..., np.newaxis], scene.stamp(start + self.stamp_delay), delays)
             yield Record(scene.stamp(start + delays[-1]), self.topic, CLOUD, point_cloud(stamp, self.frame, points))
 
-    def _measure(self, scene: Scene, poses: Array, rays: Array) -> Array:
-        """Return exact ranges for rays by ring and column, from one base pose for each column."""
-        x, y, height, roll, pitch, yaw = self.mount
-        ahead, left, up = np.moveaxis(rays @ euler2mat(roll, pitch, yaw).T, -1, 0)
-        eyes, bearings = compose(poses, (x, y, 0.0))[:, :2], poses[:, 2] + np.arctan2(left, ahead)
+    def _measure(self, scene: Scene, seconds: Array, rays: Array) -> Array:
+        """Return exact ranges for rays by ring and column, with a time for each column."""
+        poses, (roll, pitch, yaw) = scene.route.poses(seconds), self.mount[3:]
+        body = np.array([euler2mat(*angles) for angles in self.sway.angles(seconds)]) if self.sway else np.eye(3)
+        x, y, height = (body @ self.mount[:3]).T
+        ahead, left, up = np.moveaxis((body @ euler2mat(roll, pitch, yaw) @ rays[..., np.newaxis])[..., 0], -1, 0)
+        eyes = compose(poses, np.transpose([x, y, 0 * x]))[:, :2]
+        bearings, tilted = poses[:, 2] + np.arctan2(left, ahead), roll or pitch or self.sway
         # On a level lidar all rings have the same bearings.
-        level = np.array([scene.world.cast(eyes, ring) for ring in (bearings if roll or pitch else bearings[:1])])
+        level = np.array([scene.world.cast(eyes, ring) for ring in (bearings if tilted else bearings[:1])])
         with np.errstate(divide="ignore"):
             upright = np.where(up < 0, height, self.ceiling - height) / np.abs(up)
             return np.minimum(level / np.hypot(ahead, left), upright)

@@ -9,20 +9,26 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan, moved
 from mcl_localizer.core.settings import MAX_BEAMS
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.adapters.attitude import Attitude, attitude_of
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.sweep import Steps, Sweep, View
 from mcl_localizer.pipeline.adapters.timing import Timing, TimingLearner
+from mcl_localizer.pipeline.messages import frame_name
 from mcl_localizer.pipeline.rigid import Transform
 from mcl_localizer.pipeline.rotations import quaternion_of
 
 _LONGEST_SWEEP = 0.5  # Seconds. Drivers that claim more have the unit wrong.
 _NO_ECHO = 0.03, 0.15  # A share of range_max, and the most metres, under it that still mean no echo.
 _NO_LIMIT = 100.0  # Metres, if neither scan nor parameter gives one.
+_LEVEL = math.cos(math.radians(0.5))  # A laser that tilts less reaches no floor.
+_FLOOR = 0.25  # A beam is taken to end on the floor if it drops to within this share of the floor's depth.
+_SHALLOWEST = 0.05  # Metres. No laser is nearer to the floor.
+_STRAYS = 5  # Fewer beams than this make no floor.
 
 
 class ScanAdapter(Adapter):
@@ -31,41 +37,63 @@ class ScanAdapter(Adapter):
     model, mount_cure = "laser", ", or give laser_mount"
     nothing = Scan(np.empty((0, 2)))
 
+    def __init__(self) -> None:
+        self.timing = TimingLearner()
+
     def mount(self, parameters: Parameters) -> Transform | None:
         if not parameters.laser_mount:
             return None
         x, y, z, roll, pitch, yaw = parameters.laser_mount
         return Transform((x, y, z), quaternion_of(roll, pitch, yaw))
 
+    def reset(self) -> None:
+        self.timing.reset()
+
     def is_empty(self, observation: Scan) -> bool:
         return not len(observation.points)
+
+    def _timing(self, parameters: Parameters) -> Timing:
+        if not parameters.deskew:
+            return Timing(0.0, 0.0)
+        return Timing(*parameters.laser_timing) if parameters.laser_timing else self.timing.timing
+
+    def _attitude(self, message: Any, moment: Moment, timing: Timing) -> Attitude:
+        frame = None if moment.parameters.laser_mount else frame_name(message.header.frame_id)
+        return attitude_of(moment.frames, frame, moment.mount, moment.stamp, timing)
+
+    def _scan(self, moment: Moment, timing: Timing, view: View) -> Scan:
+        """Return the scan as seen from where the robot was at the stamp, and learn from it."""
+        parameters, project = moment.parameters, partial(_deskewed, moment, view)
+        scan = project(moment.stamp, timing)
+        # Learning compares the scans with the wheels.
+        if parameters.deskew and not parameters.laser_timing and moment.frames.source != "laser":
+            (ahead, _, _), (left, _, _) = rigid.floor_plan(moment.mount).tolist()
+            self.timing.add(moment.stamp, float(moment.odometry[2]), math.atan2(left, ahead), moment.frames, project)
+        return scan
 
 
 class LaserAdapter(ScanAdapter):
     noun, cure = "scan", "Check the laser's driver"
 
-    def __init__(self) -> None:
-        self.timing = TimingLearner()
-
     def read(self, message: Any, moment: Moment) -> Scan:
-        parameters, learner = moment.parameters, self.timing
-        if not parameters.deskew:
-            return scan_of(message, moment.mount, parameters)
-        if parameters.laser_timing:
-            return _deskewed(moment, message, moment.stamp, Timing(*parameters.laser_timing))
-        learner.declare(sweep_time(message) / 1e9)
-        scan = _deskewed(moment, message, moment.stamp, learner.timing)
-        if moment.frames.source != "laser":  # Learning compares the scans with the wheels.
-            learner.add(message, moment.stamp, float(moment.odometry[2]), moment.frames, partial(_deskewed, moment))
-        return scan
+        parameters, turn = moment.parameters, abs(message.angle_increment) * len(message.ranges) / math.tau
+        _check(message)
+        self.timing.declare(Timing(0.0, sweep_time(message) / 1e9), min(turn, 1.0))
+        timing = self._timing(parameters)
+        attitude = self._attitude(message, moment, timing)
+        if attitude.motion is None and abs(rigid.rotate(attitude.pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL:
+            return self._scan(moment, timing, partial(_level_scan, message, attitude.pose, parameters))
+        return self._scan(moment, timing, _tilted_sweep(message, attitude, parameters).scan)
 
 
-def _deskewed(moment: Moment, message: Any, stamp: int, timing: Timing) -> Scan:
-    """Return a scan of this moment, or an earlier one, as seen from where the robot was at `stamp`."""
-    frames, first, last = moment.frames, None, None
+def _deskewed(moment: Moment, view: View, stamp: int, timing: Timing) -> Scan:
+    """Return the scan of this moment as seen from where the robot was at `stamp`."""
+    frames = moment.frames
     if any(timing) and (start := moment.odometry if stamp == moment.stamp else frames.odometry(stamp)) is not None:
         first, last = frames.sweep(start, stamp, timing.first), frames.sweep(start, stamp, timing.last)
-    return scan_of(message, moment.mount, moment.parameters, first, last)
+        if first is not None and last is not None:
+            return view((first, last))
+    return view(None)
 
 
 def sweep_time(message: Any) -> int:
@@ -84,13 +112,7 @@ def range_limits(range_min: float, range_max: float, parameters: Parameters) -> 
     return shortest, longest if longest < 1e6 else _NO_LIMIT
 
 
-def scan_of(
-    message: Any, mount: Transform, parameters: Parameters, first: Array | None = None, last: Array | None = None
-) -> Scan:
-    """`first` and `last` are the robot's steps from the stamp to those beams.
-
-    Bearings come from angle_min and the signed increment alone: angle_max is often wrong.
-    """
+def _check(message: Any) -> None:
     count, increment = len(message.ranges), message.angle_increment
     if not 0 < count <= MAX_BEAMS:
         raise LocalizerError(f"it has {count} ranges, where 1 to {MAX_BEAMS} are expected")
@@ -98,8 +120,34 @@ def scan_of(
         raise LocalizerError(f"its angle_min is {message.angle_min:g} and its angle_increment {increment:g}")
     if not message.range_max > 0:
         raise LocalizerError(f"its range_max is {message.range_max:g}")
-    limits, plan = range_limits(message.range_min, message.range_max, parameters), rigid.floor_plan(mount)
-    if first is None or last is None:
-        return Scan.from_ranges(message.ranges, message.angle_min, increment, *limits, plan)
-    scan = Scan.from_ranges(message.ranges, message.angle_min, increment, *limits, plan, se2.between(first, last))
-    return moved(scan, first) if first.any() else scan
+
+
+def _level_scan(message: Any, mount: Transform, parameters: Parameters, steps: Steps | None) -> Scan:
+    """Bearings come from angle_min and the signed increment alone: angle_max is often wrong."""
+    limits = range_limits(message.range_min, message.range_max, parameters)
+    readings = message.ranges, message.angle_min, message.angle_increment, *limits, rigid.floor_plan(mount)
+    if steps is None:
+        return Scan.from_ranges(*readings)
+    scan = Scan.from_ranges(*readings, se2.between(*steps))
+    return moved(scan, steps[0]) if steps[0].any() else scan
+
+
+def _tilted_sweep(message: Any, attitude: Attitude, parameters: Parameters) -> Sweep:
+    """Level each beam, and drop those that may have ended on the floor."""
+    shortest, longest = range_limits(message.range_min, message.range_max, parameters)
+    ranges = np.asarray(message.ranges, dtype=np.float32)
+    beams = np.flatnonzero(ranges > max(shortest, 0.0))
+    bearings, shares = message.angle_min + message.angle_increment * beams, beams / max(len(ranges) - 1, 1)
+    hit, ranges = ranges[beams] < np.float32(longest), np.minimum(ranges[beams], longest)
+    ends = np.array([ranges * np.cos(bearings), ranges * np.sin(bearings), np.zeros(len(beams))], np.float32)
+    ends = attitude.levelled(ends, shares)
+    drop, (x, y, height) = -ends[2], attitude.pose.translation
+    # The base may ride above the floor. But then no beam ends below the floor, so the deepest show where it is.
+    deepest = np.sort(drop[hit])[-_STRAYS:][:1].sum()
+    for depth in (height, deepest) if deepest > height else (height,):
+        hit &= np.abs(drop - depth) > _FLOOR * depth if depth > _SHALLOWEST else True
+    # A beam that met nothing says that the way is clear only if it stayed near the height of the map.
+    clear = (ranges >= np.float32(longest)) & (np.abs(drop) < _SHALLOWEST * 4)
+    flat = (ends[0] + 1j * ends[1]).astype(complex)
+    misses = flat[clear] / np.maximum(np.abs(flat[clear]), 1e-9)
+    return Sweep(flat[hit] + complex(x, y), shares[hit], (x, y), longest, misses)

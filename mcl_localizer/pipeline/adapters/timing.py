@@ -1,7 +1,7 @@
 """Learns when a laser's beams were really measured, by comparing pairs of its scans with the wheels.
 
 Drivers stamp a scan at its start, middle or end, or late. Some list the beams against the order of the sweep, and some
-do not say how long it takes. All that shows only while the rate of turning changes.
+do not say how long it takes. All that shows only while the rate of turning changes. Each such change is a trial.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from mcl_localizer.pipeline.frames import Frames
 
 _KEPT, _SPACING = 6, 0.18  # Scans that are kept, and the seconds between them.
 _DELAYS = np.arange(-50, 26) / 100  # Seconds from the declared middle of a sweep to the true one.
+_ON_TIME = int(np.abs(_DELAYS).argmin())
+_MATCHED = 0.3  # The share of two scans that must match for a trial to count.
 _SEEDS = (-0.4, -0.2, 0.15)  # Delays to begin matching from, besides the one in use.
 _CHANGE = 0.25  # Radians a second by which the rate of turning must differ between two scans.
 _TURN_NOISE = 0.004, 0.03  # Radians, and a share of the turn, by which wheels and scans differ anyway.
@@ -29,7 +31,11 @@ _TURN_NOISE = 0.004, 0.03  # Radians, and a share of the turn, by which wheels a
 _EXPLAINS = 0.55, 1.2
 _FITS_BETTER = 0.15, 0.015  # A sweep is adopted if it matches this much more of a scan in all, and for each trial.
 _RECHECK = 10  # Scans for which a logger's pairing is taken to last.
-_EAGER = 24  # Trials, after which they become ever rarer.
+_MEMORY = 40  # Trials. Older ones are forgotten.
+_SURE = 12  # Trials. Until there are as many, a timing in use is given up only if it does worse than the declared one.
+_BREAK = 10.0, 0.5  # How much better two delays, or sweeps, must explain the trials than one, for it to have changed.
+_EAGER, _RARE = 24, 4  # After this many trials that hold no surprise, only one chance in so many is taken.
+_PAN = 0.01  # Radians. A mount that turns further would show the delay too, and the wheels could not account for that.
 _STEADY, _ALIKE = 3, 0.025  # A timing has settled once this many trials have left it within these seconds.
 
 
@@ -43,6 +49,10 @@ class Timing(NamedTuple):
     def around(cls, middle: float, sweep: float) -> Timing:
         return cls(middle - sweep / 2, middle + sweep / 2)
 
+    @property
+    def middle(self) -> float:
+        return (self.first + self.last) / 2
+
     def __str__(self) -> str:
         """As the parameter laser_timing takes it."""
         return f"[{round(self.first, 3) + 0.0:.3f}, {round(self.last, 3) + 0.0:.3f}]"
@@ -51,14 +61,48 @@ class Timing(NamedTuple):
         return abs(self.first - other.first) < _ALIKE and abs(self.last - other.last) < _ALIKE
 
 
+Project = Callable[[int, Timing], Scan]  # Gives one scan as seen at a stamp, if it had this timing.
+
+
 class _Kept(NamedTuple):
     stamp: int
     yaw: float
     rate: float  # Of turning, since the one before.
-    message: Any
+    pan: float  # The mount's yaw.
+    project: Project
 
 
-Project = Callable[[Any, int, Timing], Scan]  # A message, its stamp, and a timing to de-skew it with.
+class _Trials:
+    """What each of some choices has cost in the last trials, since the best choice last changed."""
+
+    def __init__(self, break_cost: float) -> None:
+        self._break_cost = break_cost
+        self._rows: deque[tuple[Array, bool]] = deque(maxlen=_MEMORY)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def clear(self) -> None:
+        self._rows.clear()
+
+    def usual(self, choice: int) -> float:
+        return sum(costs[choice] for costs, _ in self._rows) / max(len(self._rows), 1)
+
+    def add(self, costs: Array, leftward: bool) -> Array | None:
+        """Take a trial, and which way the rate of turning changed. Return the sum of the costs, if it is conclusive."""
+        self._rows.append((costs, leftward))
+        ways = [way for _, way in self._rows]
+        # Wheels that slip look like a delay at a turn's start, but like the opposite one at its end. So it takes both.
+        latest = min(len(ways) - 3, max((i for i, way in enumerate(ways) if way != leftward), default=-1))
+        if latest < 0:
+            return None
+        sums = np.cumsum([costs for costs, _ in self._rows], axis=0)
+        split = sums[:latest].min(axis=1) + (sums[-1] - sums[:latest]).min(axis=1)
+        if not latest or split.min() + self._break_cost > sums[-1].min():
+            return sums[-1]
+        for _ in range(split.argmin() + 1):
+            self._rows.popleft()
+        return sums[-1] - sums[split.argmin()]
 
 
 class TimingLearner:
@@ -66,31 +110,39 @@ class TimingLearner:
         self.declared = Timing(0.0, 0.0)
         self.settled: Timing | None = None  # Changes seldom, so each new value is worth telling.
         self._recent: deque[Timing] = deque(maxlen=_STEADY + 1)  # The timing after each trial.
-        self.period = 0.0  # The shortest time between scans, in seconds.
-        self._delay, self._sweep = 0.0, 0  # The latter indexes `_sweeps`, whose first is the declared one.
+        self.period = 0.0  # The usual time between scans, in seconds.
+        self._delay, self._sweep = _ON_TIME, 0  # These index `_DELAYS` and `_sweeps`, whose first is the declared one.
+        self._delay_trials, self._sweep_trials = map(_Trials, _BREAK)
         self._kept: deque[_Kept] = deque(maxlen=_KEPT)
         self._periods: deque[float] = deque(maxlen=9)
-        self._last_stamp = self._trials = self._skipped = self._logged = 0
-        self._costs, self._matched, self._turn = np.zeros(len(_DELAYS)), np.zeros(4), 0.0
+        self._last_stamp = self._calm = self._chances = self._logged = 0
+        self._turn: float | None = None
+
+    def reset(self) -> None:
+        """Forget the trials. The timing stays in use until new ones speak against it, since the driver is the same."""
+        for history in (self._delay_trials, self._sweep_trials, self._kept, self._recent):
+            history.clear()
+        self._calm = self._logged = 0
 
     @property
     def timing(self) -> Timing:
-        if not self._delay and not self._sweep:
+        if self._delay == _ON_TIME and not self._sweep:
             return self.declared
-        return Timing.around(self.declared.last / 2 + self._delay, self._sweeps()[self._sweep])
+        return Timing.around(self.declared.middle + float(_DELAYS[self._delay]), self._sweeps()[self._sweep])
 
     def _sweeps(self) -> tuple[float, ...]:
         """Return the sweep as declared and reversed, and both ways that of a laser that turns once for each scan."""
-        spinning = self.period * self._turn
-        return self.declared.last, -self.declared.last, spinning, -spinning
+        declared = self.declared.last - self.declared.first
+        if self._turn is None:
+            return (declared,)
+        return declared, -declared, self.period * self._turn, -self.period * self._turn
 
-    def declare(self, sweep: float) -> None:
-        """Take the seconds from the first beam to the last, as a scan gives them."""
-        if sweep != self.declared.last:
-            self.declared = Timing(0.0, sweep)
+    def declare(self, timing: Timing, turn: float | None) -> None:
+        """Take the timing that a scan gives, and the share of a turn that it covers, unless its sweep is certain."""
+        self.declared, self._turn = timing, turn
 
-    def add(self, message: Any, stamp: int, yaw: float, frames: Frames, project: Project) -> None:
-        """Take a scan, and the wheels' heading at its stamp."""
+    def add(self, stamp: int, yaw: float, pan: float, frames: Frames, project: Project) -> None:
+        """Take a scan, with the wheels' heading and the mount's yaw at its stamp."""
         kept = self._kept
         self._periods.append((stamp - self._last_stamp) / 1e9)
         self._logged = self._logged - 1 if self._logged > 1 else _RECHECK * self._is_logged(stamp, frames)
@@ -100,59 +152,80 @@ class TimingLearner:
         self._last_stamp, seconds = stamp, (stamp - kept[-1].stamp) / 1e9 if kept else math.inf
         if 0 <= seconds < _SPACING:
             return
-        if not 0 < seconds < 1:
+        if not 0 < seconds < 1 or abs(math.remainder(pan - kept[0].pan, math.tau)) > _PAN:
             kept.clear()
-        kept.append(_Kept(stamp, yaw, se2.wrap(yaw - kept[-1].yaw) / seconds if kept else 0.0, message))
+        kept.append(_Kept(stamp, yaw, se2.wrap(yaw - kept[-1].yaw) / seconds if kept else 0.0, pan, project))
         if len(kept) < _KEPT:
             return
         second = kept[-2]  # The odometry has gone past the whole of this one's sweep.
         first = next((old for old in (kept[-4], kept[-5]) if abs(old.rate - second.rate) > _CHANGE), None)
-        self._skipped += first is not None
-        if first is not None and self._skipped > (self._trials / _EAGER) ** 4:
-            self._skipped, self.period = 0, float(np.median(self._periods))
-            self._turn = min(abs(message.angle_increment) * len(message.ranges) / math.tau, 1.0)
-            self._try(first, second, frames, project)
+        self._chances += first is not None
+        if first is not None and (self._calm < _EAGER or self._chances % _RARE == 0):
+            self.period = float(np.median(self._periods))
+            self._try(first, second, frames)
 
     def _is_logged(self, stamp: int, frames: Frames) -> bool:
         """Say whether a logger has paired each scan with one odometry reading. The stamp then only names the pair."""
-        return not self.declared.last and frames.odometry_stamps(self._last_stamp, stamp) == [self._last_stamp, stamp]
+        pair = [self._last_stamp, stamp]
+        return not any(self.declared) and frames.odometry_stamps(*pair) == pair
 
-    def _try(self, first: _Kept, second: _Kept, frames: Frames, project: Project) -> None:
-        middle, sweeps = self.declared.last / 2, self._sweeps()
+    def _try(self, first: _Kept, second: _Kept, frames: Frames) -> None:
+        middle, sweeps, leftward = self.declared.middle, self._sweeps(), second.rate > first.rate
+        if (turns := self._wheel_turns(first.stamp, second.stamp, middle, frames)) is None:
+            return
 
-        def match(delay: float, sweep: float) -> tuple[float, float, float]:
+        def match(delay: float, sweep: int) -> tuple[float, float, float]:
             """Return how much of the two scans matches, the turn between their middles, and the delay."""
             stamps = [kept.stamp + round((middle + delay) * 1e9) for kept in (first, second)]
             start, end = map(frames.odometry, stamps)
             if start is None or end is None:
                 return 0.0, 0.0, delay
-            timing = Timing.around(0.0, sweep)
-            old, new = project(first.message, stamps[0], timing), project(second.message, stamps[1], timing)
+            timing = Timing.around(0.0, sweeps[sweep])
+            old, new = first.project(stamps[0], timing), second.project(stamps[1], timing)
             return *match_pair(old.surfels, new.surfels, gaussian.between(start, end)), delay
 
-        share, turn, delay = max(match(delay, sweeps[self._sweep]) for delay in (self._delay, *_SEEDS))
-        if share < 0.3:
+        def errors(turn: float) -> Array:
+            return se2.wrap(turns - turn) / (_TURN_NOISE[0] + _TURN_NOISE[1] * abs(turn))
+
+        # One match is enough to bear out the timing in use.
+        share, turn, delay = best = match(float(_DELAYS[self._delay]), self._sweep)
+        usual = self._delay_trials.usual(self._delay)
+        if self._calm < _EAGER or share < 2 * _MATCHED or _cost(errors(turn))[self._delay] > usual + 1:
+            share, turn, delay = max(best, *(match(seed, self._sweep) for seed in _SEEDS))
+        if share < _MATCHED:
             return
-        self._trials += 1
-        turns = self._wheel_turns(first.stamp, second.stamp, middle, frames)
-        if turns is None:
-            return
-        errors = se2.wrap(turns - turn) / (_TURN_NOISE[0] + _TURN_NOISE[1] * abs(turn))
-        self._costs += np.log1p(errors**2 / 2)
-        delay = float(_DELAYS[np.argmin(np.abs(errors) + 5 * np.abs(_DELAYS - delay))])
-        # A sweep that is nearly one tried before would only share its votes.
-        tried = [
-            i for i, sweep in enumerate(sweeps) if all(abs(sweep - other) > 0.15 * self.period for other in sweeps[:i])
-        ]
-        shares = {i: match(delay, sweeps[i])[0] for i in tried}
-        for i in tried:
-            self._matched[i] += shares[i] - shares[0]
-        best, declared = int(np.argmin(self._costs + 2 * np.abs(_DELAYS))), self._costs[_DELAYS == 0][0]
-        explained = self._costs[best] + 2 < min(_EXPLAINS[0] * declared, _EXPLAINS[1] * self._trials + 2)
-        self._delay = float(_DELAYS[best]) if self._trials > 2 and explained else 0.0
-        best = int(np.argmax(self._matched))
-        self._sweep = best if self._matched[best] > _FITS_BETTER[0] + _FITS_BETTER[1] * self._trials else 0
+        costs = _cost(errors(turn))
+        surprise = costs[self._delay] > 2 * usual + 2
+        if len(sweeps) > 1 and (self._calm < _EAGER or self._chances % (_RARE * (_RARE - 1)) == 0):
+            delay = float(_DELAYS[np.argmin(np.abs(errors(turn)) + 5 * np.abs(_DELAYS - delay))])
+            # A sweep that is nearly one tried before would only share its votes.
+            new = [all(abs(it - old) > 0.15 * self.period for old in sweeps[:i]) for i, it in enumerate(sweeps)]
+            shares = np.array([match(delay, i)[0] if is_new else np.nan for i, is_new in enumerate(new)])
+            losses = np.nan_to_num(shares[0] - shares)
+            surprise |= losses[self._sweep] > losses.min() + _FITS_BETTER[0] / 2
+            self._choose_sweep(self._sweep_trials.add(losses, leftward))
+        self._choose_delay(self._delay_trials.add(costs, leftward))
+        self._calm = min(self._calm + 1, _EAGER - _RARE if surprise else _EAGER, 2 * len(self._delay_trials))
         self._settle(self.timing)
+
+    def _choose_delay(self, costs: Array | None) -> None:
+        if costs is None:
+            return
+        best, count = int(np.argmin(costs + 2 * np.abs(_DELAYS))), len(self._delay_trials)
+        if costs[best] + 2 < min(_EXPLAINS[0] * costs[_ON_TIME], _EXPLAINS[1] * count + 2):
+            if count >= _SURE or costs[best] + 2 < costs[self._delay]:
+                self._delay = best
+        elif count >= _SURE or costs[_ON_TIME] < costs[self._delay]:
+            self._delay = _ON_TIME
+
+    def _choose_sweep(self, losses: Array | None) -> None:
+        if losses is None:
+            return
+        best, count = int(np.argmin(losses)), len(self._sweep_trials)
+        if -losses[best] > _FITS_BETTER[0] + _FITS_BETTER[1] * count:
+            self._sweep = best
+        elif count >= _SURE or losses[self._sweep] > 0:
+            self._sweep = 0
 
     def _settle(self, timing: Timing) -> None:
         self._recent.append(timing)
@@ -172,3 +245,7 @@ class TimingLearner:
             np.interp(middle + _DELAYS + shift, times, np.unwrap(yaws)) for shift in (0, (second - first) / 1e9)
         )
         return end - start
+
+
+def _cost(errors: Array) -> Array:
+    return np.log1p(errors**2 / 2)

@@ -12,8 +12,8 @@ from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.adapters.laser import LaserAdapter
-from mcl_localizer.pipeline.adapters.timing import Timing, TimingLearner
+from mcl_localizer.pipeline.adapters.laser import ScanAdapter
+from mcl_localizer.pipeline.adapters.timing import Timing
 from mcl_localizer.pipeline.examiner.beams import Beams
 from mcl_localizer.pipeline.examiner.body import Body
 from mcl_localizer.pipeline.examiner.mounts import Mount
@@ -54,21 +54,21 @@ def _harmless(method: _Method) -> _Method:
 class _Laser:
     """All that is known about one source of scans."""
 
-    def __init__(
-        self, topic: str, frame: str, planar: bool, timing: TimingLearner | None, executor: Executor | None
-    ) -> None:
-        self.timing = timing
+    def __init__(self, waiting: Waiting, planar: bool, executor: Executor | None) -> None:
+        (topic, frame), adapter, self._planar = waiting.source, waiting.adapter, planar
+        self.timing = adapter.timing if isinstance(adapter, ScanAdapter) else None
         self._told: Timing | None = None
         self._stamped = True
         self.name = f"{topic} (frame {frame!r})"
         self.rhythm, self.body = Rhythm(self.name), Body(self.name)
-        self.readings = Beams(self.name) if planar else Slices(self.name)
+        self.readings = Beams(self.name) if planar else Slices(self.name, adapter)
         self.mount = Mount(self.name, planar, executor)
 
     def add(self, waiting: Waiting, mount: Transform | None, parameters: Parameters, clocks: Clocks) -> None:
-        count = self.rhythm.add(waiting.stamp)
+        count = self.rhythm.add(waiting.stamp, 0 if self._planar else len(waiting.message.data))
         if count % _SAMPLE_EVERY == 0 or count < 10:
             self.readings.add(waiting.message, mount, parameters)
+            clocks.watch(waiting)
             self._stamped = stamp_of(waiting.message) != 0
             if self._stamped and waiting.since is not None and waiting.since > 0:
                 clocks.add(waiting.source[0], waiting.stamp, waiting.since)
@@ -82,11 +82,12 @@ class _Laser:
         """`roamed` says that the robot has driven and turned enough to leave any wall behind."""
         if self._stamped:  # Or else the stamps are ours, and that is the one thing to mend.
             yield from self.rhythm.findings()
-            yield from timing_findings(self.name, self.timing) if self.timing else ()
-        yield from self.readings.findings(self.mount.localizes)
+            yield from timing_findings(self.name, self.timing, self._planar) if self.timing else ()
+        yield from (readings := list(self.readings.findings(self.mount.localizes)))
         if roamed:
             yield from self.body.findings()
-        yield from self.mount.findings(by_laser)
+        tilts = any(finding.code == "sensor_tilts" for finding in readings)  # Then the map is not to blame.
+        yield from (it for it in self.mount.findings(by_laser) if not (tilts and it.code.startswith("map_fits")))
 
 
 class Examiner:
@@ -143,8 +144,7 @@ class Examiner:
             planar = hasattr(waiting.message, "ranges")
             if not (planar or hasattr(waiting.message, "point_step")) or len(self._lasers) >= _MOST_LASERS:
                 return None
-            timing = waiting.adapter.timing if isinstance(waiting.adapter, LaserAdapter) else None
-            laser = self._lasers[waiting.source] = _Laser(*waiting.source, planar, timing, self._executor)
+            laser = self._lasers[waiting.source] = _Laser(waiting, planar, self._executor)
         laser.add(waiting, mount, self.parameters, self.clocks)
         return laser
 
@@ -156,7 +156,7 @@ class Examiner:
 
     @_harmless
     def learnt_timing(self) -> Timing | None:
-        """Return a timing that differs from the one declared, if it holds for every planar laser."""
+        """Return a timing that differs from the one declared, if it holds for every laser."""
         learners = [laser.timing for laser in self._lasers.values() if laser.timing]
         learnt = next((each.timing for each in learners if each.timing != each.declared), None)
         return learnt if learnt and all(learnt.is_like(each.timing) for each in learners) else None

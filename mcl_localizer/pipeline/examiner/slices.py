@@ -12,8 +12,9 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.slicing import DIRECTIONS
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import clouds, rigid
-from mcl_localizer.pipeline.adapters.cloud import slice_of
+from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.adapters.cloud import Cloud, CloudAdapter, slice_of
+from mcl_localizer.pipeline.examiner.floors import Floors
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.rigid import Transform
 
@@ -25,38 +26,45 @@ _SAMPLED_POINTS, _FEWEST_DIRECTIONS = 5000, 20
 class Slices:
     """Sampled clouds of one sensor."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, adapter: CloudAdapter | None) -> None:
+        self._name, self._adapter, self._floors = name, adapter, Floors(name)
+        self._registered = self._levelled = False
         self._clouds = self._points = self._directions = self._timed = 0
         self._layers = np.zeros(_LAYERS)
         self._band, self._height = (0.0, 0.0), 0.0
 
     def add(self, message: Any, mount: Transform | None, parameters: Parameters) -> None:
-        if mount is None:
+        if mount is None or (cloud := self._cloud(message)) is None:
             return
-        try:
-            surfaces, seconds = slice_of(message, mount, parameters)
-        except LocalizerError:
-            return  # The pipeline reports these.
-        points = clouds.coordinates(message)
-        self._band, self._height = (parameters.cloud_min_height, parameters.cloud_max_height), mount.translation[2]
-        self._clouds, self._points = self._clouds + 1, self._points + points.shape[1]
-        self._directions, self._timed = self._directions + len(surfaces), self._timed + (seconds is not None)
+        count, self._registered = cloud.points.shape[1], cloud.registered
         # An even stride could fall on one ring alone.
-        points = points[:, np.random.default_rng(0).integers(points.shape[1], size=min(_SAMPLED_POINTS, points.size))]
-        points = points[:, np.isfinite(points).all(axis=0) & points.any(axis=0)]
-        heights = rigid.matrix(mount.rotation)[2] @ points + self._height
+        points = cloud.points[:, np.random.default_rng(0).integers(count, size=min(_SAMPLED_POINTS, count))]
+        points = cloud.rotation @ points[:, np.isfinite(points).all(axis=0) & points.any(axis=0)]
+        self._floors.add(points)
+        self._band, self._height = (parameters.cloud_min_height, parameters.cloud_max_height), cloud.origin[2]
+        self._clouds, self._points = self._clouds + 1, self._points + count
+        self._directions += len(slice_of(cloud, parameters).ends)
+        self._timed += cloud.times is not None
+        heights = points[2] + self._height
         self._layers += np.histogram(heights, _LAYERS, (_HEIGHTS[0] - _LAYER / 2, _HEIGHTS[-1] + _LAYER / 2))[0]
 
     def ranges(self, message: Any, mount: Transform, parameters: Parameters) -> Array:
         """Return the distances that are used, at even steps of bearing, and NaN for the rest."""
         ranges = np.full(DIRECTIONS, np.nan)
-        try:
-            x, y = slice_of(message, mount, parameters)[0].T
-        except LocalizerError:
-            return ranges
-        ranges[(np.arctan2(y, x) / math.tau * DIRECTIONS).astype(int)] = np.hypot(x, y)
+        if (cloud := self._cloud(message)) is not None:
+            rays = slice_of(cloud, parameters).ends - complex(*cloud.origin[:2])
+            ranges[(np.angle(rays) / math.tau * DIRECTIONS).astype(int)] = np.abs(rays)
         return ranges
+
+    def _cloud(self, message: Any) -> Cloud | None:
+        """Take the message that the adapter has just placed."""
+        if self._adapter is None or (moment := self._adapter.placed) is None:
+            return None
+        self._levelled |= moment.frames.tilt(moment.stamp) is not rigid.IDENTITY
+        try:
+            return self._adapter.cloud(message, moment)
+        except LocalizerError:
+            return None  # The pipeline reports these.
 
     def findings(self, suffice: bool) -> Iterator[Finding]:
         """`suffice` says that the robot localizes with these clouds."""
@@ -65,12 +73,15 @@ class Slices:
         (low, high), directions = self._band, round(self._directions / self._clouds)
         band = f"between {low:g} and {high:g} m above the base"
         timing = "have times" if self._timed > self._clouds / 2 else "have no usable times, so they are not de-skewed"
+        if self._registered:
+            timing = "are in the odometry's frame, so deskew and laser_timing do not apply"
         yield Finding(
             "cloud_layout",
             f"Clouds on {self._name} have about {round(self._points / self._clouds):,} points, which {timing}. Those "
             f"{band} give a scan of {directions} directions.",
             "info",
         )
+        yield from self._floors.findings(self._levelled)
         cure = "Check the sensor's transform, and cloud_min_height and cloud_max_height."
         if directions < _FEWEST_DIRECTIONS and not suffice:
             seen = _HEIGHTS[self._layers > 0]

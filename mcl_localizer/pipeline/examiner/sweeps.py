@@ -10,12 +10,16 @@ from mcl_localizer.pipeline.findings import Finding
 _NEAR = 0.15  # Of a sweep.
 
 
-def timing_findings(name: str, learner: TimingLearner) -> Iterator[Finding]:
-    (first, last), declared = learner.timing, learner.declared.last
+def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator[Finding]:
+    (first, last), declared, noun = learner.timing, learner.declared.last, "scans" if planar else "clouds"
     if (first, last) == learner.declared:
+        if learner.settled is not None:
+            yield Finding("scan_timing", f"The {noun} on {name} are stamped rightly now.", "info")
         return
     sweep, late, causes = abs(last - first), -min(first, last), []
-    if (last - first) * (declared or 1) < 0:
+    if not planar:  # Its points have their own times, so only the clock can be wrong.
+        late, sweep, declared = learner.declared.first - first, 0.0, 0.0
+    if planar and (last - first) * (declared or 1) < 0:
         causes.append("list their beams against the order of the sweep")
     if abs(sweep - abs(declared)) > _NEAR * sweep:
         causes.append(f"take {sweep * 1e3:.0f} ms, where time_increment says {abs(declared) * 1e3:.0f} ms")
@@ -23,8 +27,8 @@ def timing_findings(name: str, learner: TimingLearner) -> Iterator[Finding]:
         causes.append(f"are stamped {_when(late, sweep)}")
     yield Finding(
         "scan_timing",
-        f"The scans on {name} {', and '.join(causes) or 'are stamped a little off'}. That was learnt from the turns so "
-        f"far, and is allowed for. Mend the driver's timing, or set laser_timing to {learner.timing}.",
+        f"The {noun} on {name} {', and '.join(causes) or 'are stamped a little off'}. That was learnt from the turns "
+        f"so far, and is allowed for. Mend the driver's timing, or set laser_timing to {learner.timing}.",
         "warning" if causes else "info",
     )
 
@@ -33,6 +37,8 @@ def _when(late: float, sweep: float) -> str:
     """Say where a stamp lies that is `late` seconds after the first beam was measured."""
     if late < 0:
         return f"{-late * 1e3:.0f} ms early, or the odometry late"
+    if not sweep:
+        return f"{late * 1e3:.0f} ms late"
     if late > (1 + _NEAR) * sweep:
         return f"{(late - sweep) * 1e3:.0f} ms late, after the end of their sweep"
     if late > (1 - _NEAR) * sweep:

@@ -6,7 +6,10 @@ from collections import deque
 from collections.abc import Iterator
 from statistics import median
 
+from mcl_localizer.pipeline import own_clock
+from mcl_localizer.pipeline.clouds import loss_advice
 from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.waiting import Waiting
 
 ODOMETRY = "the odometry"
 _SLOWEST = 3.0  # Hz.
@@ -22,10 +25,11 @@ class Rhythm:
     def __init__(self, name: str) -> None:
         self._name = name
         self._count = self._last = self._span = self._repeats = self._steps_back = 0
-        self._gaps = self._gap_time = self._longest = 0
+        self._gaps = self._gap_time = self._longest = self._size = 0
 
-    def add(self, stamp: int) -> int:
-        """Return how many came before."""
+    def add(self, stamp: int, size: int = 0) -> int:
+        """Take a message of so many bytes. Return how many came before."""
+        self._size = max(self._size, size)
         interval, self._last, count = stamp - self._last, stamp, self._count
         self._count = count + 1
         if not count:
@@ -46,19 +50,20 @@ class Rhythm:
             return
         paused = self._gaps < regular  # Or else the gaps are its rate.
         span, intervals = (self._span, regular) if paused else (self._span + self._gap_time, regular + self._gaps)
+        large = loss_advice(self._size)
         if span > 0 and (rate := intervals / span * 1e9) < _SLOWEST:
             yield Finding(
                 "scan_rate",
-                f"The scan rate on {name} is only {rate:.1f} Hz, so the pose is corrected seldom. Raise it to 5 Hz or "
-                "more, and look for a throttle or a lossy network.",
+                f"The scan rate on {name} is only {rate:.1f} Hz, so the pose is corrected seldom. "
+                + (large or "Raise it to 5 Hz or more, and look for a throttle or a lossy network."),
             )
         elif span > 0:
             yield Finding("scan_rate", f"The scan rate on {name} is {rate:.1f} Hz.", "info")
         if self._gaps and paused:
             yield Finding(
                 "scan_gaps",
-                f"The scans on {name} have {self._gaps} gap(s), the longest of {self._longest / 1e9:.1f} s. Check the "
-                "laser's cable and power, the network and the computer's load.",
+                f"The scans on {name} have {self._gaps} gap(s), the longest of {self._longest / 1e9:.1f} s. "
+                + (large or "Check the laser's cable and power, the network and the computer's load."),
             )
         if self._steps_back:
             yield Finding(
@@ -79,6 +84,12 @@ class Clocks:
 
     def __init__(self) -> None:
         self._leads: dict[str, deque[float]] = {}
+        self._lidars: dict[str, bool] = {}  # Whether each one's last message was dropped for its own clock.
+
+    def watch(self, waiting: Waiting) -> None:
+        """Take a message that was placed or dropped, since a lidar's clock has a cure of its own."""
+        if own_clock.is_from_lidar(waiting.message):
+            self._lidars[waiting.source[0]] = own_clock.advice(waiting) is not None
 
     def add(self, name: str, stamp: int, arrival: int) -> None:
         if name not in self._leads:
@@ -87,17 +98,23 @@ class Clocks:
 
     def findings(self) -> Iterator[Finding]:
         leads = {name: median(values) for name, values in self._leads.items() if len(values) >= 3}
+        lidars = {name: leads[name] for name in self._lidars if abs(leads.get(name, 0.0)) > own_clock.APART}
+        if own := {name: leads.pop(name) for name in lidars if self._lidars[name]}:
+            facts = f"A lidar stamps with its own clock: {_listed(own)}, so its messages are dropped."
+            yield Finding("lidar_clock", f"{facts} {own_clock.CURE}.")
+        # Where a lidar's stamps are the odometry's too, or there is none, nothing is dropped to tell the cases apart.
+        maybe = f" Or else the lidar keeps its own time. {own_clock.CURE}." if len(lidars) > len(own) else ""
         if far := {name: lead for name, lead in leads.items() if abs(lead) > _OTHER_CLOCK}:
             yield Finding(
                 "clock_source",
                 f"Stamps are on another clock than the one that received them: {_listed(far)}. If that is sim time, "
-                f"set use_sim_time to true for every node. If not, {_SYNCHRONIZE.lower()}.",
+                f"set use_sim_time to true for every node. If not, {_SYNCHRONIZE.lower()}.{maybe}",
             )
         if off := {name: lead for name, lead in leads.items() if name not in far and not -_BEHIND < lead < _AHEAD}:
             yield Finding(
                 "clock_offset",
                 f"There is a clock offset between stamps and their time of arrival: {_listed(off)}. {_SYNCHRONIZE}. "
-                "Stamps that are behind can also mean a slow network or driver.",
+                f"Stamps that are behind can also mean a slow network or driver.{'' if far else maybe}",
             )
         # Where time is simulated, it drifts against the recorder's.
         allowed = 5.0 if far else _APART

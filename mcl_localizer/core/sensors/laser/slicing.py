@@ -27,6 +27,38 @@ def _direction(x: float32, y: float32) -> int32:
     return int32(steps if steps < float32(DIRECTIONS - 1) else float32(DIRECTIONS - 1))  # Also for NaN.
 
 
+@inline
+def _terms(motion: Array, row: int) -> tuple[float32, ...]:
+    """Return one row of each matrix as plain numbers, which a loop need not load again."""
+    (a, b, c, d), (e, f, g, h), (i, j, k, m) = motion[0, row], motion[1, row], motion[2, row]
+    return a, b, c, d, e, f, g, h, i, j, k, m
+
+
+@inline
+def _moved(terms: tuple[float32, ...], share: float32, x: float32, y: float32, z: float32, echo: float32) -> float32:
+    a, b, c, d, e, f, g, h, i, j, k, m = terms
+    linear, square = e * x + f * y + g * z + h * echo, i * x + j * y + k * z + m * echo
+    return a * x + b * y + c * z + d * echo + share * (linear + share * square)
+
+
+@kernel
+def steady(points: Array, times: Array, motion: Array, first: float, last: float) -> None:
+    """Move each point by the sensor's pose at the time of measuring it.
+
+    `points` has float32 rows of x, y and z. `motion` has three float32 3 x 4 matrices: the terms of a quadratic in the
+    share of the way from time `first` to `last`. A point at the sensor itself stands for no echo, and stays there.
+    """
+    x, y, z = points[0], points[1], points[2]
+    scale = 1 / (last - first)
+    ahead, left, up = _terms(motion, 0), _terms(motion, 1), _terms(motion, 2)
+    for i in range(len(x)):
+        u, v, w, share = x[i], y[i], z[i], float32((times[i] - first) * scale)
+        echo = float32(1) if (u != 0) | (v != 0) | (w != 0) else float32(0)
+        x[i] = _moved(ahead, share, u, v, w, echo)
+        y[i] = _moved(left, share, u, v, w, echo)
+        z[i] = _moved(up, share, u, v, w, echo)
+
+
 @kernel
 def nearest_surfaces(points: Array, times: Array, rotation: Array, limits: tuple[float, ...]) -> Array:
     """Return rows of x, y and time for the nearest surface in each direction that has one, in the order of bearing.
