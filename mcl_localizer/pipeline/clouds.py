@@ -14,7 +14,7 @@ MAX_POINTS = 4_000_000
 _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), start=1))  # PointField's codes.
 _TIME_FIELDS = ("time", "t", "timestamp", "offset_time", "time_stamp")
 _LONGEST_SWEEP = 0.5  # Seconds between the stamp and any point.
-_LARGE = 250_000  # Bytes. Fast DDS's shared memory holds 512 kB, of all the messages that are on their way.
+LARGE = 500_000  # Bytes. Fast DDS's shared memory holds 512 kB.
 LOSS_CURE = (
     "Have the driver publish reliably (Ouster: use_system_default_qos), or start it with the Fast DDS profile "
     "config/large_clouds.xml: see lasers.md."
@@ -83,7 +83,7 @@ def seconds_after(stamp: int, times: Array) -> Array | None:
 
 def loss_advice(size: int) -> str:
     """Say how clouds of so many bytes get lost on their way, if they are large enough for that."""
-    if size < _LARGE:
+    if size < LARGE:
         return ""
     return f"A cloud has {size / 1e6:.1f} MB, and such messages get lost if their QoS is best effort. {LOSS_CURE}"
 

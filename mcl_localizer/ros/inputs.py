@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from tf2_msgs.msg import TFMessage
 
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import Parameters
+from mcl_localizer.ros import clouds
 from mcl_localizer.ros.polling import PolledSubscription, WaitSet
 
 
@@ -108,6 +110,7 @@ class Inputs:
         self._subscriptions: dict[Topic, PolledSubscription] = {}
         self._heard: set[Topic] = set()
         self._fallbacks: dict[Topic, PolledSubscription] = {}  # for publishers that offer less than we ask
+        self._clouds: dict[Topic, clouds.Arrivals] = defaultdict(clouds.Arrivals)
         self._looked_at = -math.inf
 
     @property
@@ -129,6 +132,7 @@ class Inputs:
         """Sleep until there is a message. TF and odometry are frequent, and count only `for_motion`."""
         if time.monotonic() - self._looked_at >= _LOOK_SECONDS:
             self._looked_at = time.monotonic()
+            self._follow_cloud_type()
             self._open_fallbacks()
         ignored = () if for_motion else _MOTION
         self._wait_set.wait([each for topic, each in self._all() if topic.role not in ignored], seconds)
@@ -139,6 +143,19 @@ class Inputs:
 
     def _all(self) -> list[tuple[Topic, PolledSubscription]]:
         return [*self._fallbacks.items(), *self._subscriptions.items()]
+
+    def _follow_cloud_type(self) -> None:
+        """Read Livox's type where that is sent. A topic has one type in a process, so the subscription is replaced."""
+        for topic in [topic for topic in self._subscriptions if topic.kind is PointCloud2]:
+            publishers = self._node.get_publishers_info_by_topic(topic.name)
+            if publishers and (kind := clouds.livox_type(publishers) or PointCloud2) is not self._kind(topic):
+                self._subscriptions[topic].close()
+                if topic in self._fallbacks:
+                    self._fallbacks.pop(topic).close()
+                self._subscriptions[topic] = self._wait_set.subscribe(kind, topic.name, topic.qos)
+
+    def _kind(self, topic: Topic) -> type:
+        return self._subscriptions[topic].raw.msg_type
 
     def _open_fallbacks(self) -> None:
         """Listen also to a volatile or best-effort publisher. Only then, or every huge map would be held twice."""
@@ -153,13 +170,17 @@ class Inputs:
                 fallback = QoSProfile(depth=asked.depth)
             else:
                 continue
-            self._fallbacks[topic] = self._wait_set.subscribe(topic.kind, topic.name, fallback)
+            self._fallbacks[topic] = self._wait_set.subscribe(self._kind(topic), topic.name, fallback)
 
     def take(self) -> list[tuple[Topic, list[bytes]]]:
         """Return the serialized messages of each topic, in the order of delivery."""
         # Taken in reverse, so that whatever was sent before a scan is delivered before it.
         batches = [(topic, batch) for topic, each in reversed(self._all()) if (batch := each.take())]
         self._heard.update(topic for topic, _ in batches)
+        for index, (topic, batch) in enumerate(batches):
+            if topic.kind is PointCloud2:
+                self._clouds[topic].add(batch)
+                batches[index] = topic._replace(kind=self._kind(topic)), batch
         return batches[::-1]
 
     def observed(self) -> str:
@@ -174,12 +195,15 @@ class Inputs:
 
     def _remarks(self, topic: Topic, graph: dict[str, list[str]]) -> Iterator[str]:
         name, qos = self._node.resolve_topic_name(topic.name), topic.qos
-        kind = f"{topic.kind.__module__.partition('.')[0]}/msg/{topic.kind.__name__}"
+        kind = clouds.type_name(self._kind(topic))
         publishers = self._node.get_publishers_info_by_topic(topic.name)  # this applies remaps itself
         for publisher in publishers:
             sender, offered = f"{publisher.node_name} publishes {name}", publisher.qos_profile
             if publisher.topic_type != kind:
-                yield f"Type mismatch: {sender} as {publisher.topic_type}, not {kind}."
+                advice = clouds.type_advice(publisher.topic_type) if topic.kind is PointCloud2 else ""
+                yield f"Type mismatch: {sender} as {publisher.topic_type}, not {kind}.{advice}"
+            elif topic.kind is PointCloud2 and offered.reliability == ReliabilityPolicy.BEST_EFFORT:
+                yield from filter(None, [self._clouds[topic].loss(sender)])
             elif topic in self._fallbacks and topic in self._heard:
                 continue
             elif offered.reliability == ReliabilityPolicy.BEST_EFFORT != qos.reliability:

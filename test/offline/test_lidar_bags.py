@@ -2,6 +2,7 @@
 
 import functools
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from mcl_localizer.offline.records import CLOUD, TRANSFORMS
 from mcl_localizer.offline.simulator import Lidar, Route, messages
 from mcl_localizer.offline.trajectory import read_tum
 from mcl_localizer.pipeline import clouds, livox
-from support.lidars import LIVOX_CLOUD, LIVOX_POINT, livox_points
+from support.lidars import livox_points
 from support.simulated import OFFICE_MAP, office_drive
 
 PACKAGES = {True: "livox_ros_driver", False: "livox_ros_driver2"}
@@ -24,8 +25,8 @@ PACKAGES = {True: "livox_ros_driver", False: "livox_ros_driver2"}
 @functools.cache
 def store_of(ros1):
     store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-    for name, text in (("CustomPoint", LIVOX_POINT), ("CustomMsg", LIVOX_CLOUD)):
-        store.register(get_types_from_msg(text, f"{PACKAGES[ros1]}/msg/{name}"))
+    for path in (Path(__file__).parents[1] / "support/interfaces/livox_ros_driver2/msg").iterdir():
+        store.register(get_types_from_msg(path.read_text(), f"{PACKAGES[ros1]}/msg/{path.stem}"))
     if ros1:
         store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TRANSFORMS))
     return store

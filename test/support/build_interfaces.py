@@ -1,4 +1,4 @@
-"""Generate the message packages that have no wheel (tf2_msgs, nav2_msgs, bond) into this Python's environment."""
+"""Generate the message packages that have no wheel (those in interfaces/) into this Python's environment."""
 
 import importlib.util
 import os
@@ -73,7 +73,9 @@ def main():
     missing = [
         path for path in sorted(DEFINITIONS.glob("*")) if path.is_dir() and not importlib.util.find_spec(path.name)
     ]
-    if missing and not importlib.util.find_spec("ros_wheels_bootstrapper"):
+    if not (wheels := importlib.util.find_spec("ros_wheels_bootstrapper")):
+        missing = [path for path in missing if not path.name.startswith("livox")]  # No distribution has it.
+    if missing and not wheels:
         packages = " ".join(f"ros-$ROS_DISTRO-{path.name.replace('_', '-')}" for path in missing)
         sys.exit(f"The tests need more of your ROS distribution: sudo apt install {packages}")
     if missing:

@@ -46,12 +46,6 @@ def registered(drive, record, odometry_at, frame="odom"):
     return record._replace(message=messages.point_cloud(stamp, frame, points))
 
 
-LIVOX_POINT = "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line"
-LIVOX_CLOUD = (
-    "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\nuint8[3] rsvd\nCustomPoint[] points"
-)
-
-
 def livox_points(cloud, point_type):
     """The points of a cloud in Livox's layout, as instances of CustomPoint."""
     offsets = np.maximum(clouds.point_times(cloud) - stamp_of(cloud), 0).astype(int).tolist()

@@ -1,0 +1,55 @@
+"""What is special about a topic of clouds: Livox sends a type of its own, and large messages get lost."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable
+from importlib import import_module
+from typing import Any
+
+from mcl_localizer.pipeline import livox
+from mcl_localizer.pipeline.clouds import LARGE, LOSS_CURE
+
+_SILENT = 0.5  # Seconds.
+
+
+def type_name(kind: type) -> str:
+    return f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
+
+
+def livox_type(publishers: Iterable[Any]) -> type | None:
+    """Return the Livox message that all these publishers send, if its package is installed."""
+    names = {publisher.topic_type for publisher in publishers}
+    if len(names) != 1 or (name := names.pop()) not in livox.TYPES:
+        return None
+    try:
+        return import_module(f"{name.partition('/')[0]}.msg").CustomMsg
+    except ImportError:
+        return None
+
+
+def type_advice(name: str) -> str:
+    """Return a sentence to append, for a publisher of a type that the node is not reading."""
+    if name not in livox.TYPES:
+        return ""
+    return f" Source the workspace of {name.partition('/')[0]} for this node too, or set the driver's xfer_format to 0."
+
+
+class Arrivals:
+    """The clouds that came on one topic."""
+
+    def __init__(self) -> None:
+        self._size, self._last = 0, -math.inf
+
+    def add(self, batch: list[bytes]) -> None:
+        self._size, self._last = max(self._size, *map(len, batch)), time.monotonic()
+
+    def loss(self, sender: str) -> str | None:
+        """Say why clouds are missing, if that may be because this sender's are best effort."""
+        if time.monotonic() - self._last < _SILENT or 0 < self._size < LARGE:
+            return None
+        size = f"its clouds have {self._size / 1e6:.1f} MB" if self._size else "no cloud has come"
+        return (
+            f"{sender} with best effort QoS, and {size}. Above {LARGE / 1e6:g} MB, most get lost that way. {LOSS_CURE}"
+        )
