@@ -86,7 +86,8 @@ class Localizer:
         """Go on with another `Grid`, as the node does with a new map on its topic.
 
         The pose is kept. If it does not fit the new map, call `start` or `relocalize`, or let recovery find that out.
-        The map in use changes nothing, and with first_map_only=True no map does.
+        Call `start` after this, since it refuses a pose that is far off the map in use.
+        The same map again changes nothing, and with first_map_only=True no map does.
         """
         if three_valued(grid := laser_grid(grid)).same_as(self._grid):
             return
@@ -100,6 +101,7 @@ class Localizer:
         self._laser, self._grid = models.laser_model(grid, self._parameters), grid
         if grid is not own:
             self._report(GRADED)
+        self._estimator.expect_area()
         self._estimator.set_area(grid)
 
     def start(self, pose: PoseLike, covariance: Array | None = None) -> None:

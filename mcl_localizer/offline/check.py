@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.finding_log import FindingLog
-from mcl_localizer.offline.map_changes import MapEvidence
+from mcl_localizer.offline.map_changes.changes import MapEvidence
 from mcl_localizer.offline.plan import MissingFrames, Plan, TfFault
 from mcl_localizer.offline.records import LASERS, ODOMETRY, SCAN, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.replay import Replay
@@ -96,7 +96,7 @@ def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingL
         evidence.add(result, pipeline.maps.grid)
     pipeline.examiner.try_mounts()
     log.conclude(pipeline.examiner)
-    if changes := evidence.changes():
+    if changes := evidence.changes(pipeline.maps.laser):
         log.extend(changes.findings())
     log.extend(_outcome(replay, states, misplaced=not MISPLACED.isdisjoint(log.problems())))
 

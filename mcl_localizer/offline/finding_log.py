@@ -22,7 +22,7 @@ _OF_LAST_SECONDS = frozenset({"clock_offset", "clock_source", "clocks_disagree"}
 _ODOMETRY_FAULTS = {"odometry_reversed", "odometry_turns_reversed", "odometry_scale", "odometry_turn_scale"}
 # A symptom is left out, with its advice, where one of its causes is named.
 _CAUSES = {
-    "empty_scan": {"invalid_beams"},
+    "empty_scan": {"invalid_beams", "laser_blind"},
     "odometry_noise": MISPLACED | _ODOMETRY_FAULTS | {"scan_timing", "stamp_zero"},
     "map_changes": MISPLACED | {"map_fits_poorly"},
     "map_stale": MISPLACED,

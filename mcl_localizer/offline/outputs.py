@@ -11,7 +11,7 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.maps import encode_map
 from mcl_localizer.offline.check import timed
 from mcl_localizer.offline.finding_log import Entry
-from mcl_localizer.offline.map_changes import MapChanges, MapEvidence
+from mcl_localizer.offline.map_changes.changes import MapChanges, MapEvidence
 from mcl_localizer.offline.output_bag import OutputBag
 from mcl_localizer.offline.plan import Plan
 from mcl_localizer.offline.recorded.answers import answers_in
@@ -92,7 +92,7 @@ class Outputs:
             lines += compared.lines()
         elif self._answers.problem:
             lines.append(f"Recorded:     {self._answers.name} in the bag is not compared: {self._answers.problem}")
-        if self._evidence and (changes := self._evidence.changes()):
+        if self._evidence and (changes := self._evidence.changes(self._pipeline.maps.laser)):
             self._changes = changes
             lines.append(f"Map changes:  {changes}")
         return lines

@@ -9,15 +9,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from PIL import Image
+from scipy import ndimage
 
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.sensors.laser.field import LikelihoodField
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.files.maps import encode_map, load_map
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.map_changes import MapEvidence
+from mcl_localizer.offline.map_changes.changes import MapEvidence
+from mcl_localizer.offline.map_changes.rules import decide
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, disc, office
 from support.simulated import OFFICE_MAP
 from support.trial import drawn_grid
@@ -27,14 +31,18 @@ ANGLES = np.linspace(-np.pi, np.pi, 720, endpoint=False)
 PATH = [(x, 2.0, 0.3) for x in np.arange(1, 9, 0.11)]
 
 
-def changes(mapped, obstacles_at, path=PATH, state="tracking", resolution=0.05):
-    """Drive through the room with exact poses. `obstacles_at` gives what stands in it for each."""
+def changes(mapped, obstacles_at, path=PATH, state="tracking", resolution=0.05, error=lambda pose: 0, room=ROOM):
+    """Drive through the room with exact odometry. `obstacles_at` gives what stands in it, and `error` spoils poses."""
     grid, evidence = drawn_grid(World(ROOM, mapped), resolution), MapEvidence()
     for pose in map(np.array, path):
-        ranges = World(ROOM, obstacles_at(pose)).cast(pose[:2], pose[2] + ANGLES)
+        ranges = World(room, obstacles_at(pose)).cast(pose[:2], pose[2] + ANGLES)
         scan = Scan.from_ranges(ranges, ANGLES[0], ANGLES[1] - ANGLES[0])
-        evidence.add(SimpleNamespace(state=state, pose=pose, observation=scan), grid)
-    return evidence.changes()
+        evidence.add(SimpleNamespace(state=state, pose=pose + error(pose), odometry=pose, observation=scan), grid)
+    return evidence.changes(LikelihoodField(grid))
+
+
+def gaps(grid):
+    return (grid.cells == FREE) & ndimage.binary_dilation(grid.cells == UNKNOWN, np.ones((3, 3)))
 
 
 @pytest.mark.parametrize("resolution", [0.025, 0.05, 0.1])
@@ -63,6 +71,64 @@ def test_one_viewpoint_and_doubtful_poses_change_nothing():
     assert changes([CRATE], lambda _: [], state="ambiguous") is None
 
 
+@pytest.mark.parametrize(
+    "error",
+    [lambda pose: (0.12, -0.1, 0.01), lambda pose: (0.9 * (pose[0] < 5), 0, 0), lambda pose: (0, 0.5, 0)],
+    ids=["a little off", "off until a jump", "off throughout"],
+)
+def test_a_wrong_pose_is_not_painted_into_a_true_map(error):
+    found = changes([CRATE], lambda _: [CRATE], error=error)
+    assert found.updated_map().same_as(found.grid) and str(found).startswith("none")
+
+
+def test_only_what_came_after_a_jump_is_used():
+    found = changes([CRATE], lambda _: [], error=lambda pose: (0.9 * (pose[0] < 4), 0, 0))
+    assert found.used_metres == pytest.approx(4.8, abs=0.3) and found.updated_map().state_at([(5, 4.5)]) == FREE
+
+
+def test_what_came_before_the_robot_was_carried_is_used():
+    grid, evidence = drawn_grid(World(ROOM, [CRATE])), MapEvidence()
+    for odometry in map(np.array, PATH):
+        pose = odometry if odometry[0] < 6 else se2.compose((8, 1, 1.8), odometry - (6, 2, 0))
+        scan = Scan.from_ranges(World(ROOM, [CRATE]).cast(pose[:2], pose[2] + ANGLES), ANGLES[0], np.pi / 360)
+        evidence.add(SimpleNamespace(state="tracking", pose=pose, odometry=odometry, observation=scan), grid)
+    found = evidence.changes(LikelihoodField(grid))
+    assert found.used_metres > 6.5 and found.updated_map().same_as(grid)
+
+
+def test_a_surface_that_is_drawn_a_little_off_is_not_doubled():
+    found = changes([CRATE], lambda _: [box(4.5, 3.8, 5.5, 5)])
+    assert found.updated_map().state_at([(5, 3.8), (5, 4.0)]).tolist() == [FREE, OCCUPIED]
+
+
+def test_no_wall_is_put_where_the_robot_drove_and_one_that_was_there_goes():
+    door, line = box(5, 1.7, 5.05, 2.3), box(7, 0.5, 7.04, 3)
+    found = changes([line], lambda pose: [door] * bool(pose[0] < 4.8), PATH[:-12])
+    assert (found.updated_map().state_at([(x, 2.0) for x in np.arange(1, 7.5, 0.02)]) == FREE).all()
+
+
+def test_no_gap_opens_onto_unknown_space():
+    doorway = np.array([(0, 0), (10, 0), (10, 6), (6, 6), (6, 8), (4, 8), (4, 6), (0, 6)])
+    found = changes([], lambda _: [], room=doorway)
+    assert found.updated_map().same_as(found.grid)
+    found = changes([box(4, 3.5, 6, 5.5)], lambda _: [box(4, 4.5, 6, 5.5)])  # Half of it is left.
+    updated = found.updated_map()
+    assert updated.state_at([(5, 3.5), (5, 4), (5, 4.5), (5, 5)]).tolist() == [FREE, FREE, OCCUPIED, UNKNOWN]
+    assert not (gaps(updated) & ~gaps(found.grid)).any()
+    counts = map(int, re.findall(r"\d+", str(found))[:3])
+    assert sum(counts) == np.count_nonzero(updated.cells != found.grid.cells)
+
+
+@given(arrays(np.int8, (12, 12), elements=st.sampled_from([FREE, OCCUPIED, UNKNOWN])), st.integers(0, 1000))
+def test_no_evidence_opens_a_gap(cells, seed):
+    grid, (hits, passes) = Grid(cells, 0.1), np.random.default_rng(seed).random((2, 12, 12)) < [[[0.03]], [[0.8]]]
+    gone, new, opened = decide(
+        grid, 9 * hits.astype(np.uint8), 9 * passes.astype(np.uint8), *np.zeros((2, 12, 12), bool)
+    )
+    updated = Grid(np.where(new, OCCUPIED, np.where(gone | opened, FREE, cells)), 0.1)
+    assert not (gaps(updated) & ~gaps(grid)).any()
+
+
 def test_the_share_of_the_route_is_that_near_the_change():
     found = changes([box(4.5, 2.5, 5.5, 3.5)], lambda _: [])
     assert found.tracked_metres == pytest.approx(7.8, abs=0.3) and 3 < found.affected_metres < 4.6
@@ -70,13 +136,13 @@ def test_the_share_of_the_route_is_that_near_the_change():
 
 @given(st.lists(st.tuples(st.floats(-50, 50), st.floats(-50, 50)), min_size=1, max_size=5), st.floats(-3, 3))
 def test_beams_may_start_and_end_anywhere(points, shift):
-    grid, evidence = Grid(np.full((9, 14), OCCUPIED), 0.1, (-0.5, -0.5, 0.4)), MapEvidence()
-    for step in range(4):
-        pose = np.array([shift + 0.4 * step, 0, 0])
-        scan = Scan(se2.transform(se2.invert(pose), np.reshape(points, (-1, 2))))
-        evidence.add(SimpleNamespace(state="tracking", pose=pose, observation=scan), grid)
-    found = evidence.changes()  # All of this map is wall, so walls can only go.
-    assert not len(found.new) and np.count_nonzero(found.updated_map().cells == FREE) == len(found.gone)
+    grid, evidence = Grid(np.pad(np.zeros((7, 12)), 1, constant_values=OCCUPIED), 0.1, (-0.5, -0.5, 0.4)), MapEvidence()
+    for step in range(12):
+        pose = np.array([shift + 0.15 * step, 0, 0])
+        scan = Scan(se2.transform(se2.invert(pose), np.reshape(8 * points, (-1, 2))))
+        evidence.add(SimpleNamespace(state="tracking", pose=pose, odometry=pose, observation=scan), grid)
+    found = evidence.changes(LikelihoodField(grid))
+    assert not len(found.gone) + len(found.opened)  # Its only walls are on its edge, with the unknown beyond.
 
 
 @given(st.tuples(st.floats(-1e7, 1e7), st.floats(-1e7, 1e7), st.floats(-3, 3)), st.floats(0.001, 10))
@@ -97,7 +163,7 @@ def bag(tmp_path_factory):
 
 def test_check_the_report_and_the_updated_map_agree(bag, tmp_path, capfd):
     assert main(["check", bag, "--map", str(OFFICE_MAP)]) == 0
-    facts = re.search(r"\d+ wall cells have gone .* along \d+% of the \d+ m", said := capfd.readouterr().out)[0]
+    facts = re.search(r"\d+ wall cells have gone, .* along \d+% of the \d+ m", said := capfd.readouterr().out)[0]
     assert "map again" not in said
     outputs = ["--updated-map", str(tmp_path / "new.yaml"), "--report", str(tmp_path / "report.html")]
     assert main(["replay", bag, "--map", str(OFFICE_MAP), *outputs]) == 0
@@ -109,6 +175,7 @@ def test_check_the_report_and_the_updated_map_agree(bag, tmp_path, capfd):
     png = base64.b64decode(re.search('"png":"(.*?)"', (tmp_path / "report.html").read_text())[1])
     drawn = np.array(Image.open(io.BytesIO(png)))
     assert np.array_equal(drawn == 3, (old.cells == OCCUPIED) & (new.cells == FREE))
+    assert np.array_equal(drawn == 5, (old.cells == UNKNOWN) & (new.cells == FREE)) and (drawn == 5).any()
     assert np.array_equal(drawn == 4, (old.cells != OCCUPIED) & (new.cells == OCCUPIED))
 
 

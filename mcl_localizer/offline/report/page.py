@@ -14,7 +14,7 @@ from typing import Any
 
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.offline.finding_log import LABELS, Entry
-from mcl_localizer.offline.map_changes import MapChanges
+from mcl_localizer.offline.map_changes.changes import MapChanges
 from mcl_localizer.offline.recorded.comparison import PathComparison
 from mcl_localizer.offline.report import recorded
 from mcl_localizer.offline.report.picture import map_picture
@@ -72,8 +72,8 @@ def _legend(timeline: Timeline, changes: MapChanges | None) -> Iterable[str]:
             share = count / timeline.states.total()
             yield f'<span><i style="background:var(--{state})"></i>{state} {share:.1%}</span>'
     if changes:
-        for name, label, cells in (("gone", "gone from the place", changes.gone), ("new", "new", changes.new)):
-            if len(cells):
+        for name, label in (("gone", "gone from the place"), ("new", "new"), ("opened", "unknown, now free")):
+            if len(getattr(changes, name)):
                 yield f'<span><i class="cell" style="background:var(--{name})"></i>{label}</span>'
 
 

@@ -10,11 +10,11 @@ from PIL import Image
 
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.map_changes import MapChanges
+from mcl_localizer.offline.map_changes.changes import MapChanges
 
 _MOST_PIXELS, _LONGEST_SIDE, _MOST_BYTES = 12_000_000, 8000, 1_000_000
 _PALETTE = (226, 230, 236, 255, 255, 255, 38, 46, 60)  # Unknown, free, occupied.
-_GONE, _NEW = (255, 122, 69), (0, 169, 224)  # As in page.css.
+_GONE, _NEW, _OPENED = (255, 122, 69), (0, 169, 224), (255, 214, 92)  # As in page.css.
 
 
 def map_picture(grid: Grid, changes: MapChanges | None = None) -> tuple[bytes, int]:
@@ -23,11 +23,11 @@ def map_picture(grid: Grid, changes: MapChanges | None = None) -> tuple[bytes, i
     factor = math.ceil(max(math.sqrt(cells.size / _MOST_PIXELS), max(cells.shape) / _LONGEST_SIDE))
     while True:
         ranks = _shrunk(cells, factor)
-        for rank, changed in enumerate((changes.gone, changes.new) if changes else (), start=3):
+        for rank, changed in ((5, changes.opened), (3, changes.gone), (4, changes.new)) if changes else ():
             rows, columns = np.unravel_index(changed, cells.shape)
             ranks[rows // factor, columns // factor] = rank
         image = Image.frombytes("P", ranks.shape[::-1], ranks.tobytes())
-        image.putpalette(_PALETTE + _GONE + _NEW)
+        image.putpalette(_PALETTE + _GONE + _NEW + _OPENED)
         image.save(file := io.BytesIO(), "PNG", bits=4)
         if file.tell() <= _MOST_BYTES:
             return file.getvalue(), factor

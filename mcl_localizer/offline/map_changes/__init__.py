@@ -1,0 +1,1 @@
+"""Private: where a drive shows the map to be out of date."""

@@ -1,0 +1,53 @@
+"""Neighbourhoods and connected regions of cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcl_localizer.core.numerics.jit import kernel
+from mcl_localizer.core.numerics.se2 import Array
+
+
+def most_around(values: Array, radius: int) -> Array:
+    """Return the largest value within a square about each cell. That grows a mask."""
+    for _ in range(2):
+        grown = values.copy()
+        for shift in range(1, radius + 1):
+            np.maximum(grown[shift:], values[:-shift], out=grown[shift:])
+            np.maximum(grown[:-shift], values[shift:], out=grown[:-shift])
+        values = grown.T
+    return values
+
+
+class Regions:
+    """The connected regions of a mask. Cells join at corners too."""
+
+    def __init__(self, mask: Array) -> None:
+        self._labels = np.zeros(mask.shape, np.int32)
+        _label(np.ascontiguousarray(mask), np.empty(np.count_nonzero(mask), np.int32), self._labels)
+        self.sizes = np.bincount(self._labels[mask], minlength=1)
+
+    def count(self, marked: Array) -> Array:
+        """Return how many cells of each region are marked."""
+        return np.bincount(self._labels[marked], minlength=len(self.sizes))
+
+    def where(self, chosen: Array) -> Array:
+        """Return the mask of the chosen regions."""
+        return np.append(False, chosen[1:])[self._labels]
+
+
+@kernel
+def _label(mask: Array, queue: Array, labels: Array) -> None:
+    (height, width), label = mask.shape, 0
+    for seed in range(height * width):
+        if not mask[seed // width, seed % width] or labels[seed // width, seed % width]:
+            continue
+        label, size, done = label + 1, 1, 0
+        labels[seed // width, seed % width], queue[0] = label, seed
+        while done < size:
+            row, column, done = queue[done] // width, queue[done] % width, done + 1
+            for near_row in range(max(row - 1, 0), min(row + 2, height)):
+                for near_column in range(max(column - 1, 0), min(column + 2, width)):
+                    if mask[near_row, near_column] and not labels[near_row, near_column]:
+                        labels[near_row, near_column], queue[size] = label, near_row * width + near_column
+                        size += 1
