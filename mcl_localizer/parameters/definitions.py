@@ -152,7 +152,7 @@ class _Laser(Settings):
         lengths=(0, 2),
     )
     level_by_odometry: bool = setting(
-        True, "Level scans and clouds by the odometry's roll and pitch. Turn it off if its frame is not level."
+        True, "Level scans and clouds by the odometry's roll and pitch. Turn it off if those are wrong."
     )
     cloud_min_height: float = setting(0.2, "A cloud's points are used from this height above the base.", (-1e3, 1e3))
     cloud_max_height: float = setting(1.5, "A cloud's points are used up to this height above the base.", (-1e3, 1e3))

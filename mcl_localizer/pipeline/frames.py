@@ -119,11 +119,14 @@ class Frames:
         world = self._tf.lookup(self.parameters.odom_frame_id, frame, stamp, hold=True)
         return rigid.compose(rigid.invert(self._odometry(stamp, "topic")), world)
 
-    def tilt(self, stamp: int) -> Transform:
-        """Return the base's roll and pitch, as far as the odometry tells them."""
-        if self.source in ("", "laser") or not self.parameters.level_by_odometry:
-            return rigid.IDENTITY
-        return rigid.tilt(self._odometry(stamp, self.source))
+    @property
+    def levels(self) -> bool:
+        """Whether there is an odometry to take roll and pitch from."""
+        return self.source not in ("", "laser") and self.parameters.level_by_odometry
+
+    def orientation(self, stamp: int) -> Transform:
+        """Return the base's whole rotation by odometry, if that `levels`."""
+        return Transform(rigid.IDENTITY.translation, self._odometry(stamp, self.source).rotation)
 
     def choose_odometry(self, stamp: int, last_chance: bool) -> Transform | None:
         """Return the odometry, and set `source`. In auto, TF that is late is awaited before the topic stands in."""

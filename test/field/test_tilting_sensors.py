@@ -8,12 +8,16 @@ import pytest
 
 from mcl_localizer.cli.main import main
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.simulator import Lidar, Route
+from mcl_localizer.offline.simulator import Lidar, Route, messages
 from mcl_localizer.offline.simulator.sway import Sway
 from mcl_localizer.offline.trajectory import read_tum
+from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.messages import transform_of
+from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.rotations import angles_of, quaternion_of
 from support.lidars import as_scan, each_cloud
 from support.simulated import OFFICE_MAP, office_drive, slalom
-from support.trial import Trial, without
+from support.trial import Trial, edited, without
 
 WALK = Sway()
 GIMBAL = Sway((0.0, math.radians(10), 1.0))
@@ -55,6 +59,22 @@ def test_the_tilt_may_come_on_the_topic_and_can_be_ignored(planar):
     drive, records = recorded(WALK, "in_odometry", planar)
     assert median_fit(played(drive, without(records, "/tf"))) > 0.9
     assert median_fit(played(drive, records, level_by_odometry=False)) < 0.8
+
+
+@pytest.mark.parametrize("sway", [None, WALK], ids=["wheels", "legs"])
+def test_an_odometry_whose_frame_leans_is_levelled_by_the_floor(sway):
+    lean = Transform((0.0, 0.0, 0.0), quaternion_of(0.1, -0.14, 0.0))
+
+    def leaning(tf, _):
+        link = tf.transforms[0].transform
+        place, rotation = rigid.compose(lean, transform_of(link.translation, link.rotation))
+        tf.transforms[0].transform = messages.transform(0, "", "", (*place, *angles_of(rotation))).transform
+
+    drive, records = recorded(sway)
+    trial = played(drive, edited(without(records, "/odom"), "/tf", leaning))
+    trial.assert_tracks(since=1, metres=0.05)
+    assert median_fit(trial) > 0.95 and problems(trial) == {}
+    assert any("leans by 10°" in finding.message for finding in trial.pipeline.examiner.findings())
 
 
 def test_the_floor_is_dropped_from_a_scan_though_the_base_rides_above_it():

@@ -1,6 +1,6 @@
 """How a sensor is held during a sweep: its mount, which may move, on a base that may roll and pitch.
 
-Poses are in the levelled base frame. That has the base's origin and heading, and the odometry's vertical.
+Poses are in the levelled base frame. That has the base's origin and heading, and stands upright.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.slicing import steady
 from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.adapters.ground import Ground
 from mcl_localizer.pipeline.adapters.timing import Timing
 from mcl_localizer.pipeline.frames import Frames
 from mcl_localizer.pipeline.rigid import Transform
@@ -33,12 +34,18 @@ class Attitude(NamedTuple):
         return points
 
 
-def attitude_of(frames: Frames, frame: str | None, mount: Transform, stamp: int, timing: Timing) -> Attitude:
+def tilt_of(frames: Frames, ground: Ground, stamp: int) -> Transform:
+    return ground.tilt(frames.orientation(stamp)) if frames.levels else rigid.IDENTITY
+
+
+def attitude_of(
+    frames: Frames, ground: Ground, frame: str | None, mount: Transform, stamp: int, timing: Timing
+) -> Attitude:
     """`mount` is that of the stamp. It holds throughout if there is no `frame` to look up."""
 
     def pose(seconds: float) -> Transform:
         then = stamp + round(seconds * 1e9)
-        return rigid.compose(frames.tilt(then), frames.mount(frame, then) if frame and seconds else mount)
+        return rigid.compose(tilt_of(frames, ground, then), frames.mount(frame, then) if frame and seconds else mount)
 
     at_stamp, sweep = pose(0.0), timing.last - timing.first
     if not any(timing) or (at_stamp is mount and not (frame and frames.moves(frame))):

@@ -11,7 +11,7 @@ from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces, steady
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import clouds, rigid
-from mcl_localizer.pipeline.adapters.attitude import Attitude
+from mcl_localizer.pipeline.adapters.attitude import Attitude, tilt_of
 from mcl_localizer.pipeline.adapters.base import Moment
 from mcl_localizer.pipeline.adapters.laser import ScanAdapter
 from mcl_localizer.pipeline.adapters.sweep import Sweep
@@ -55,13 +55,16 @@ class CloudAdapter(ScanAdapter):
 
     def read(self, message: Any, moment: Moment) -> Scan:
         cloud = self.cloud(message, moment)
+        frames = moment.frames
+        if frames.levels and any((orientation := frames.orientation(moment.stamp)).rotation[:2]):
+            self.ground.add(cloud.points, cloud.rotation, orientation)
         sweep = slice_of(cloud, moment.parameters)
         return sweep.scan(None) if cloud.registered else self._scan(moment, cloud.timing, sweep.scan)
 
     def cloud(self, message: Any, moment: Moment) -> Cloud:
         frames, frame = moment.frames, frame_name(message.header.frame_id)
         if frames.is_off_robot(frame):
-            tilt = frames.tilt(moment.stamp)
+            tilt = tilt_of(frames, self.ground, moment.stamp)
             world = rigid.compose(tilt, frames.from_world(frame, moment.stamp))
             eye = rigid.compose(tilt, moment.mount)
             points = clouds.coordinates(message, rigid.compose(rigid.invert(world), eye).translation)

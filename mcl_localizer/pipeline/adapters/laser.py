@@ -16,6 +16,7 @@ from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import rigid
 from mcl_localizer.pipeline.adapters.attitude import Attitude, attitude_of
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.ground import Ground
 from mcl_localizer.pipeline.adapters.sweep import Steps, Sweep, View
 from mcl_localizer.pipeline.adapters.timing import Timing, TimingLearner
 from mcl_localizer.pipeline.messages import frame_name
@@ -38,7 +39,7 @@ class ScanAdapter(Adapter):
     nothing = Scan(np.empty((0, 2)))
 
     def __init__(self) -> None:
-        self.timing = TimingLearner()
+        self.timing, self.ground = TimingLearner(), Ground()
 
     def mount(self, parameters: Parameters) -> Transform | None:
         if not parameters.laser_mount:
@@ -48,6 +49,7 @@ class ScanAdapter(Adapter):
 
     def reset(self) -> None:
         self.timing.reset()
+        self.ground.reset()
 
     def is_empty(self, observation: Scan) -> bool:
         return not len(observation.points)
@@ -59,7 +61,7 @@ class ScanAdapter(Adapter):
 
     def _attitude(self, message: Any, moment: Moment, timing: Timing) -> Attitude:
         frame = None if moment.parameters.laser_mount else frame_name(message.header.frame_id)
-        return attitude_of(moment.frames, frame, moment.mount, moment.stamp, timing)
+        return attitude_of(moment.frames, self.ground, frame, moment.mount, moment.stamp, timing)
 
     def _scan(self, moment: Moment, timing: Timing, view: View) -> Scan:
         """Return the scan as seen from where the robot was at the stamp, and learn from it."""

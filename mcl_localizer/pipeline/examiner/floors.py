@@ -9,41 +9,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.pipeline.adapters.ground import floor_of
 from mcl_localizer.pipeline.findings import Finding
 
-_POINTS, _GUESSES = 600, 150
-_THICKNESS, _NEAREST = 0.04, 0.15  # Metres: of a floor, and from it to the sensor.
-_STEEPEST = math.radians(45)
-_ON, _BENEATH = 0.1, 0.02  # A floor holds at least that share of the points, and has at most this share beneath it.
 _TILTED = math.radians(4)
 _OFTEN, _FEWEST = 0.25, 3  # The share and the count of the floors seen that must be tilted.
-
-
-def floor_of(points: Array) -> Array | None:
-    """Return the upward normal of the floor in rows of x, y and z from the sensor, if they show one."""
-    points = points[:, :_POINTS].T
-    if len(low := points[points[:, 2] < 0.3 * np.hypot(points[:, 0], points[:, 1])]) < 30:
-        return None
-    a, b, c = low[np.random.default_rng(0).integers(len(low), size=(3, _GUESSES))]
-    normals = np.cross(b - a, c - a)
-    normals *= np.sign(normals[:, 2:]) / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12)
-    depths = -(normals * a).sum(axis=1)
-    heights = points @ normals.T + depths
-    on = np.abs(heights) < _THICKNESS
-    likely = (normals[:, 2] > math.cos(_STEEPEST)) & (depths > _NEAREST)
-    shares = on.mean(axis=0) * (likely & ((heights < -3 * _THICKNESS).mean(axis=0) < _BENEATH))
-    if shares.max() < _ON:
-        return None
-    floor = points[on[:, shares.argmax()]]
-    variances, axes = np.linalg.eigh(np.cov(floor.T))
-    # Points along one line, such as the foot of a wall, lie in any plane.
-    return axes[:, 0] * np.sign(axes[2, 0]) if variances[1] > 0.3**2 else None
 
 
 class Floors:
     def __init__(self, name: str) -> None:
         self._name = name
         self._normals: deque[Array] = deque(maxlen=100)
+
+    def reset(self) -> None:
+        self._normals.clear()
 
     def add(self, points: Array) -> None:
         """Take levelled points in random order, as `floor_of` does."""
@@ -59,8 +38,8 @@ class Floors:
         varies = np.median(np.linalg.norm(normals - np.median(normals, axis=0), axis=1)) > _TILTED / 2
         if levelled:
             cure = (
-                "That is after levelling by the odometry's roll and pitch. Check the sensor's transform and stamps, "
-                "and that the odometry's frame is level. If it cannot be, set level_by_odometry to false."
+                "That is after levelling by the odometry's roll and pitch. Check the sensor's transform and stamps. "
+                "If it is the odometry's roll and pitch that are wrong, set level_by_odometry to false."
             )
         elif varies:
             cure = (

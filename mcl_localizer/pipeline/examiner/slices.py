@@ -13,7 +13,9 @@ from mcl_localizer.core.sensors.laser.slicing import DIRECTIONS
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.adapters.attitude import tilt_of
 from mcl_localizer.pipeline.adapters.cloud import Cloud, CloudAdapter, slice_of
+from mcl_localizer.pipeline.adapters.ground import sample_of
 from mcl_localizer.pipeline.examiner.floors import Floors
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.rigid import Transform
@@ -21,6 +23,7 @@ from mcl_localizer.pipeline.rigid import Transform
 _LAYER, _LAYERS = 0.05, 400  # Heights are counted from 10 m below the base to 10 m above it.
 _HEIGHTS = (np.arange(_LAYERS) - _LAYERS // 2) * _LAYER
 _SAMPLED_POINTS, _FEWEST_DIRECTIONS = 5000, 20
+_STEEP_LEAN = math.radians(15)  # It shortens steps by 3 %.
 
 
 class Slices:
@@ -28,7 +31,7 @@ class Slices:
 
     def __init__(self, name: str, adapter: CloudAdapter | None) -> None:
         self._name, self._adapter, self._floors = name, adapter, Floors(name)
-        self._registered = self._levelled = False
+        self._registered = self._levelled = self._leans = False
         self._clouds = self._points = self._directions = self._timed = 0
         self._layers = np.zeros(_LAYERS)
         self._band, self._height = (0.0, 0.0), 0.0
@@ -37,9 +40,10 @@ class Slices:
         if mount is None or (cloud := self._cloud(message)) is None:
             return
         count, self._registered = cloud.points.shape[1], cloud.registered
-        # An even stride could fall on one ring alone.
-        points = cloud.points[:, np.random.default_rng(0).integers(count, size=min(_SAMPLED_POINTS, count))]
-        points = cloud.rotation @ points[:, np.isfinite(points).all(axis=0) & points.any(axis=0)]
+        points = sample_of(cloud.points, cloud.rotation, _SAMPLED_POINTS)
+        if self._adapter is not None and self._leans != (self._adapter.ground.lean > 0):
+            self._leans = not self._leans
+            self._floors.reset()  # They were levelled otherwise.
         self._floors.add(points)
         self._band, self._height = (parameters.cloud_min_height, parameters.cloud_max_height), cloud.origin[2]
         self._clouds, self._points = self._clouds + 1, self._points + count
@@ -60,7 +64,7 @@ class Slices:
         """Take the message that the adapter has just placed."""
         if self._adapter is None or (moment := self._adapter.placed) is None:
             return None
-        self._levelled |= moment.frames.tilt(moment.stamp) is not rigid.IDENTITY
+        self._levelled |= tilt_of(moment.frames, self._adapter.ground, moment.stamp) is not rigid.IDENTITY
         try:
             return self._adapter.cloud(message, moment)
         except LocalizerError:
@@ -81,6 +85,14 @@ class Slices:
             f"{band} give a scan of {directions} directions.",
             "info",
         )
+        if self._adapter is not None and (lean := self._adapter.ground.lean):
+            yield Finding(
+                "odometry_leans",
+                f"The odometry's frame leans by {math.degrees(lean):.0f}° against the floor that {self._name} sees. "
+                "Clouds are levelled by that floor, but the steps are a little off. Start the odometry with its sensor "
+                "level, or put a level frame above it with a static transform, and name that in odom_frame_id.",
+                "warning" if lean > _STEEP_LEAN else "info",
+            )
         yield from self._floors.findings(self._levelled)
         cure = "Check the sensor's transform, and cloud_min_height and cloud_max_height."
         if directions < _FEWEST_DIRECTIONS and not suffice:
