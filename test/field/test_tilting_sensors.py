@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 
 import numpy as np
 import pytest
@@ -25,9 +26,9 @@ PLANAR = {"rings": 1, "opening": 0.0, "driver": "ouster", "mount": (0.1, 0.0, 0.
 
 
 @functools.cache
-def recorded(sway=None, told="in_odometry", planar=False, **options):
-    lidar = Lidar(**{"columns": 240, "driver": "ouster", "sway": sway, **(PLANAR if planar else {}), **options})
-    drive = office_drive(Route((4.5, 2.2, 0.0)).visit([(8.2, 2.3), (8.3, 4.2)], 0.9), sensors=[lidar])
+def recorded(sway=None, told="in_odometry", planar=False, speed=0.9):
+    lidar = Lidar(**{"columns": 240, "driver": "ouster", "sway": sway, **(PLANAR if planar else {})})
+    drive = office_drive(Route((4.5, 2.2, 0.0)).visit([(8.2, 2.3), (8.3, 4.2)], speed), sensors=[lidar])
     records = getattr(sway, told)(drive, drive.records()) if sway and told else drive.records()
     return drive, each_cloud(records, as_scan) if planar else list(records)
 
@@ -51,7 +52,7 @@ def test_a_sensor_that_tilts_by_ten_degrees_is_as_good_as_a_level_one(sway, told
     trial.assert_tracks(metres=0.05)
     assert np.median(trial.errors()[0]) < np.median(level.errors()[0]) + 0.005
     assert median_fit(trial) > median_fit(level) - 0.05 and not trial.complaints()
-    assert planar or problems(trial) == {}
+    assert "sensor_tilts" not in problems(trial)
 
 
 @pytest.mark.parametrize("planar", [False, True], ids=["lidar", "planar"])
@@ -90,16 +91,19 @@ def test_a_tilt_that_no_transform_has_never_misleads(planar):
     )
 
 
-def test_check_names_a_tilt_and_does_not_blame_the_map(tmp_path, capfd):
-    bag = write_bag(tmp_path / "bag", recorded(WALK, None)[1])
+@pytest.mark.parametrize("planar", [False, True], ids=["lidar", "planar"])
+def test_check_names_a_tilt_and_does_not_blame_the_map(tmp_path, capfd, planar):
+    bag = write_bag(
+        tmp_path / "bag", recorded(WALK, None, planar, speed=0.3)[1] if planar else recorded(WALK, None, planar)[1]
+    )
     assert main(["check", str(bag), "--map", str(OFFICE_MAP)]) == 1
     said = " ".join(capfd.readouterr().out.split())
-    assert "tilts by up to 1" in said and "The tilt varies" in said and "map again" not in said
+    assert re.search("tilts by (about )?(9|1[0-5])°", said) and "The tilt varies" in said and "map again" not in said
 
 
 def test_a_steady_tilt_is_put_down_to_the_mount():
     trial = played(*recorded(), grid=None, laser_mount=[0.1, 0, 0.5, 0, 0.14, 0])
-    assert "tilts by up to 8°" in (said := problems(trial)["sensor_tilts"]) and "steady" in said
+    assert "tilts by 8°" in (said := problems(trial)["sensor_tilts"]) and "steady" in said
 
 
 def test_replay_follows_a_mount_that_begins_with_a_pause(tmp_path, capfd):

@@ -16,6 +16,7 @@ from mcl_localizer.pipeline.adapters.laser import ScanAdapter
 from mcl_localizer.pipeline.adapters.timing import Timing
 from mcl_localizer.pipeline.examiner.beams import Beams
 from mcl_localizer.pipeline.examiner.body import Body
+from mcl_localizer.pipeline.examiner.floors import FloorLines
 from mcl_localizer.pipeline.examiner.mounts import Mount
 from mcl_localizer.pipeline.examiner.odometry import Odometry
 from mcl_localizer.pipeline.examiner.slices import Slices
@@ -62,6 +63,7 @@ class _Laser:
         self.name = f"{topic} (frame {frame!r})"
         self.rhythm, self.body = Rhythm(self.name), Body(self.name)
         self.readings = Beams(self.name) if planar else Slices(self.name, adapter)
+        self.floor_lines = FloorLines(self.name)
         self.mount = Mount(self.name, planar, executor)
 
     def add(self, waiting: Waiting, mount: Transform | None, parameters: Parameters, clocks: Clocks) -> None:
@@ -83,7 +85,7 @@ class _Laser:
         if self._stamped:  # Or else the stamps are ours, and that is the one thing to mend.
             yield from self.rhythm.findings()
             yield from timing_findings(self.name, self.timing, self._planar) if self.timing else ()
-        yield from (readings := list(self.readings.findings(self.mount.localizes)))
+        yield from (readings := [*self.readings.findings(self.mount.localizes), *self.floor_lines.findings()])
         if roamed:
             yield from self.body.findings()
         tilts = any(finding.code == "sensor_tilts" for finding in readings)  # Then the map is not to blame.
@@ -125,6 +127,8 @@ class Examiner:
                 laser.body.add(laser.readings.ranges(waiting.message, mount, self.parameters))
             if model is not None and isinstance(result.observation, Scan) and laser.mount.add(result, model):
                 self._until_review = 0
+            if isinstance(laser.readings, Beams) and isinstance(result.observation, Scan):
+                laser.floor_lines.add(result, mount.translation[2])
             if laser.has_new_timing():
                 self._said = {key for key in self._said if key[:2] != (laser.name, "scan_timing")}
                 self.report_news(only="scan_timing")
