@@ -19,7 +19,7 @@ LABELS = {"error": "error", "warning": "warning", "info": "note"}  # By level, t
 _MOST_TIMES, _MOST_WORDINGS = 20, 20
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _OF_LAST_SECONDS = frozenset({"clock_offset", "clock_source", "clocks_disagree"})
-_ODOMETRY_FAULTS = {"odometry_reversed", "odometry_turns_reversed", "odometry_scale", "odometry_turn_scale"}
+_ODOMETRY_FAULTS = {f"odometry_{fault}" for fault in ("reversed", "turns_reversed", "scale", "turn_scale", "crabbing")}
 # A symptom is left out, with its advice, where one of its causes is named.
 _CAUSES = {
     "empty_scan": {"invalid_beams", "laser_blind"},

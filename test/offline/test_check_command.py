@@ -158,8 +158,8 @@ REAL_BAGS = {
     "mtu_turtlebot3_mcap": (None, ["clock offset", "s ahead"], ["% NaN", "count varies"]),
     "birmingham_pioneer_ros1": (
         "meeting.yaml",
-        ["map -> odom"],
-        ["% NaN", "% below range_min", "scan_topic: /base_scan"],
+        ["laser_timing"],
+        ["`replay` compares it", "% NaN", "% below range_min", "scan_topic: /base_scan"],
     ),
     "lisbon_pioneer_ros1": ("map.yaml", ["sensor's frame 'laser'"], ["% NaN", "% below range_min"]),
     "waterloo_gazebo_sim_time_mcap": (None, ["100% infinite", "use_sim_time"], []),

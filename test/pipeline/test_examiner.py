@@ -240,3 +240,23 @@ def test_trials_run_on_the_executor(monkeypatch):
         executor.submit(int).result()  # The map is ready.
         trial.play(records)
     assert threads and all(name.startswith("background") for name in threads)
+
+
+@pytest.mark.parametrize(
+    ("degrees", "laser_yaw", "wanted"),
+    [(50, 0.0, {"odometry_crabbing"}), (25, 0.0, {"odometry_crabbing"}), (0, 0.5, {"mount_wrong", "mount_turned"})],
+)
+def test_an_angle_that_grows_from_zero_is_the_odometrys_and_a_steady_one_the_lasers(degrees, laser_yaw, wanted):
+    def gyro(wheels, rng):
+        return wheels + np.outer(np.linspace(0, math.radians(degrees), len(wheels)), (0, 0, 1))
+
+    route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.9)
+    drive = office_drive(route, sensors=[Laser(beams=180, rate=5)], odometry_error=gyro, odometry_rate=5)
+    trial = Trial(drive, grid="office", laser_mount=[*LEVEL[:5], laser_yaw]).play(drive.records())
+    trial.pipeline.examiner.try_mounts()
+    blamed = {finding.code for finding in trial.pipeline.examiner.findings()} & {
+        "odometry_crabbing",
+        "mount_wrong",
+        "mount_turned",
+    }
+    assert blamed and blamed <= wanted

@@ -15,6 +15,7 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.state import State
 from mcl_localizer.pipeline import rigid
+from mcl_localizer.pipeline.examiner.crabbing import CRABBING, Crabbing
 from mcl_localizer.pipeline.examiner.trials import AS_GIVEN, VARIANTS, Outcome, Sight, Variant, run_trial
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.results import Result
@@ -38,6 +39,7 @@ class Mount:
         self._recent: deque[Sight] = deque(maxlen=_SIGHTS)
         self._stretches: list[list[Sight]] = []  # Spread evenly over the whole drive.
         self._sights, self._spacing = 0, _SIGHTS
+        self._crabbing = Crabbing()
         self._forget()
 
     def _forget(self) -> None:
@@ -59,6 +61,7 @@ class Mount:
         moved = math.hypot(x - last_x, y - last_y) > 0.3 or abs(math.remainder(yaw - last_yaw, math.tau)) > 0.4
         if moved and len(result.observation.points) >= _FEWEST_BEAMS:
             self._place = (x, y, yaw)
+            self._crabbing.add([x, y, yaw])
             self._keep(Sight(result.odometry, result.observation))
         self._scans += 1
         self._middling += result.fit < _FITS_WELL
@@ -134,7 +137,10 @@ class Mount:
         given = means[AS_GIVEN]
         figures = f"the fit along the odometry is {means[best].score:.2f} against {given.score:.2f}"
         if means[best].score > max(given.score + _CLEARLY_BETTER, _FITS):
-            yield self._better_variant(best, float(means[best].veer), figures, by_laser)
+            if self._crabbing.has_grown and not (best.flipped or best.mirrored):
+                yield CRABBING
+            else:
+                yield self._better_variant(best, float(means[best].veer), figures, by_laser)
         elif self._tracked > self._scans / 2:
             return  # The robot was followed all the same, so the map is of this place, if out of date.
         elif given.fit < _FITS:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 
 from mcl_localizer.core.state import State
+from mcl_localizer.pipeline.examiner.crabbing import CRABBING, Crabbing
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.results import Result
 from mcl_localizer.pipeline.rigid import Transform
@@ -26,6 +27,7 @@ class Odometry:
         self._largest_jump = 0.0
         self._steps = self._reversed = self._turn_steps = self._turns_reversed = 0
         self._directions = 0j  # The sum of the path's directions of travel, relative to the odometry's.
+        self._crabbing = Crabbing()
         self._claimed = self._driven = self._claimed_turn = self._turned = 0.0
 
     @property
@@ -45,6 +47,8 @@ class Odometry:
                 return False
             self._strides += metres >= _STRIDE
             self._turns += likeness <= _TURNED
+        if result.odometry is not None:
+            self._crabbing.add(result.odometry.tolist())
         self._sampled, before, self._tracked = odometry, self._tracked, None
         if result.state is State.TRACKING and result.fit > 0.5 and result.odometry is not None:
             assert result.pose is not None
@@ -90,7 +94,9 @@ class Odometry:
     def _directions_findings(self) -> Iterator[Finding]:
         angle = math.degrees(cmath.phase(self._directions))
         steady = self._steps >= _FEWEST_STEPS and abs(self._directions) > 0.8 * self._steps
-        if steady and abs(angle) > 8:
+        if self._crabbing.has_grown and self._steps >= _FEWEST_STEPS and abs(angle) > 4:
+            yield CRABBING
+        elif steady and abs(angle) > 8:
             yield Finding(
                 "mount_turned",
                 f"On the map the robot travels {abs(angle):.0f}° off the direction that its odometry gives, so the "
