@@ -1,7 +1,7 @@
 """Localize a bag, and fit the odometry's noise from how it differed from the path on the map.
 
 Standard output is a parameter file, with the systematic drift in its comments. If the laser's scans are
-badly stamped, it sets laser_timing too.
+badly stamped, it sets laser_timing too. The bag is replayed with the result, which must do no worse.
 
 examples:
   mcl_localizer calibrate my_bag --map map.yaml > noise.yaml
@@ -21,7 +21,7 @@ from mcl_localizer.errors import LocalizerError
 
 if TYPE_CHECKING:
     from mcl_localizer.core.maps.grid import Grid
-    from mcl_localizer.offline.calibrate.steps import Steps
+    from mcl_localizer.offline.calibrate.steps import Outcome, Steps
     from mcl_localizer.offline.finding_log import FindingLog
     from mcl_localizer.offline.plan import Plan
     from mcl_localizer.pipeline.adapters.timing import Timing
@@ -50,25 +50,35 @@ def run(arguments: argparse.Namespace) -> int:
                 f"calibrate fits the noise of wheel odometry, and {bag.path} is replayed without any (odom_source: "
                 "laser). That needs no calibration. If the robot has odometry, record it and leave odom_source unset."
             )
-        steps, timing = _drive(inputs, plan, grid, log)
+        from mcl_localizer.offline.calibrate import fit, proof, text  # Late, since it loads numba.
+
+        (steps, outcome, timing), settings = _drive(inputs, plan, grid, log), dict(inputs.settings)
+        if not outcome.tracked:
+            raise LocalizerError(
+                f"{bag.path} was never tracked on this map, so the drive is too short to tell, or something is wrong. "
+                "Give --initial-pose, or run `mcl_localizer check` on it."
+            )
         if timing is not None:  # Until it was learnt, the laser's timing passed for the wheels' noise.
-            plan = inputs.plan(bag, {**inputs.settings, "laser_timing": [round(seconds, 3) for seconds in timing]})
-            steps, _ = _drive(inputs, plan, grid, FindingLog())
+            settings["laser_timing"] = [round(seconds, 3) for seconds in timing]
+            steps, outcome, _ = _drive(inputs, inputs.plan(bag, settings), grid, FindingLog())
+        model = plan.parameters.robot_model_type
 
-        from mcl_localizer.offline.calibrate import fit, text
+        def replay_with(calibration: fit.Calibration) -> Outcome:
+            tried = inputs.plan(bag, settings | calibration.settings(model))
+            return _drive(inputs, tried, grid, FindingLog())[1]
 
-        calibration = fit.calibrate(steps, plan.parameters)
-        for caveat in text.caveats(calibration):
+        proven = proof.prove(fit.calibrate(steps, plan.parameters), plan.parameters, outcome, replay_with)
+        for caveat in text.caveats(proven.calibration):
             log.warn("calibration", caveat)
-    print(text.fragment(calibration, plan.parameters.robot_model_type, timing), end="", flush=True)
+    print(text.fragment(proven.calibration, model, timing, text.verdict(proven)), end="", flush=True)
     return 0
 
 
-def _drive(inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog) -> tuple[Steps, Timing | None]:
-    """Replay the bag. Return its steps, and the laser's timing if that had to be learnt."""
-    from mcl_localizer.offline.calibrate.steps import StepCollector  # Late, since it loads numba.
+def _drive(inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog) -> tuple[Steps, Outcome, Timing | None]:
+    """Replay the bag. Return its steps, how it went, and the laser's timing if that had to be learnt."""
+    from mcl_localizer.offline.calibrate.steps import StepCollector
 
-    replay, collector, tracked = inputs.replay(plan, grid), StepCollector(plan.parameters), False
+    replay, collector = inputs.replay(plan, grid), StepCollector(plan.parameters)
 
     def heed(finding: Finding) -> Finding | None:
         collector.add_finding(finding)
@@ -77,10 +87,5 @@ def _drive(inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog) -> tu
     with inputs.records(plan) as records:
         for result in log.follow(replay, records, heed):
             collector.add(result, replay.pipeline.maps.laser)
-            tracked |= result.state == "tracking"
-    if not tracked:
-        raise LocalizerError(
-            f"{plan.bag.path} was never tracked on this map, so the drive is too short to tell, or something is wrong. "
-            "Give --initial-pose, or run `mcl_localizer check` on it."
-        )
-    return collector.steps(), replay.pipeline.examiner.learnt_timing()
+    cell = used.resolution if (used := replay.pipeline.maps.grid) else 0.0
+    return collector.steps(cell), collector.outcome(), replay.pipeline.examiner.learnt_timing()

@@ -6,8 +6,8 @@ import pytest
 
 from mcl_localizer.cli.main import main
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.calibrate import fit, text
-from mcl_localizer.offline.calibrate.steps import StepCollector, Steps
+from mcl_localizer.offline.calibrate import fit, proof, text
+from mcl_localizer.offline.calibrate.steps import Outcome, StepCollector, Steps
 from mcl_localizer.offline.replay import Replay
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
 from mcl_localizer.offline.simulator.odometry import DifferentialNoise, Drift, MatrixNoise
@@ -112,10 +112,32 @@ def test_errors_that_build_up_slowly_are_covered():
     assert_within_half(found.matrix[0, 0], 0.02**2 * 4)  # Over 4 m; a single step shows a sixteenth of that.
 
 
-def test_forward_noise_is_not_lowered_after_a_loss():
+def test_no_noise_is_lowered_after_a_loss():
     route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.8).carry((13.4, 3.6, -1.57)).visit(office.TOUR[5:9])
     found = calibrated(drive_with(Drift(0.01), route))
-    assert found.upsets and found.matrix[0, 0] == parameters().alpha_matrix[0] and found.matrix[2, 0] < 1e-3
+    assert found.upsets and (found.matrix.ravel() >= parameters().alpha_matrix).all() and (found.alphas >= 0.2).all()
+
+
+def exact_steps(variances, count=200, **more):
+    path, claimed = np.tile([0.25, 0.0, 0.1], (count, 1)), np.tile(variances, (count, 1))
+    odometry = path + np.random.default_rng(0).normal(0, 0.01, path.shape)
+    return Steps(odometry, path, claimed, claimed, np.ones(count, bool), **more)
+
+
+def test_a_rough_map_is_not_called_a_corridor_and_a_coarse_one_serves():
+    rough = fit.calibrate(exact_steps([0.003, 0.003, 1e-5]), parameters())
+    said = text.fragment(rough, "matrix")
+    assert "forward or sideways noise" in said and "corridor" not in said and "forward variance; not fitted" in said
+    assert not fit.calibrate(exact_steps([0.003, 0.003, 1e-5], cell=0.1), parameters()).blind
+
+
+@pytest.mark.parametrize("needed", [0.0, 0.001, math.inf])
+def test_values_with_which_the_drive_goes_worse_are_not_advised(needed):
+    fitted, good = fit.calibrate(exact_steps([1e-6] * 3), parameters()), Outcome(1.0, 0.9, 0)
+    assert fitted.matrix.max() < 0.05  # This drive is one circle, which cannot tell turning from driving.
+    proven = proof.prove(fitted, parameters(), good, lambda tried: Outcome(1.0, 0.9, int(tried.matrix.min() < needed)))
+    assert proven.after == good and ("went worse" in text.verdict(proven)[0]) == bool(needed)
+    assert (proven.calibration.matrix.ravel() >= parameters().alpha_matrix).all() == bool(needed)
 
 
 def test_a_robot_that_strafes_gets_the_sideways_terms():

@@ -17,7 +17,6 @@ from mcl_localizer.parameters import Parameters
 
 FORWARD, LEFT, TURN = range(3)
 FEWEST_STEPS, LEAST_METRES, LEAST_RADIANS = 30, 5.0, math.pi
-_VAGUE = np.array([0.05, 0.05, 0.03]) ** 2  # A step known no better than this is mostly the prior.
 _OUTLIER = 5.0  # Standard deviations.
 _LEAST_ALPHA = 1e-5
 _DRIFT_METRES = 3.0  # How far a robot may have to go before the scans correct it.
@@ -69,6 +68,13 @@ class Calibration:
     def too_straight(self) -> bool:
         return self.radians < LEAST_RADIANS
 
+    def settings(self, model: str) -> dict[str, object]:
+        """Return the parameters for the matrix model if that is `model`, or else for AMCL's."""
+        if model == "matrix":
+            return {"robot_model_type": model, "alpha_matrix": self.matrix.ravel().tolist()}
+        alphas = {f"alpha{number}": value for number, value in enumerate(self.alphas.tolist(), 1)}
+        return {"robot_model_type": "omni" if self.omni else "differential", **alphas}
+
 
 class _Axis(NamedTuple):
     """The steps that count along one axis."""
@@ -79,12 +85,26 @@ class _Axis(NamedTuple):
     build_up: float  # The variance per metre that single steps do not show.
 
 
+def noise_of(parameters: Parameters) -> tuple[Array, Array]:
+    """Return the matrix, and alpha1 to alpha5."""
+    alphas = [getattr(parameters, f"alpha{number}") for number in range(1, 6)]
+    return np.reshape(parameters.alpha_matrix, (3, 3)).astype(float), np.array(alphas)
+
+
+# No doubt raises a value beyond these. On a drive in circles, the error of each term alone has no bound.
+_USUAL_MATRIX, _USUAL_ALPHAS = noise_of(Parameters())
+
+
+def _vague(steps: Steps, axis: int) -> float:
+    """Return the variance beyond which a step is mostly the prior. A coarse map fixes no pose better than its cells."""
+    return 0.03**2 if axis == TURN else min(max(steps.cell, 0.05), 0.12) ** 2
+
+
 def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
     path = steps.path
     turns = np.abs(path[:, TURN])
     result = Calibration(
-        np.reshape(parameters.alpha_matrix, (3, 3)).astype(float),
-        np.array([getattr(parameters, f"alpha{number}") for number in range(1, 6)]),
+        *noise_of(parameters),
         parameters.robot_model_type == "omni",
         len(path),
         float(np.hypot(path[:, 0], path[:, 1]).sum()),
@@ -98,7 +118,7 @@ def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
     result.omni |= (strafes := bool(sideways[sideways > 0.1].sum() > max(LEAST_METRES / 2, 0.1 * result.metres)))
     axes, outliers = {}, np.zeros(len(path), bool)
     for axis in (FORWARD, LEFT, TURN):
-        usable = steps.start_variance[:, axis] + steps.end_variance[:, axis] < _VAGUE[axis]
+        usable = steps.start_variance[:, axis] + steps.end_variance[:, axis] < _vague(steps, axis)
         amounts = np.abs(path[usable]).sum(axis=0)
         told = (amounts[FORWARD] > LEAST_METRES / 2, strafes, not result.too_straight and amounts[TURN] > 2)
         if usable.sum() < 0.6 * FEWEST_STEPS or not any(told):
@@ -107,8 +127,6 @@ def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
         axes[axis] = _fit_axis(steps, axis, usable, np.flatnonzero(told), result)
         outliers |= usable & ~axes[axis].rows
     result.outliers = int(outliers.sum())
-    if steps.upsets:  # The worst errors are the ones that could not be measured.
-        result.matrix[FORWARD] = np.maximum(result.matrix[FORWARD], parameters.alpha_matrix[:3])
     if not strafes:  # If it ever is pushed sideways, that is taken to be like driving.
         for axis, twin in ((FORWARD, LEFT), (LEFT, FORWARD), (TURN, TURN)):
             if result.measured[twin, FORWARD]:
@@ -117,8 +135,10 @@ def calibrate(steps: Steps, parameters: Parameters) -> Calibration:
     # The alphas too must cover what builds up over many steps.
     for axis, number, share in ((FORWARD, 2, 1.0), (TURN, 1, 1.0 if result.omni else 0.5)):
         if axis in axes:
-            extra = parameters.alpha_matrix[0] if axis == FORWARD and steps.upsets else 0.0
-            result.alphas[number] += share * _STEPS_A_METRE * max(axes[axis].build_up, extra)
+            result.alphas[number] += share * _STEPS_A_METRE * axes[axis].build_up
+    if steps.upsets:  # The worst errors are the ones that could not be measured.
+        result.matrix = np.maximum(result.matrix, _USUAL_MATRIX)
+        result.alphas = np.maximum(result.alphas, _USUAL_ALPHAS)
     return result
 
 
@@ -142,7 +162,9 @@ def _fit_axis(steps: Steps, axis: int, usable: Array, columns: Array, result: Ca
             result.drifts[_DRIFT_NAMES[axis, column]] = found
         # No term is certainly zero. And the filter does not correct drift, so the noise must cover it.
         reach = _DRIFT_METRES if column == FORWARD else 1.0
-        least = max(alpha_errors[at], found.significant * reach * found.value**2, _LEAST_ALPHA)
+        least = max(
+            min(alpha_errors[at], _USUAL_MATRIX[axis, column]), found.significant * reach * found.value**2, _LEAST_ALPHA
+        )
         result.matrix[axis, column], result.errors[axis, column] = max(alphas[at], least), alpha_errors[at]
         result.measured[axis, column] = True
     build_up = _build_up(steps, axis, residuals, variances - noise) if FORWARD in columns else 0.0
@@ -155,7 +177,7 @@ def _build_up(steps: Steps, axis: int, residuals: Array, variances: Array) -> fl
 
     Floors and loads change slowly, wheels slip now and then, and maps are warped. The filter must allow for all that.
     """
-    sharp = np.flatnonzero(steps.end_variance[:, axis] < _VAGUE[axis] / 2)
+    sharp = np.flatnonzero(steps.end_variance[:, axis] < _vague(steps, axis) / 2)
     starts, ends = sharp[:-_STRETCH], sharp[_STRETCH:]
     lengths = np.abs(steps.path[:, FORWARD])
     error, expected, metres, breaks = (
@@ -210,7 +232,7 @@ def _fit_alphas(path: Array, axes: dict[int, _Axis], result: Calibration) -> Non
             continue
         known = noise + (features[:, 3] * result.alphas[3] if axis == LEFT and turning and FORWARD in axes else 0)
         values, errors = fit_variances(features[ahead][:, free], squares[ahead], known[ahead])
-        result.alphas[free] = np.maximum(np.maximum(values, errors), _LEAST_ALPHA)
+        result.alphas[free] = np.maximum(np.maximum(values, np.minimum(errors, _USUAL_ALPHAS[free])), _LEAST_ALPHA)
     for name, drift in result.drifts.items():
         if drift.significant:
             number = _DRIFT_ALPHAS[name]

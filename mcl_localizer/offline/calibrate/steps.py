@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from array import array
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mcl_localizer.pipeline.results import Result
 _PRIOR = gaussian.isotropic(0.15, 0.06)[np.newaxis]
 _LEAST_FIT = 0.5
 _UPSETS, _BREAKS = ("lost", "jump"), ("odometry_jump", "initial_pose", "map")
+_JUMP = 0.25  # Metres or radians from one scan to the next, beyond the odometry's step and half as much again.
 _LENGTHS, _TURNS = (0.15, 1.0), (0.1, 0.8)  # Shorter steps drown in the path's own noise.
 
 
@@ -34,10 +36,22 @@ class Steps:
     end_variance: Array
     follows: Array  # Whether a step starts where the one before it ended.
     upsets: int = 0  # How often a tracked robot was lost, or had to be put right by a jump.
+    cell: float = 0.05  # The map's, in metres.
 
     @property
     def errors(self) -> Array:
         return np.column_stack([(self.odometry - self.path)[:, :2], se2.wrap(self.odometry[:, 2] - self.path[:, 2])])
+
+
+class Outcome(NamedTuple):
+    """How a replay went, as far as that can be told without the truth."""
+
+    tracked: float
+    fit: float
+    jumps: int
+
+    def __str__(self) -> str:
+        return f"{self.tracked:.1%} tracked, mean fit {self.fit:.3f}, {self.jumps} jump{'s' * (self.jumps != 1)}"
 
 
 class StepCollector:
@@ -49,11 +63,13 @@ class StepCollector:
         self._rows = array("d")
         self._last: tuple[Array, gaussian.Estimate] | None = None
         self._follows = False
-        self._upsets = 0
+        self._upsets = self._jumps = self._results = self._tracked = 0
+        self._fits, self._upset = 0.0, False
+        self._before: tuple[Array, Array] | None = None  # The last result's odometry and pose.
 
     def add_finding(self, finding: Finding) -> None:
         if finding.code in _UPSETS + _BREAKS:
-            self._upsets += finding.code in _UPSETS and len(self._rows) > 0
+            self._upset |= finding.code in _UPSETS
             self._interrupt()
 
     def _interrupt(self) -> None:
@@ -61,6 +77,7 @@ class StepCollector:
         self._last, self._follows = None, False
 
     def add(self, result: Result, model: LaserModel | None) -> None:
+        self._note(result)
         if result.state is not State.TRACKING:
             self._interrupt()
             return
@@ -87,6 +104,22 @@ class StepCollector:
             self._follows = True
         self._last = result.odometry, end
 
-    def steps(self) -> Steps:
+    def _note(self, result: Result) -> None:
+        """Count how the run goes. Not every jump is large enough to be reported."""
+        self._results, self._fits = self._results + 1, self._fits + result.fit
+        if result.pose is not None and result.odometry is not None:
+            (odometry, pose), self._before = self._before or (None, None), (result.odometry, result.pose)
+            if self._tracked and pose is not None and odometry is not None:
+                step = se2.between(odometry, result.odometry)
+                if max(se2.separation(se2.compose(pose, step), result.pose)) > _JUMP + 0.5 * np.abs(step).max():
+                    self._jumps, self._upset = self._jumps + 1, True
+                    self._interrupt()
+        self._upsets += self._upset and self._tracked > 0
+        self._tracked, self._upset = self._tracked + (result.state is State.TRACKING), False
+
+    def outcome(self) -> Outcome:
+        return Outcome(self._tracked / max(self._results, 1), self._fits / max(self._results, 1), self._jumps)
+
+    def steps(self, cell: float = 0.05) -> Steps:
         rows = np.array(self._rows).reshape(-1, 13)
-        return Steps(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], rows[:, 9:12], rows[:, 12] > 0, self._upsets)
+        return Steps(rows[:, 0:3], rows[:, 3:6], rows[:, 6:9], rows[:, 9:12], rows[:, 12] > 0, self._upsets, cell)

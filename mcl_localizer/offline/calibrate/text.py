@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from mcl_localizer.offline.calibrate.fit import FEWEST_STEPS, LEAST_METRES, LEAST_RADIANS, Calibration
+from mcl_localizer.offline.calibrate.fit import FEWEST_STEPS, FORWARD, LEAST_METRES, LEAST_RADIANS, Calibration
+from mcl_localizer.offline.calibrate.proof import Proof
 from mcl_localizer.pipeline.adapters.timing import Timing
 
 _AXES = ("forward", "sideways", "turning")
+_CAUSES = ("per metre forward", "per metre left", "per radian")
 _NEGLIGIBLE = 0.004
 _DRIFTS = {
     "distance": ("Distance scale", 100.0, "%", "odometry overstates distance if positive; check the wheel radius"),
@@ -39,33 +41,45 @@ def caveats(calibration: Calibration) -> Iterator[str]:
     if calibration.upsets:
         yield (
             f"The pose was lost or had to jump {calibration.upsets} time(s), so the worst errors went unmeasured. "
-            "The forward noise is therefore no lower than that given."
+            "No value is therefore lower than its default."
         )
-    for axis in calibration.blind:
+    if calibration.blind == [FORWARD]:
         yield (
-            f"The scans say too little about {_AXES[axis]} motion, as along a bare corridor, so that row of the matrix "
-            "is as given. Record a drive among corners and furniture."
+            "The scans say too little about forward motion, as along a bare corridor, so that row of the matrix is not "
+            "fitted. Record a drive among corners and furniture."
+        )
+    elif calibration.blind:
+        yield (
+            f"The scans fix the pose too roughly to show {' or '.join(_AXES[axis] for axis in calibration.blind)} "
+            "noise, so that is not fitted. It takes a sharp map of the place as it is, and walls in the laser's range."
         )
 
 
-def fragment(calibration: Calibration, model: str, timing: Timing | None = None) -> str:
+def verdict(proof: Proof) -> list[str]:
+    """Say how the drive went with the values."""
+    if proof.after is proof.before and not proof.retreat:
+        return []
+    retreat = [f"The drive went worse with the values as fitted, so {proof.retreat}."] * bool(proof.retreat)
+    return [*retreat, f"Replayed with these values: {proof.after}. With those given: {proof.before}."]
+
+
+def fragment(calibration: Calibration, model: str, timing: Timing | None = None, remarks: Iterable[str] = ()) -> str:
     """Return YAML that selects `model`. The other kind of model follows as a comment, since it would have no effect."""
     comments = [
         f"From {calibration.metres:.1f} m and {math.degrees(calibration.radians):.0f} deg of tracked driving, in "
         f"{calibration.steps} steps, of which {calibration.outliers} look more like faults than noise.",
         *caveats(calibration),
+        *remarks,
     ]
     lines = [f"# {line}" for comment in comments for line in textwrap.wrap(comment, 116)]
     for name, (label, scale, unit, meaning) in _DRIFTS.items():
         if drift := calibration.drifts.get(name):
-            verdict = meaning if drift.significant and abs(drift.value) > _NEGLIGIBLE else "not significant"
-            lines.append(f"# {label}: {scale * drift.value:+.2f} +- {abs(scale) * drift.error:.2f} {unit} ({verdict})")
+            advice = meaning if drift.significant and abs(drift.value) > _NEGLIGIBLE else "not significant"
+            lines.append(f"# {label}: {scale * drift.value:+.2f} +- {abs(scale) * drift.error:.2f} {unit} ({advice})")
     matrix = ["robot_model_type: matrix", "alpha_matrix: [  # per metre forward, metre left and radian turned"]
     for axis, name in enumerate(_AXES):
-        terms = zip(calibration.errors[axis], calibration.measured[axis], strict=True)
-        errors = ", ".join(_number(error, 1) if measured else "not measured" for error, measured in terms)
         values = ", ".join(_number(value) for value in calibration.matrix[axis])
-        matrix.append(f"  {values}{',' if axis < 2 else ']'}  # {name} variance; +- {errors}")
+        matrix.append(f"  {values}{',' if axis < 2 else ']'}  # {name} variance; {_errors(calibration, axis)}")
     kind = "omni" if calibration.omni else "differential"
     alphas = [f"robot_model_type: {kind}"]
     alphas += [f"alpha{number}: {_number(value)}" for number, value in enumerate(calibration.alphas, 1)]
@@ -76,6 +90,12 @@ def fragment(calibration: Calibration, model: str, timing: Timing | None = None)
     if timing is not None:
         body.insert(0, f"laser_timing: {timing}  # seconds from a scan's stamp to its first and its last beam")
     return "\n".join([*lines, "/**:", "  ros__parameters:", *(f"    {line}" for line in body)]) + "\n"
+
+
+def _errors(calibration: Calibration, axis: int) -> str:
+    terms = zip(_CAUSES, calibration.errors[axis], calibration.measured[axis], strict=True)
+    errors = [f"{_number(error, 1)} {cause}" for cause, error, measured in terms if measured]
+    return f"standard error {', '.join(errors)}" if errors else "not fitted"
 
 
 def _number(value: float, digits: int = 3) -> str:
