@@ -77,11 +77,12 @@ class Estimator:
         """Start from a pose at the next observation."""
         self._starts.hold(start)
 
-    def offer_start(self, start: Start) -> None:
-        """As `start`, unless the sender only repeats itself."""
-        if not self._starts.is_repeat(start, self._localizer):
+    def offer_start(self, start: Start) -> bool:
+        """As `start`, unless the sender only repeats itself. Say whether the pose is news."""
+        if is_news := not self._starts.is_repeat(start, self._localizer):
             self._starts.hold(start)
         self.request_update()  # The sender may be waiting for a pose.
+        return is_news
 
     def relocalize(self) -> None:
         self._starts.cancel()

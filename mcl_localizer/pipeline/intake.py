@@ -129,7 +129,8 @@ class Intake:
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
         observation, well_formed = self._read(waiting, Moment(stamp, odometry, mount, frames, frames.parameters))
-        if estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing):
+        area, is_changing = self._maps.area, self._maps.is_changing
+        if not waiting.predates_pose and estimator.begin(area, odometry, frames.odometry, is_changing):
             self.reset()
         if observation is None:
             update_ms = estimator.observe(stamp, wheels, _SILENCE, None, waiting.source, adapter.pace)

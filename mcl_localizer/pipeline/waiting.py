@@ -28,6 +28,7 @@ class Waiting:
     since: int | None = None
     waited: int = 0
     error: Unavailable | None = None
+    predates_pose: bool = False  # It came before the last initial pose, which is not for its moment.
 
     def is_overtaken_by(self, placed: Waiting) -> bool:
         """Say whether to give up, now that one that came later has been placed and the pose moves on."""
@@ -44,6 +45,10 @@ class Queue:
 
     def add(self, waiting: Waiting) -> None:
         self._entries.append(waiting)
+
+    def note_pose(self) -> None:
+        for waiting in self._entries:
+            waiting.predates_pose = True
 
     def overdue(self, nanoseconds: float) -> Waiting | None:
         """Return an entry that has waited this long for its transforms."""
