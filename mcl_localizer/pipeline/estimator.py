@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,8 @@ class Estimator:
         self._localizer = Localizer(self._filter, models.motion_model(parameters), rng, report, executor, search)
         self._report, self._starts = report, Starts(report)
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
-        self._begun = self._announce = False
+        self._begun = self._announce = self._has_updated = False
+        self._deferred_start: Callable[[Array], bool] | None = None
         self._updated_at: dict[Hashable, Array] = {}  # The odometry at each source's last update.
         self._seen_at = -math.inf  # The clock when an observation was last of use.
         self._of_use = False  # Whether the last one was.
@@ -120,17 +122,28 @@ class Estimator:
             return "a search of the map" if self._begun else "an initial pose"
         return None if self._announce else "an initial pose, or for the robot to move: no place fits beyond doubt"
 
-    def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> bool:
-        """Start from a pose that is pending or, the first time, from none. Say whether a pose was taken."""
-        start, is_new = self._starts.pending, self._starts.place(odometry_at, odometry)
-        if start is not None and map_is_changing:
-            return False
-        if start is not None and self._starts.apply(self._localizer, area):
-            self._begun, self._announce = True, self._announce or start.vouched
-            if is_new:
-                self._last = None  # The pose is for this moment.
-            self.request_update()
-            return True
+    def skip(self, stamp: int, odometry_at: OdometryAt) -> None:
+        """Pass over an observation for which there is no map yet."""
+        self._starts.coast(stamp, odometry_at)
+
+    def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> None:
+        """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""
+        start = partial(self._take_start, area, odometry_at, map_is_changing)
+        if self._starts.pending is not None and self._has_updated:
+            self._deferred_start = start
+        else:
+            start(odometry)
+
+    def _take_start(self, area: Grid, odometry_at: OdometryAt, map_is_changing: bool, odometry: Array) -> bool:
+        """Say whether a pose was taken."""
+        if (start := self._starts.pending) is not None:
+            self._starts.place(self._localizer, odometry_at, odometry)
+            if map_is_changing:
+                return False
+            if self._starts.apply(self._localizer, area):
+                self._begun, self._announce = True, self._announce or start.vouched
+                self.request_update()
+                return True
         if not self._begun and self._parameters.start_without_pose:
             self._start_anywhere()
         return False
@@ -145,6 +158,23 @@ class Estimator:
         pace: float = 1.0,
     ) -> float | None:
         """Take in an observation, which is None for silence. Return the milliseconds of a filter update, if any."""
+        update = partial(self._update, stamp, odometry, sensor, observation, source, pace)
+        start, self._deferred_start, self._has_updated = self._deferred_start, None, True
+        update_ms = update()
+        # A new pose is for this moment. The step that led here, which only the scans may have seen, must not move it.
+        if start is not None and start(self.dead_reckoning if odometry is None else odometry):
+            return update()
+        return update_ms
+
+    def _update(
+        self,
+        stamp: int,
+        odometry: Array | None,
+        sensor: SensorModel[Any],
+        observation: Any,
+        source: Hashable,
+        pace: float,
+    ) -> float | None:
         last_stamp, last_odometry = self._last or (stamp, odometry)
         self._last, seconds, place = (stamp, odometry), (stamp - last_stamp) / 1e9, odometry
         step, plausible = None, True
@@ -165,7 +195,6 @@ class Estimator:
         started = time.perf_counter()
         updated = self._localizer.update(Reading(step, sensor, observation, source, due, seconds, plausible))
         update_ms = (time.perf_counter() - started) * 1e3 if updated else None
-        self._starts.anchor(self._localizer)
         self._announce = self._announce or self._localizer.state is State.TRACKING
         return update_ms
 
@@ -179,7 +208,8 @@ class Estimator:
             return False
         if (estimate := self._localizer.estimate()) is None or self._area is None:
             return False
-        return is_far_off(self._area, estimate.pose) or sight.should_see(scan, self._area, estimate.pose)
+        # Beyond its edge, the map cannot say that there is nothing to see.
+        return is_far_off(self._area, estimate.pose, 0.0) or sight.should_see(scan, self._area, estimate.pose)
 
     def _is_due(self, source: Hashable, odometry: Array, pace: float) -> bool:
         """Say whether the robot has moved enough since this sensor's last update, and if so count from here."""

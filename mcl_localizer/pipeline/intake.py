@@ -79,6 +79,11 @@ class Intake:
             self.safety.restart()
             self.reset()
 
+    def note_pose(self) -> None:
+        """Note that a new initial pose has come."""
+        self.queue.note_pose()
+        self.reset()
+
     def reset(self) -> None:
         """Have the adapters forget their evidence: there is a new pose, map or clock."""
         for adapter in self._adapters.values():
@@ -125,13 +130,14 @@ class Intake:
         self.obstacle, self._used_stamp = None, stamp
         if self._maps.area is None or (sensor := self._maps.models.get(adapter.model)) is None:
             self.statistics.dropped["no map"] += 1
+            if not waiting.predates_pose:
+                estimator.skip(stamp, frames.odometry)
             return estimator.result(stamp)
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
         observation, well_formed = self._read(waiting, Moment(stamp, odometry, mount, frames, frames.parameters))
-        area, is_changing = self._maps.area, self._maps.is_changing
-        if not waiting.predates_pose and estimator.begin(area, odometry, frames.odometry, is_changing):
-            self.reset()
+        if not waiting.predates_pose:
+            estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing)
         if observation is None:
             update_ms = estimator.observe(stamp, wheels, _SILENCE, None, waiting.source, adapter.pace)
         else:

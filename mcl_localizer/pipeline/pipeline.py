@@ -103,7 +103,7 @@ class Pipeline:
             return False
         start = Start(estimate, messages.stamp_of(message), self.parameters.initial_pose_mode)
         if self._estimator.offer_start(start):
-            self._intake.queue.note_pose()
+            self._intake.note_pose()
         return True
 
     def start_at(self, pose: PoseLike, covariance: Array | None = None, trusted: bool = True) -> None:
@@ -115,7 +115,7 @@ class Pipeline:
         least = np.zeros((3, 3)) if trusted else _REMEMBERED
         spread = least if covariance is None else least + covariance
         self._estimator.start(Start(Estimate(pose, spread), 0, "trust" if trusted else "search", trusted))
-        self._intake.queue.note_pose()
+        self._intake.note_pose()
 
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))

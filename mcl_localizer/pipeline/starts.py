@@ -18,6 +18,7 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.pipeline.findings import Finding, Throttle
+from mcl_localizer.pipeline.frames import is_plausible
 
 _CERTAIN = 1e-3  # A variance this small comes from a program that knows, not from a click.
 _RECENT_SECONDS = 5.0  # Fast DDS takes 3 s to send a large map's lost pieces again.
@@ -43,7 +44,6 @@ class Starts:
         # The last one's pose at the first observation after it, and the dead reckoning then.
         self._pose = np.zeros(3)
         self._anchor: Array | None = None
-        self._is_placed = False
 
     def is_repeat(self, start: Start, localizer: Localizer) -> bool:
         """Clients repeat a pose until they hear back. The same pose after a silence, a drive or a new map is news."""
@@ -61,7 +61,7 @@ class Starts:
 
     def hold(self, start: Start) -> None:
         self.pending = self._last = start
-        self._heard, self._anchor, self._is_placed, self._is_stale = self._report.clock, None, False, False
+        self._heard, self._anchor, self._is_stale = self._report.clock, None, False
 
     def cancel(self) -> None:
         self.pending = self._last = None
@@ -70,32 +70,34 @@ class Starts:
         """Hold a recent pose again, since it may have been meant for the map that has just come."""
         self._is_stale = True
         if self._is_recent():
-            self.pending = self._last
+            self.pending = self.pending or self._last
 
-    def place(self, odometry_at: Callable[[int], Array | None], odometry: Array) -> bool:
-        """Move a new pose on by the odometry since its stamp, before an observation. Say whether there was one."""
-        if self.pending is None or self._anchor is not None:
-            return False
-        self._pose, self._is_placed = self.pending.estimate.pose, True
-        if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
-            self._pose = se2.compose(self._pose, se2.between(then, odometry))
-        return True
+    def coast(self, stamp: int, odometry_at: Callable[[int], Array | None]) -> None:
+        """Keep a new pose up with the wheels, while there is no map to take it on."""
+        if (start := self.pending) is None or self._anchor is not None or (now := odometry_at(stamp)) is None:
+            return
+        estimate, then = start.estimate, odometry_at(start.stamp) if start.stamp else None
+        if then is not None and is_plausible(step := se2.between(then, now), (stamp - start.stamp) / 1e9, now):
+            estimate = estimate._replace(pose=se2.compose(estimate.pose, step))
+        self.pending = start._replace(estimate=estimate, stamp=stamp)
 
-    def anchor(self, localizer: Localizer) -> None:
-        """Tie a new pose to the dead reckoning, after that observation. Unlike the odometry, that never jumps."""
-        if self._is_placed and self._anchor is None:
-            self._anchor = localizer.odometry.copy()
+    def place(self, localizer: Localizer, odometry_at: Callable[[int], Array | None], odometry: Array) -> None:
+        """Move a new pose on by the odometry since its stamp, and tie it to the dead reckoning, which never jumps."""
+        if self.pending is not None and self._anchor is None:
+            self._pose, self._anchor = self.pending.estimate.pose, localizer.odometry.copy()
+            if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
+                self._pose = se2.compose(self._pose, se2.between(then, odometry))
 
     def apply(self, localizer: Localizer, grid: Grid) -> bool:
         """Use the pending pose, which has been placed. Say whether it was taken."""
-        assert self.pending is not None
+        assert self.pending is not None and self._anchor is not None
         (estimate, _, mode, _), self.pending = self.pending, None
         where = events.place(estimate.pose)
         if mode != "global" and is_far_off(grid, estimate.pose):
             message = f"Ignored the initial pose {where}: it is far off the map. Check the map and its origin."
             self._report(Finding("initial_pose", message))
             return False
-        since = np.zeros(3) if self._anchor is None else se2.between(self._anchor, localizer.odometry)
+        since = se2.between(self._anchor, localizer.odometry)
         estimate = estimate._replace(pose=se2.compose(self._pose, since) if since.any() else self._pose)
         if mode == "trust" or estimate.covariance.diagonal()[:2].max() < _CERTAIN:
             self._report(Finding("initial_pose", f"Starting at {where}.", "info"))
@@ -111,6 +113,6 @@ class Starts:
         return True
 
 
-def is_far_off(grid: Grid, pose: Array) -> bool:
-    cell, margin = grid.to_cells(pose[np.newaxis, :2])[0], _OFF_MAP / grid.resolution
+def is_far_off(grid: Grid, pose: Array, metres: float = _OFF_MAP) -> bool:
+    cell, margin = grid.to_cells(pose[np.newaxis, :2])[0], metres / grid.resolution
     return bool((cell < -margin).any() or (cell > np.add(grid.cells.shape[::-1], margin)).any())

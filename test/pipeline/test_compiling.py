@@ -26,6 +26,14 @@ from mcl_localizer.cli.main import main
 assert main(["compile", "-p", "max_beams:=30"]) == 0
 print(count("cache_hits"), count("cache_misses"))
 """
+LOAD = """
+import sys
+from mcl_localizer.parameters import Parameters
+from mcl_localizer.pipeline.compile_pool import load_only
+assert not used(), "a kernel was called on import, before its absence from the cache could be noticed"
+load_only(Parameters(), lambda: print("Compiling"))
+print("numba.np.arraymath" in sys.modules, len(used()))
+"""
 DRIVE = """
 from mcl_localizer.pipeline.warmup import warm_up
 from support.trial import Trial, parameters, short_drive
@@ -51,6 +59,12 @@ def test_compile_shares_the_work_and_fills_the_cache_with_what_is_needed(tmp_pat
     assert second.endswith(" 0")
     modules = {path.name.partition(".")[0] for path in tmp_path.rglob("*.nbc")}
     assert "field" in modules and not modules & {"beam", "differential", "blur", "ceiling"}
+
+    # The node never loads the compiler, even if a kernel is missing.
+    (warm,) = python(LOAD, NUMBA_CACHE_DIR=str(tmp_path))
+    for path in tmp_path.rglob("scan._farthest-*"):
+        path.unlink()
+    assert python(LOAD, NUMBA_CACHE_DIR=str(tmp_path)) == ["Compiling", warm] and warm.startswith("False")
 
 
 @pytest.mark.parametrize(

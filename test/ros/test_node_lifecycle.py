@@ -125,6 +125,21 @@ def test_failed_transitions_say_why_and_can_be_mended(start_node):
     assert robot.localizer.log.count("max_partciles") == 1
 
 
+def dump(robot):
+    """Return what `ros2 param dump` would."""
+    values = robot.call(GetParameters, "mcl_localizer/get_parameters", names=list(SPECS)).values
+    return dict(zip(SPECS, map(parameter_value_to_python, values), strict=True))
+
+
+def test_loading_its_own_dump_changes_nothing_and_says_nothing(start_node):
+    robot = start_node({"max_beams": 30})
+    robot.change("configure")
+    said, dumped = robot.localizer.log, dump(robot)
+    for name, value in sorted(dumped.items()):
+        assert robot.set(**{name: value}).successful
+    assert robot.localizer.log == said and dump(robot) == dumped
+
+
 def test_live_changes_are_checked_as_a_whole(start_tracking):
     robot, player = start_tracking()
     robot.listen("particlecloud")
@@ -133,8 +148,7 @@ def test_live_changes_are_checked_as_a_whole(start_tracking):
     assert "min_particles" in robot.set(min_particles=5000).reason
     assert "absent.yaml" in robot.set(map_file="absent.yaml", max_beams=10).reason
     assert robot.get("z_rand").double_value < 1
-    values = robot.call(GetParameters, "mcl_localizer/get_parameters", names=list(SPECS)).values
-    dumped = dict(zip(SPECS, map(parameter_value_to_python, values), strict=True))  # as `ros2 param dump` would
+    dumped = dump(robot)
     assert None not in dumped.values()
     assert read_settings(dumped)[0] == read_settings({**dumped, "scan_topics": [], "laser_mount": []})[0]
     assert (robot.get("min_particles").integer_value, robot.get("max_beams").integer_value) == (500, 60)
@@ -160,6 +174,15 @@ def test_ctrl_c_may_land_on_any_thread(start_tracking):
     # Linux offers a process's signal first to the thread whose number was used.
     os.kill(psutil.Process(process.pid).threads()[1].id, signal.SIGINT)
     assert process.wait(30) == 0
+
+
+def test_ctrl_c_may_come_again_and_again(start_node):
+    robot = start_node()
+    robot.change("configure")
+    while robot.localizer.process.poll() is None:
+        robot.localizer.process.send_signal(signal.SIGINT)
+        time.sleep(0.002)
+    assert robot.localizer.process.returncode == 0
 
 
 def test_get_state_and_ctrl_c_work_during_the_first_compilation(start_node, tmp_path):

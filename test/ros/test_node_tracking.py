@@ -2,10 +2,12 @@
 
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.msg import Odometry
 from sensor_msgs.msg import LaserScan
 
 from mcl_localizer.core.numerics.se2 import between, compose
@@ -86,6 +88,41 @@ def test_without_wheels_the_node_sends_odometry_that_never_jumps(start_node):
     odometry = np.array([robot.odometry[stamp] for stamp in stamps + after])
     assert np.abs(between(odometry[:-1], odometry[1:])).max() < 0.2
     assert "The pose jumped" in robot.localizer.log and "Another localizer" not in robot.localizer.log
+
+
+def test_without_wheels_the_node_sends_its_speed_and_goes_on_between_scans(start_node):
+    robot = start_node({**AT_START, "odom_source": "laser", "map_file": str(OFFICE_MAP), "use_sim_time": True})
+    robot.node.create_subscription(Odometry, "odom", (heard := robot.heard["odom"]).append, 200)
+    robot.change("configure", "activate")
+    robot.connect("tf_static", "scan", "clock", "tf")
+    assert robot.node.count_subscribers("odom") == 1
+    robot.let_node_finish()
+    drive = office_drive(Route(office.START).move(4, 0.6, turn=0.25), sensors=[Laser(rate=5.0)], odometry_rate=25)
+    between_scans = []
+    for time, topic, _, message in drive.records():
+        if topic in ("/tf_static", "/scan"):
+            robot.send(topic[1:], message)
+            robot.until(lambda time=time: time in robot.odometry, 5.0 if robot.odometry else 0.1)
+        elif topic == "/tf":
+            robot.send("clock", SimpleNamespace(clock=messages.header(time, "").stamp))
+            if time > drive.stamp(1.5):
+                robot.wait(lambda time=time: time in robot.odometry)  # So a look-up at "now" succeeds.
+                between_scans.append(time)
+    correction = robot.corrections[max(robot.corrections)]
+    for stamp in between_scans:
+        assert is_near(compose(correction, robot.odometry[stamp]), drive.truth([stamp])[0], 0.03, 1)
+    robot.wait(lambda: stamp_of(heard[-1]) == between_scans[-1])
+    assert (np.diff([stamp_of(message) for message in heard]) > 0).all()
+    for message in heard[-len(between_scans) :]:
+        assert (message.header.frame_id, message.child_frame_id) == ("odom", "base_footprint")
+        assert (message.twist.twist.linear.x, message.twist.twist.angular.z) == pytest.approx((0.6, 0.25), rel=0.1)
+
+    assert "Another node" not in robot.localizer.log
+    robot.send("tf", messages.tf(0, [messages.transform(time + 1, "odom", "base_footprint", (0,) * 6)]).message)
+    robot.wait_for_log("Another node publishes odom -> base_footprint")
+    assert "not a valid topic" in robot.set(odom_topic="no spaces").reason
+    assert robot.set(odom_source="auto").successful
+    robot.wait(lambda: not robot.node.count_publishers("odom"))
 
 
 def test_the_grid_filter_finds_and_follows_the_robot(start_node):

@@ -78,6 +78,15 @@ def test_transform(link):
 
 
 @few
+@given(stamps, frames, frames)
+def test_odometry(stamp, parent, child):
+    message = to_ros(messages.odometry(stamp, parent, child, (0, 0, 0), (0.5, -0.25, 2.0)).message, Odometry())
+    message.pose.pose = pose(1.5, -2.0, 3.0)
+    ours = encode.odometry(stamp, parent, child, np.array([1.5, -2.0, 3.0]), np.array([0.5, -0.25, 2.0]))
+    assert_same_bytes(ours, message)
+
+
+@few
 @given(st.lists(links, max_size=3))
 def test_reading_transforms(links):
     message = to_ros(messages.tf(0, [messages.transform(*link) for link in links]).message, TFMessage())

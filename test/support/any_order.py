@@ -54,6 +54,9 @@ def grid(floor, resolution):
     return drawn_grid(world(floor), resolution)
 
 
+LOBBY = world(0)  # The second of `twin_rooms` is far off its map.
+
+
 class LateExecutor(Executor):
     """One worker, as in the node, whose jobs each take `delay` ticks."""
 
@@ -103,6 +106,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     @rule(place=places, map_first=st.booleans(), gap=st.integers(0, 1), exact=st.booleans(), stamped=st.booleans())
     def take_the_lift(self, place, map_first, gap, exact, stamped):
+        self.now += TICK // 2  # The ride comes after the last scan.
         self.carry(place)
         sendings = [functools.partial(self.send_pose, exact, stamped), functools.partial(self.send_map, 0.1)]
         sendings.pop(map_first)()
@@ -117,6 +121,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(exact=st.booleans(), stamped=st.booleans())
     def send_pose(self, exact, stamped):
         pose, variances = (self.truth, (0, 0, 0)) if exact else (self.truth + (0.2, -0.1, 0.2), (0.25, 0.25, 0.07))
+        pose = pose + self.rng.normal(0, 1e-4, 3)  # The very same pose again would rightly count as a repeat.
         assert self.pipeline.add_initial_pose(messages.initial_pose(self.now * stamped, pose, variances).message)
         self.is_told = True
 
@@ -191,7 +196,8 @@ class AnyOrder(RuleBasedStateMachine):
             self.now, self.ticks = self.now + TICK, self.ticks + 1
             if moving:
                 self.truth, self.wheels = compose(self.truth, STEP), compose(self.wheels, 1.01 * STEP)
-                self.is_told &= self.laser == "good" and self.has_odometry
+                by_scans = self.settings.get("odom_source") == "laser" and self.pipeline.maps.grid is None
+                self.is_told &= self.laser == "good" and self.has_odometry and not by_scans
             self.executor.tick()
             self.send_readings()
             for result in self.pipeline.process(self.now):

@@ -15,7 +15,7 @@ from mcl_localizer.core.sensors.laser.scan import Scan
 _SECTORS = 48
 _COVER = 0.6  # Metres within which an echo may come from a cover.
 _STRAY = 0.02  # The share of its beams in which even a dead laser may have an echo.
-_NEAREST, _FARTHEST = 1.0, 30.0  # Metres. A nearer wall may lie in the laser's blind zone.
+_NEAREST, _FARTHEST = 1.0, 30.0  # Metres. A nearer wall may pass for a cover, or lie in the laser's blind zone.
 _SURE_RANGE = 0.8  # The share of its range within which a laser surely sees a wall, though the pose be a little off.
 _LEAST_REACH = 5.0  # Metres that a laser is believed to reach, if it says so, before it has shown it.
 _WALLED = 0.2  # The share of the field of view that must be wall.
@@ -48,13 +48,17 @@ class Sight:
         laser = self._kept[-1] if self._kept else scan
         reach = _SURE_RANGE * min(laser.max_range, scan.max_range)
         reach = min(reach, max(self._reach, _LEAST_REACH) if self._kept else math.inf, _FARTHEST)
-        if reach <= _NEAREST:
+        nearest = _NEAREST if len(scan.points) else min(self._nearest() + 0.2, _NEAREST)
+        if reach <= nearest:
             return False
         bearings, ranges = self._bearings(scan), np.arange(0.0, reach, 0.7 * grid.resolution)
         ends = np.outer(np.exp(1j * bearings), ranges).ravel()
         points = se2.transform(pose, np.column_stack([ends.real, ends.imag]) + laser.origin)
         walls = (grid.state_at(points) == OCCUPIED).reshape(len(bearings), -1)
-        return bool(np.mean(ranges[walls.argmax(axis=1)] > _NEAREST) >= _WALLED)  # A ray with no wall gives 0.
+        return bool(np.mean(ranges[walls.argmax(axis=1)] > nearest) >= _WALLED)  # A ray with no wall gives 0.
+
+    def _nearest(self) -> float:
+        return min((np.hypot(*(kept.points - kept.origin).T).min() for kept in self._kept), default=math.inf)
 
     def _bearings(self, scan: Scan) -> Array:
         """Return the middle of each sector in which the laser has had a beam or, if it has shown none, of all."""

@@ -1,0 +1,25 @@
+"""A processor's name that would make LLVM abort."""
+
+import platform
+
+import pytest
+
+from mcl_localizer.core.numerics.processor import check_processor
+from mcl_localizer.errors import LocalizerError
+
+ON_ARM = platform.machine() in ("aarch64", "arm64")
+OURS, FOREIGN = ("cortex-a72", "haswell") if ON_ARM else ("haswell", "cortex-a72")
+
+
+@pytest.mark.parametrize("name", [FOREIGN, "hasswell"])
+def test_a_foreign_or_misspelt_name_is_refused(monkeypatch, capfd, name):
+    monkeypatch.setenv("NUMBA_CPU_NAME", name)
+    with pytest.raises(LocalizerError, match=f"{name}.*generic"):
+        check_processor()
+    assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize("name", [OURS, "generic", ""])
+def test_a_name_of_this_architecture_is_taken(monkeypatch, name):
+    monkeypatch.setenv("NUMBA_CPU_NAME", name)
+    check_processor()
