@@ -128,10 +128,11 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
         and given.odom_source != "topic"
         and plan.tf_fault is not TfFault.STARTS_LATE
     ):
-        message = f"TF has no odometry transform {link}. The localizer uses the topic, but Nav2 needs it on /tf: "
-        findings.append(
-            Finding("no_odometry_tf", message + "publish it, or set odom_source to topic if that is meant.")
+        message = (
+            f"The bag has no odometry transform {link}. The localizer uses the topic, but Nav2 needs it on /tf. Unless "
+            "/tf was just not recorded, publish it, or set odom_source to topic if that is meant."
         )
+        findings.append(Finding("no_odometry_tf", message))
     return findings
 
 

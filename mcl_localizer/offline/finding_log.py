@@ -33,8 +33,8 @@ _CAUSES = {
 # On a robot, a second localizer is a fault. In a recording it is the one that the robot had.
 _RECORDED = Finding(
     "other_localizer",
-    "The bag holds the pose that the robot had then, from a localizer, SLAM or a static transform. That does no harm "
-    "here, and `replay` compares it with ours. On the robot, this node would take that publisher's place.",
+    "The bag holds a transform from the map, sent by a localizer, SLAM or a static publisher. That does no harm here, "
+    "and `replay` compares it with ours if it can. On the robot, this node would take that publisher's place.",
     "info",
 )
 _FULLER_NOTES = {"map": "map_size", "map_stale": "map_changes"}  # A note gives way to one that says more of the same.

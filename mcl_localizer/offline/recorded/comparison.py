@@ -32,7 +32,7 @@ class Stretch(NamedTuple):
 
     start: float
     end: float
-    widest_at: float
+    middle: float
     metres: float
     our_fit: float
     their_fit: float
@@ -88,10 +88,9 @@ class PathComparison:
         apart, found = np.flatnonzero(self.metres > APART), []
         breaks = np.flatnonzero((np.diff(self.seconds[apart]) > _BRIEF) & (np.diff(apart) > 1))
         for rows in np.split(apart, breaks + 1) if len(apart) else ():
-            widest = rows[self.metres[rows].argmax()]
+            start, end, middle = self.seconds[rows[[0, -1, len(rows) // 2]]].tolist()
             fits = _mean(self.our_fits[rows]), _mean(self.their_fits[rows])
-            start, end, at = self.seconds[[rows[0], rows[-1], widest]].tolist()
-            found.append(Stretch(start, end, at, self.metres[widest], *fits))
+            found.append(Stretch(start, end, middle, self.metres[rows].max(), *fits))
         return found
 
     def jumps(self, path: Array) -> list[tuple[float, float, float]]:

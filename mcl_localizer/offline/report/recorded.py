@@ -25,7 +25,7 @@ def section(compared: PathComparison) -> str:
     """Return the stretches where the two part, and the jumps of each."""
     stretches, items = compared.stretches(), []
     for stretch in sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:_MOST]):
-        items.append(("Parted", f"{stretch} {_button(stretch.widest_at, 'Show both')}"))
+        items.append(("Parted", f"{stretch} {_button(stretch.middle, 'Show both')}"))
     if len(stretches) > _MOST:
         items.append(("Parted", f"in {len(stretches) - _MOST} shorter stretches too"))
     for label, path in (("Our jumps", compared.ours), ("Recorded jumps", compared.theirs)):

@@ -153,7 +153,8 @@ class Mount:
             yield Finding(
                 "map_fits_poorly",
                 f"The scans on {self._name} fit the map poorly, and nowhere well for long: the best fit is "
-                f"{given.fit:.2f}. Unless the place was crowded, check that it is the right map, or map again.",
+                f"{given.fit:.2f}. On a floor plan or in a crowd that is usual: give an initial pose. Otherwise "
+                "check that it is the right map, or map again.",
             )
 
     def _better_variant(self, variant: Variant, veer: float, figures: str, by_laser: bool) -> Finding:
