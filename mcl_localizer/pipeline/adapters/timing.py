@@ -78,11 +78,13 @@ class _Trials:
     def __init__(self, break_cost: float) -> None:
         self._break_cost = break_cost
         self._rows: deque[tuple[Array, bool]] = deque(maxlen=_MEMORY)
+        self._first = True  # No trial was ever forgotten, so there is no earlier choice to overturn.
 
     def __len__(self) -> int:
         return len(self._rows)
 
     def clear(self) -> None:
+        self._first &= not self._rows
         self._rows.clear()
 
     def usual(self, choice: int) -> float:
@@ -92,13 +94,15 @@ class _Trials:
         """Take a trial, and which way the rate of turning changed. Return the sum of the costs, if it is conclusive."""
         self._rows.append((costs, leftward))
         ways = [way for _, way in self._rows]
-        # Wheels that slip look like a delay at a turn's start, but like the opposite one at its end. So it takes both.
+        # Slipping wheels look like a delay at a turn's start, and like its opposite at the end. A change takes both.
         latest = min(len(ways) - 3, max((i for i, way in enumerate(ways) if way != leftward), default=-1))
-        if latest < 0:
+        if latest < 0 and not (self._first and len(ways) >= 3):
             return None
         sums = np.cumsum([costs for costs, _ in self._rows], axis=0)
+        if latest <= 0:
+            return sums[-1]
         split = sums[:latest].min(axis=1) + (sums[-1] - sums[:latest]).min(axis=1)
-        if not latest or split.min() + self._break_cost > sums[-1].min():
+        if split.min() + self._break_cost > sums[-1].min():
             return sums[-1]
         for _ in range(split.argmin() + 1):
             self._rows.popleft()
