@@ -15,6 +15,7 @@ import argparse
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,11 +58,12 @@ def run(arguments: argparse.Namespace) -> int:
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         replay, records = inputs.replay(plan, grid), stack.enter_context(inputs.records(plan))
 
-        from mcl_localizer.offline.outputs import Outputs, Wanted  # Late, since it loads numba.
+        from mcl_localizer.offline.check import feasible  # Late, since these load numba.
+        from mcl_localizer.offline.outputs import Outputs, Wanted
 
         wanted = Wanted(poses, status, reference, bool(page), bool(new_map), write)
         outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic)
-        for result in log.follow(replay, outputs.watch(records)):
+        for result in log.follow(replay, outputs.watch(records), partial(feasible, plan)):
             outputs.add(result)
         lines = outputs.finish(bag.path)
         if page:

@@ -15,7 +15,7 @@ from mcl_localizer.offline.summary import shares
 from mcl_localizer.parameters import Parameters, read_settings
 from mcl_localizer.pipeline.examiner import timing
 from mcl_localizer.pipeline.examiner.examiner import Examiner
-from mcl_localizer.pipeline.findings import MISPLACED, Finding
+from mcl_localizer.pipeline.findings import BEYOND_TUNING, MISPLACED, Finding
 from mcl_localizer.pipeline.messages import frame_name, stamp_of
 from mcl_localizer.pipeline.waiting import Waiting
 
@@ -70,6 +70,14 @@ def timed(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
         yield record
 
 
+def feasible(plan: Plan, finding: Finding) -> Finding:
+    """Return a finding whose cure is not calibrate, if that would refuse the bag for lack of a laser."""
+    if finding.code != "odometry_noise" or finding == BEYOND_TUNING or any(t.type in LASERS for t in plan.sensors):
+        return finding
+    cure = "Raise alpha_matrix, or alpha1 to alpha5 if you set those."
+    return finding._replace(message=f"The odometry is worse than its noise parameters claim. {cure}")
+
+
 def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
     """Examine the scans of a bag that has no odometry to place them with."""
     examiner = Examiner(parameters, lambda finding: None)
@@ -89,7 +97,7 @@ def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingL
     def fault(finding: Finding) -> Finding | None:
         if finding.code in _NARRATION or (finding.code == "jump" and not states["tracking"]):  # Guesses may jump.
             return None
-        return finding._replace(message=finding.message + _CURES.get(finding.code, ""))
+        return feasible(plan, finding._replace(message=finding.message + _CURES.get(finding.code, "")))
 
     for result in log.follow(replay, timed(records, pipeline.examiner), fault):
         states[result.state.value] += 1

@@ -4,7 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from mcl_localizer.offline.check import feasible
 from mcl_localizer.offline.finding_log import FindingLog
+from mcl_localizer.offline.records import POSES, SCAN
 from mcl_localizer.pipeline.examiner.examiner import Examiner
 from mcl_localizer.pipeline.findings import Finding, suited
 from support.trial import parameters
@@ -30,6 +32,12 @@ def test_each_thing_comes_once_with_its_count_and_the_worst_first():
 def test_a_symptom_gives_way_to_its_cause():
     assert said(NOISY, Finding("scan_timing", "Stamped late.")) == ["Stamped late. (At 1.0 s.)"]
     assert said(NOISY, Finding("lost", "Lost."), Finding("mount_wrong", "Turn it.")) == ["Turn it. (At 2.0 s.)"]
+
+
+@pytest.mark.parametrize("kind", [SCAN, POSES])
+def test_calibrate_is_advised_only_where_it_can_run(kind):
+    plan = SimpleNamespace(sensors=[SimpleNamespace(type=kind)])
+    assert ("calibrate" in feasible(plan, NOISY).message) == (kind == SCAN)
 
 
 def test_a_doubt_is_told_unless_it_only_began_a_loss():

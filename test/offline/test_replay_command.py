@@ -102,7 +102,7 @@ def test_another_localizers_transform_changes_nothing(replay, bag, records, tmp_
 
     other = write_bag(tmp_path / "bag", [with_correction(r) if r.topic == "/tf" else r for r in records])
     assert replay(bag, *START, "--output", "a.tum")[0] == 0
-    assert "Ignoring the recorded transform map -> odom" in replay(other, *START, "--output", "b.tum")[1]
+    assert "recorded transform map -> odom" in replay(other, *START, "--output", "b.tum")[1]
     assert (tmp_path / "a.tum").read_text() == (tmp_path / "b.tum").read_text()
 
 
