@@ -236,7 +236,9 @@ class Plan:
             self._note("bag_odometry", f"Using odometry {frames.odom} -> {frames.base} from {source}.")
         for parent, child in sorted(self.seen.stamps):
             if parent == self._global_frame or (parent, child) in frames.second_parents:
-                self._note("bag_recorded_localization", f"Ignoring the recorded transform {parent} -> {child}.")
+                self._note(
+                    "bag_recorded_localization", f"The recorded transform {parent} -> {child} has no say in the poses."
+                )
         return topics
 
     def _choose_laser_odometry(self) -> None:

@@ -82,8 +82,9 @@ class TransformBuffer:
     def rides_with(self, frame: str, base: str, world: str) -> bool:
         """Say whether a frame is carried along with `base`, and does not stay behind with `world`."""
         own, above = self._ancestry(frame, None), self._ancestry(base, None)
-        if own[-1] != self._ancestry(world, None)[-1]:
-            return True
+        around = self._ancestry(world, None)
+        if own[-1] != around[-1] or not all(self._links[it].static for it in {*own} - {*above, *around}):
+            return True  # The latter has an odometry of its own, as base_link may have beside base_footprint.
         links = [(child, self._links[child]) for child in above[: above.index(world) if world in above else -1]]
         sent = [child for child, link in links if not link.static]
         # Fixed links may be repeated on /tf too. So it is the highest link that moves which carries the robot.

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -239,6 +240,27 @@ def test_a_cloud_in_the_odometrys_frame_fits_as_in_the_sensors(frame, unused):
     trial.assert_tracks(metres=0.03)
     fits = [np.median([result.fit for result in each.results]) for each in (trial, played({}))]
     assert fits[0] == pytest.approx(fits[1], abs=0.01) and problems(trial) == {} and not trial.complaints()
+
+
+@pytest.mark.parametrize(
+    ("moving", "fixed", "frame", "stays"),
+    [
+        ("odom base", "base lidar", "lidar", False),
+        ("odom body", "body base", "body", False),
+        ("odom footprint base", "footprint lidar", "lidar", False),
+        ("odom base, odom link", "link lidar", "lidar", False),
+        ("odom base", "base lidar", "unknown", False),
+        ("start base", "odom start", "start", True),
+        ("odom base", "earth odom", "earth", True),
+    ],
+)
+def test_which_frames_stay_behind(moving, fixed, frame, stays):
+    frames = Frames(parameters(base_frame_id="base"), print)
+    for chains, stamp in ((fixed, 0), (moving, 1), (moving, 2)):
+        pairs = [pair for chain in chains.split(",") for pair in itertools.pairwise(chain.split())]
+        links = [messages.transform(stamp, *pair, (stamp, 0, 0, 0, 0, 0)) for pair in pairs]
+        frames.add_transforms(messages.tf(stamp, links).message, static=not stamp)
+    assert frames.is_off_robot(frame) == stays
 
 
 def test_replay_finds_the_frames_of_a_lidar_inertial_odometry(tmp_path, capfd):
