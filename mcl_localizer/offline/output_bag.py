@@ -38,6 +38,7 @@ class OutputBag:
         self._scans: deque[tuple[int, Record]] = deque(maxlen=_MOST_WAITING)  # Those that have no result yet.
         self._lasers: dict[tuple[str, str], LaserAdapter] = {}
         self._grid: Grid | None = None
+        self._correction = rigid.IDENTITY
         self._time = self._offset = 0
 
     def watch(self, records: Iterable[Record]) -> Iterator[Record]:
@@ -61,11 +62,14 @@ class OutputBag:
             message.header.frame_id = world
             yield "/map", MAP, message
         links = []
-        if result.odometry is not None:
-            odometry = result.odom_to_base or rigid.planar(result.odometry)
+        odometry = result.odom_to_base
+        if result.pose is not None:
+            self._correction = result.map_to_odom or self._correction
+            # Where the odometry has stopped, the last correction is held, so that the odometry frame does not leap.
+            odometry = odometry or rigid.compose(rigid.invert(self._correction), rigid.planar(result.pose))
+            links.append(_link(stamp, world, odom, self._correction))
+        if odometry is not None:
             links.append(_link(stamp, odom, base, odometry))
-            if result.pose is not None:
-                links.append(_link(stamp, world, odom, rigid.correction(result.pose, odometry)))
         seen = self._seen(result, links)
         if links:
             yield "/tf", TRANSFORMS, Message(transforms=links)

@@ -1,5 +1,6 @@
 """A bag that was recorded while another localizer ran: the comparison, and the bag that replay writes."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.files.maps import load_map
+from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.simulator import Laser, Route, office
 from mcl_localizer.offline.trajectory import read_tum
@@ -125,6 +127,20 @@ def test_the_output_bag_places_the_scans_on_its_map(run):
     ends = np.column_stack([ends.real, ends.imag, np.ones(len(ends))]) @ rigid.floor_plan(place).T
     around = [grid.state_at(se2.transform((x, y, 0), ends)) for x in (-0.05, 0, 0.05) for y in (-0.05, 0, 0.05)]
     assert np.mean(np.max(around, axis=0) == 100) > 0.9
+
+
+def test_odometry_that_ends_before_the_scans_is_no_jump(run, tmp_path):
+    def far_away(wheels, rng):
+        return se2.compose((20, 5, 1), wheels)
+
+    drive = dataclasses.replace(DRIVE, odometry_error=far_away)
+    records = with_localizer(drive, list(drive.records()), topic="/amcl_pose")
+    records = [record for record in records if record.time < drive.stamp(3 if record.topic != "/scan" else 5)]
+    assert "ours none; recorded none" in run(records, *START, "--output-bag", "out.mcap", "-p", "odom_source:=tf")
+    with Bag("out.mcap") as bag:
+        sent = bag.read([topic for topic in bag.topics if topic.name == "/tf"])
+        links = [item for record in sent for item in record.message.transforms if item.header.frame_id == "odom"]
+    assert len(links) > 20 and np.abs(np.diff([item.transform.translation.x for item in links])).max() < 0.3
 
 
 def test_a_replay_that_fails_leaves_no_output_bag(run, tmp_path):

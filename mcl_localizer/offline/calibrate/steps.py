@@ -78,7 +78,7 @@ class StepCollector:
 
     def add(self, result: Result, model: LaserModel | None) -> None:
         self._note(result)
-        if result.state is not State.TRACKING:
+        if result.state is not State.TRACKING or result.odom_to_base is None:  # Or the scans stand in for the wheels.
             self._interrupt()
             return
         if model is None or result.pose is None or result.odometry is None or not isinstance(result.observation, Scan):
@@ -107,7 +107,7 @@ class StepCollector:
     def _note(self, result: Result) -> None:
         """Count how the run goes. Not every jump is large enough to be reported."""
         self._results, self._fits = self._results + 1, self._fits + result.fit
-        if result.pose is not None and result.odometry is not None:
+        if result.pose is not None and result.odometry is not None and result.odom_to_base is not None:
             (odometry, pose), self._before = self._before or (None, None), (result.odometry, result.pose)
             if self._tracked and pose is not None and odometry is not None:
                 step = se2.between(odometry, result.odometry)

@@ -102,7 +102,7 @@ class PoseAnswers:
 
     def add(self, moment: Moment) -> None:
         result = moment[2]
-        if (odometry := result.odometry) is None:
+        if (odometry := result.odometry) is None or result.odom_to_base is None:  # The scans stand in, in their frame.
             return
         (before, start), self._last = self._last or (result.stamp, odometry), (result.stamp, odometry)
         while self._poses and self._poses[0][0] <= result.stamp + _SAME_SCAN:
