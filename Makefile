@@ -62,7 +62,9 @@ clean:
 	$(INSTALL) --editable . $(KEEP_NUMPY)
 	touch $@
 
-.venv/.ros: .venv/.package requirements/ros.txt requirements/test.txt
+INTERFACES := $(wildcard test/support/interfaces/*/*/*)
+
+.venv/.ros: .venv/.package requirements/ros.txt requirements/test.txt $(INTERFACES)
 	$(INSTALL) -r requirements/test.txt $(ROS_WHEELS) $(KEEP_NUMPY)
 	$(BIN)/python test/support/build_interfaces.py
 	touch $@
@@ -78,7 +80,7 @@ clean:
 	touch $@
 
 # The later installs are those that docs/robot.md prescribes for Ubuntu 24.04.
-.venv-jazzy/.ready: requirements/jazzy.txt requirements/test.txt
+.venv-jazzy/.ready: requirements/jazzy.txt requirements/test.txt $(INTERFACES)
 	PYENV_VERSION=3.12 $(JAZZY_PYTHON) -m venv --clear .venv-jazzy
 	$(JAZZY) $(PIP_INSTALL) --no-compile -r requirements/jazzy.txt -r requirements/test.txt
 	$(JAZZY) $(PIP_INSTALL) --no-compile numba "numpy<2" "coverage>=7.6.1"

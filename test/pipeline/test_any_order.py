@@ -5,4 +5,4 @@ from hypothesis import HealthCheck, settings
 from support.any_order import AnyOrder
 
 TestAnyOrder = AnyOrder.TestCase
-TestAnyOrder.settings = settings(max_examples=60, stateful_step_count=12, suppress_health_check=list(HealthCheck))
+TestAnyOrder.settings = settings(max_examples=120, stateful_step_count=12, suppress_health_check=list(HealthCheck))

@@ -38,7 +38,8 @@ SETTINGS = {
     "odom_source": ("auto", "tf", "laser"),
 }
 places = st.sampled_from([(floor, room) for floor, (corners, _) in enumerate(FLOORS) for room in range(len(corners))])
-delays = st.sampled_from([0, 1, 3, 12])  # Ticks.
+delays = st.sampled_from([3, 0, 1, 12])  # Ticks.
+flags = st.booleans()
 
 
 @functools.cache
@@ -88,37 +89,38 @@ class AnyOrder(RuleBasedStateMachine):
         self.laser, self.has_odometry, self.wheels = "good", True, np.zeros(3)
         self.is_told = False  # It was given its pose, and nothing since has kept it from following the robot.
         self.good_stamps, self.result = set(), None
-        self.vouched_at = self.seen_at = -math.inf  # The ticks of the last good transform, and the last good scan.
+        self.vouched_at = -math.inf  # The tick at which a good scan last gave a transform.
         self.is_whole = False  # The sequence got to its end without a failure.
 
-    @initialize(place=places, told=st.booleans(), delay=delays)
+    @initialize(place=places, told=flags, delay=delays)
     def switch_on(self, place, told, delay):
         self.executor.delay = delay
         self.carry(place)
         self.send_map(0.1)
         if told:
             self.send_pose(exact=True, stamped=False)
-        self.pass_time(2)
+        self.pass_time(4)
 
-    @rule(ticks=st.sampled_from([1, 3, 10]), moving=st.booleans())
+    @rule(ticks=st.sampled_from([1, 3, 10]), moving=flags)
     def drive_or_park(self, ticks, moving):
         self.pass_time(ticks, moving)
 
-    @rule(place=places, map_first=st.booleans(), gap=st.integers(0, 1), exact=st.booleans(), stamped=st.booleans())
-    def take_the_lift(self, place, map_first, gap, exact, stamped):
+    @rule(place=places, map_first=flags, gap=st.integers(0, 1), exact=flags, stamped=flags, wait=st.integers(0, 2))
+    def take_the_lift(self, place, map_first, gap, exact, stamped, wait):
         self.now += TICK // 2  # The ride comes after the last scan.
         self.carry(place)
         sendings = [functools.partial(self.send_pose, exact, stamped), functools.partial(self.send_map, 0.1)]
         sendings.pop(map_first)()
         self.pass_time(gap)
         sendings.pop()()
+        self.pass_time(wait)
 
     @rule(resolution=st.sampled_from([0.1, 0.08]))
     def send_map(self, resolution):
         self.map = grid(self.floor, resolution)
         self.pipeline.add_map(messages.occupancy_grid(self.now, self.map.cells, resolution, self.map.origin).message)
 
-    @rule(exact=st.booleans(), stamped=st.booleans())
+    @rule(exact=flags, stamped=flags)
     def send_pose(self, exact, stamped):
         pose, variances = (self.truth, (0, 0, 0)) if exact else (self.truth + (0.2, -0.1, 0.2), (0.25, 0.25, 0.07))
         pose = pose + self.rng.normal(0, 1e-4, 3)  # The very same pose again would rightly count as a repeat.
@@ -150,7 +152,7 @@ class AnyOrder(RuleBasedStateMachine):
     def load_the_computer(self, delay):
         self.executor.delay = delay
 
-    @rule(search=st.booleans())
+    @rule(search=flags)
     def call_a_service(self, search):
         (self.pipeline.relocalize if search else self.pipeline.request_update)()
         self.is_told &= not search
@@ -194,10 +196,13 @@ class AnyOrder(RuleBasedStateMachine):
         self.is_whole = False
         for _ in range(ticks):
             self.now, self.ticks = self.now + TICK, self.ticks + 1
+            by_scans = self.settings.get("odom_source") == "laser"
+            # With neither input, it cannot know that it stands.
+            self.is_told &= self.laser == "good" or (self.has_odometry and not by_scans)
             if moving:
                 self.truth, self.wheels = compose(self.truth, STEP), compose(self.wheels, 1.01 * STEP)
-                by_scans = self.settings.get("odom_source") == "laser" and self.pipeline.maps.grid is None
-                self.is_told &= self.laser == "good" and self.has_odometry and not by_scans
+                has_map = self.pipeline.maps.grid is not None
+                self.is_told &= self.laser == "good" and self.has_odometry and (has_map or not by_scans)
             self.executor.tick()
             self.send_readings()
             for result in self.pipeline.process(self.now):
@@ -215,7 +220,6 @@ class AnyOrder(RuleBasedStateMachine):
         if self.laser == "good":
             ranges = world(self.floor).cast(self.truth[:2], self.truth[2] + ANGLES) + self.rng.normal(0, 0.01, 90)
             self.good_stamps.add(self.now)
-            self.seen_at = self.ticks
         else:
             ranges = np.full(0 if self.laser == "malformed" else len(ANGLES), BROKEN_SCANS[self.laser], float)
         fan = {"angle_min": ANGLES[0], "angle_increment": ANGLES[1] - ANGLES[0], "range_min": 0.1, "range_max": 8.0}

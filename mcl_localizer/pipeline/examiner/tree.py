@@ -101,7 +101,7 @@ class Tree:
             yield Finding(
                 "other_odometry",
                 f"{odom} -> {swinging[0]} leaps back and forth, as it does when two nodes publish it. Let only one: "
-                "with robot_localization, turn off the base driver's transform (enable_odom_tf, or publish_tf).",
+                "with robot_localization, turn off the driver's (enable_odom_tf in diff_drive_controller).",
             )
         if twice := sorted(child for child in robot | mounts if len(self._parents.get(child, ())) > 1):
             facts = "; ".join(f"{child!r} has the parents {' and '.join(self._parents[child])}" for child in twice)
