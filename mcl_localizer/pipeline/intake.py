@@ -68,7 +68,7 @@ class Intake:
                 result = self._use(waiting, placement)._replace(unprompted=True)
             else:
                 continue
-            self.safety.note(result, waiting.stamp if now is None else now)
+            self.safety.note(result, waiting.stamp if now is None else now, self._frames.source == "topic")
             self._examiner.add(waiting, placement, result, self._maps.laser)
             results.append(result)
         return results
@@ -150,6 +150,8 @@ class Intake:
             odom_to_base = frames.add_scan_odometry(stamp, odometry)
         if odom_to_base is None:
             self.obstacle = "odometry, which has stopped. Check its publisher"
+        elif frames.source == "topic" and self.safety.is_tf_frozen(stamp):
+            self.obstacle = "odometry on /tf, which has stopped while its topic goes on. Check its publisher"
         elif well_formed and estimator.is_blind and adapter.model == "laser":
             self.obstacle = f"a scan with echoes: {BLIND}. Check whether it is dead or covered"
         used = (_SILENCE if observation is None else observation) if well_formed else None

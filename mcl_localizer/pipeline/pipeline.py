@@ -55,6 +55,8 @@ class Pipeline:
         self._estimator.set_parameters(parameters)
         if (old.odom_frame_id, old.base_frame_id) != (parameters.odom_frame_id, parameters.base_frame_id):
             self._estimator.forget_odometry()
+        if (old.odom_frame_id, old.odom_source) != (parameters.odom_frame_id, parameters.odom_source):
+            self.safety.tf_stamp = None
         self.maps.follow(old, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps) -> None:
@@ -78,6 +80,9 @@ class Pipeline:
             self._fill_in(self._tags, message.transforms)
         self.frames.add_transforms(message, static)
         self.examiner.add_transforms(message, static)
+        for link in () if static else message.transforms:
+            if messages.frame_name(link.header.frame_id) == self.parameters.odom_frame_id:
+                self.safety.tf_stamp = messages.stamp_of(link)
 
     def add_odometry(self, message: Any) -> None:
         self.frames.add_odometry(message)

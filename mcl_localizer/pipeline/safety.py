@@ -21,16 +21,22 @@ class Safety:
         self._tracking = False
         self._vouched_at: int | None = None
         self._stamp: int | None = None
+        self.tf_stamp: int | None = None  # That of the odometry last heard on /tf.
 
     def restart(self) -> None:
         """Let nothing that came before vouch for the pose."""
         self._vouched_at = self._stamp = None
 
-    def note(self, result: Result, now: int) -> None:
+    def is_tf_frozen(self, stamp: int) -> bool:
+        """The odometry's topic can carry the pose on, but not the robot in TF, where Nav2 looks for it."""
+        return self.tf_stamp is not None and stamp - self.tf_stamp > FRESH_SECONDS * 1e9
+
+    def note(self, result: Result, now: int, on_topic: bool) -> None:
+        """`on_topic` says that the odometry came from its topic."""
         self._tracking = result.state is State.TRACKING
         if result.observation is None:
             return
-        if result.odom_to_base is None:  # The odometry has stopped, so map to odom is frozen.
+        if result.odom_to_base is None or (on_topic and self.is_tf_frozen(result.stamp)):  # The odometry has stopped.
             self._vouched_at = _LONG_AGO
         elif result.of_use and result.announce and result.stamp != self._stamp:  # A hung driver repeats itself.
             self._vouched_at, self._stamp = now, result.stamp

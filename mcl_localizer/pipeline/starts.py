@@ -85,6 +85,7 @@ class Starts:
         """Move a new pose on by the odometry since its stamp, and tie it to the dead reckoning, which never jumps."""
         if self.pending is not None and self._anchor is None:
             self._pose, self._anchor = self.pending.estimate.pose, localizer.odometry.copy()
+            self._heard = self._report.clock  # After a pause in the scans, the clock has leapt.
             if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
                 self._pose = se2.compose(self._pose, se2.between(then, odometry))
 

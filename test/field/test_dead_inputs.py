@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
-from support.trial import Trial, drawn_grid, edited, short_drive
+from support.trial import Trial, drawn_grid, edited, short_drive, without
 
 HALL = World(box(0, 0, 30, 20), [box(4, 0, 5, 0.7), box(0, 3, 0.9, 4)])
 
@@ -73,6 +73,13 @@ def test_odometry_that_stops_is_not_safe_within_2_s_and_back_by_itself(tolerance
     assert "odom" in trial.pipeline.waiting_for()
     late = unsafe_times(trial, [record for record in kept if record.time >= drive.stamp(3.9)])
     assert_halted_only(np.concatenate([early, late]), 2, 7)
+
+
+def test_odometry_that_stops_only_on_tf_is_not_safe_either():
+    drive, records = short_drive()
+    kept = [r for r in records if r.topic != "/tf" or not drive.stamp(2) < r.time < drive.stamp(7)]
+    assert_halted_only(unsafe_times(Trial(drive), kept), 2, 7)
+    assert unsafe_times(Trial(drive), without(records, "/tf")).max() < 0.5
 
 
 @pytest.mark.parametrize(

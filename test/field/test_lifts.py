@@ -43,6 +43,14 @@ def test_the_same_pose_on_the_next_floor_is_no_repeat():
     assert len(trial.said("Starting at")) == 3
 
 
+def test_a_pose_that_ends_a_pause_in_the_scans_is_still_taken_on_the_next_map():
+    drive = Drive(LOBBY, Route(START).park(8), [Laser(beams=120, rate=4)], odometry_rate=4)
+    records = [r for r in drive.records() if r.topic != "/scan" or not drive.stamp(0.5) < r.time < drive.stamp(7)]
+    pose = messages.initial_pose(drive.stamp(6.9), START, (0, 0, 0))
+    trial = Trial(drive, start=None, grid=drawn_grid(LOBBY))
+    assert len(trial.play(merged(records, pose, map_at(drive.stamp(7.4), LOBBY))).said("Starting at")) == 2
+
+
 def test_an_old_pose_is_not_taken_again_on_a_new_map():
     drive = Drive(LOBBY, Route(START).park(8), [Laser(beams=120, rate=4)], odometry_rate=4)
     trial = Trial(drive, grid=drawn_grid(LOBBY)).play(merged(drive.records(), map_at(drive.stamp(6), LOBBY)))
