@@ -11,7 +11,7 @@ from rosbags.typesys import Stores, get_typestore
 
 from benchmark.runs import Run, load
 from benchmark.yardstick import in_yardsticks, median_ms, yardstick_ms
-from mcl_localizer.core.places import Places
+from mcl_localizer.core.posterior.places import Places
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.offline.records import CLOUD, SCAN, TRANSFORMS, is_static
 from mcl_localizer.offline.simulator import Drive, Lidar, Route, office

@@ -6,9 +6,9 @@ mcl_localizer:
     # `mcl_localizer calibrate` measures it from a bag.
     alpha_matrix: [
       # for each: metre forward, metre left, radian turned
-      0.02, 0.002, 0.005,  # forward
-      0.002, 0.02, 0.005,  # left
-      0.01, 0.01, 0.02     # turn
+      0.005, 0.001, 0.001,  # forward
+      0.001, 0.005, 0.001,  # left
+      0.003, 0.003, 0.005   # turn
     ]
 
     # Added to every particle's weight. Larger keeps weak particles alive, and makes each scan count for less.

@@ -6,8 +6,16 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
+
+SAME_PLACE = 0.5  # Metres, and radians, within which a pose is right.
+SPACING = 0.25  # Metres, or radians, after which a laser's view is worth a new look.
+BEYOND_DOUBT = 0.99
+BREAK = 0.003  # At this probability of a carry, what was seen before may be of somewhere else.
 
 
 @dataclass(slots=True)
@@ -27,11 +35,30 @@ class Reading:
         self.is_scan = self.sensor.pins(self.observation)
 
 
-class Motion(NamedTuple):
-    """The step that the robot made, by all that it can tell without the map."""
+class Step(NamedTuple):
+    """A move (forward, left, turn) and its covariance, in the robot's frame at its start."""
 
-    step: Array
-    covariance: Array  # In the robot's frame.
-    carried: float  # The probability that it was carried off instead.
+    move: Array
+    noise: Array
+
+    def then(self, other: Step) -> Step:
+        return Step(*gaussian.predict_one(*self, *other))
+
+
+STILL = Step(np.zeros(3), np.zeros((3, 3)))
+
+
+class Motion(NamedTuple):
+    """How the robot moved since the reading before, by all that it can tell without the map."""
+
+    wheels: Step
+    scans: Step
+    step: Step  # Whichever of the two has been the more reliable of late.
+    end: Array  # Where those steps have led. This frame never jumps.
+    carried: float  # The probability that the robot was carried off instead.
     watched: bool  # A scan came lately, so the next one would show a carry.
-    end: Array  # Where the steps so far have led. This frame never jumps.
+    inliers: float = 0.0  # The surfels on which the scans' step rests.
+
+    @property
+    def broken(self) -> bool:
+        return self.carried > BREAK

@@ -108,7 +108,7 @@ class _Motion(Settings):
         choices=("matrix", "differential", "omni"),
     )
     alpha_matrix: tuple[float, ...] = setting(
-        (0.02, 0.002, 0.005, 0.002, 0.02, 0.005, 0.01, 0.01, 0.02),
+        (0.005, 0.001, 0.001, 0.001, 0.005, 0.001, 0.003, 0.003, 0.005),
         "Variance of (forward, left, turn), by rows, for each metre forward, metre left and radian turned.",
         _ALPHA,
         lengths=(9,),
@@ -120,8 +120,13 @@ class _Motion(Settings):
     alpha5: float = setting(0.2, "Omni: variance across the direction of travel per squared translation.", _ALPHA)
     scan_odometry: bool = setting(
         True,
-        "Correct the odometry by matching each scan to the ones before it. If false, scans only show whether the "
-        "robot was carried or its odometry jumped.",
+        "Follow a second track, by matching each scan to the ones before it. If false, the filter alone gives the "
+        "pose, and that matching only shows whether the robot was carried or its odometry jumped.",
+    )
+    learn_odometry: bool = setting(
+        True,
+        "Learn the wheels' scale and veer, and rescale the alphas' standard deviations by 0.1 to 4 times. If false, "
+        "the odometry and the alphas are taken as they are.",
     )
     update_min_d: float = setting(0.25, "Metres of travel that cause a filter update.", (0, 1e3))
     update_min_a: float = setting(0.2, "Radians of turning that cause a filter update.", (0, 1e3))

@@ -60,7 +60,10 @@ class Estimator:
     def set_parameters(self, parameters: Parameters) -> None:
         self._parameters = self._filter.settings = parameters
         self._localizer.configure(
-            models.motion_model(parameters), parameters.recovery_enabled, parameters.scan_odometry
+            models.motion_model(parameters),
+            parameters.recovery_enabled,
+            parameters.scan_odometry,
+            parameters.learn_odometry,
         )
 
     def expect_area(self) -> None:
@@ -74,6 +77,7 @@ class Estimator:
 
     def request_update(self) -> None:
         self._updated_at.clear()
+        self._localizer.look_again()
 
     def start(self, start: Start) -> None:
         """Start from a pose at the next observation."""
@@ -96,8 +100,9 @@ class Estimator:
         self.request_update()
 
     def forget_odometry(self) -> None:
-        """Take the next observation as made where the last one was."""
+        """Take the next observation as made where the last one was, and forget what was learnt from the old ones."""
         self._last = None
+        self._localizer.reset()
 
     def change_odometry(self, odometry_at: OdometryAt | None) -> None:
         """Go on with odometry that need not share the old one's origin. `odometry_at` gives its past, if it has one."""

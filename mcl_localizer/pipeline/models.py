@@ -16,7 +16,7 @@ from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.motion.omni import OmniMotion
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.laser.beam import BeamModel
-from mcl_localizer.core.sensors.laser.field import ClassicField, LikelihoodField
+from mcl_localizer.core.sensors.laser.field import ClassicField, GentleField, LikelihoodField
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.settings import CeilingSettings, LandmarkSettings, LaserSettings, Settings, SonarSettings
 from mcl_localizer.parameters import Parameters
@@ -55,7 +55,10 @@ def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSetting
     """Return all that a laser model depends on, besides the map."""
     settings = _part(LaserSettings, parameters)
     skipping = settings.do_beamskip and parameters.laser_model_type == "likelihood_field_prob"
-    return _LASER_MODELS[parameters.laser_model_type], replace(settings, do_beamskip=skipping)
+    model = _LASER_MODELS[parameters.laser_model_type]
+    if model is LikelihoodField and parameters.filter_type == "particle":  # The grid has to find the robot by itself.
+        model = GentleField
+    return model, replace(settings, do_beamskip=skipping)
 
 
 def laser_model(grid: Grid, parameters: Parameters) -> LaserModel:

@@ -16,16 +16,17 @@ from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.maps.features import Ceiling, FeatureMaps, Landmarks
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
+from mcl_localizer.core.motion.known import KnownNoise
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.odometry import local_map
-from mcl_localizer.core.odometry.wheels import Wheels
-from mcl_localizer.core.places import FIRST_GUESS, Past, Places, best_gain
+from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, best_gain
+from mcl_localizer.core.posterior.views import View
 from mcl_localizer.core.reading import Reading
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces
+from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces, steady
 from mcl_localizer.core.sensors.silence import Silence
-from mcl_localizer.core.views import View
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline import models
 
@@ -43,6 +44,7 @@ def warm_up(*variants: Parameters) -> None:
     for parameters in variants:
         _localize(parameters)
         _match(parameters)
+        _align(parameters)
         _use_other_sensors(parameters)
 
 
@@ -84,18 +86,22 @@ def _weigh_places(parameters: Parameters) -> None:
 
 
 def _filter(parameters: Parameters) -> None:
-    belief, motion = _belief(parameters), models.motion_model(parameters)
+    belief, motion = _belief(parameters), KnownNoise(_START.covariance)
     belief.start([_START])
     belief.update(motion, np.ones(3) / 10, models.laser_model(_room(), parameters), _scan())
 
 
 def _align(parameters: Parameters) -> None:
-    models.laser_model(_room(), parameters).align(np.array([_START.pose]), np.array([_START.covariance]), _scan())
+    laser = models.laser_model(_room(), parameters)
+    laser.align(np.array([_START.pose]), np.array([_START.covariance]), _scan())
+    laser.compare(_START.pose, _START.pose, _scan())
+    gaussian.sandwich(gaussian.rotation(0.0), _START.covariance)
+    spread_over(_scan().points, 1)
+    gaussian.mahalanobis(_START.pose, _START.pose, _START.covariance)
 
 
 def _match(parameters: Parameters) -> None:
     surfels = _scan().surfels
-    Wheels(lambda finding: None).learn(np.zeros(3), _START, _START, models.motion_model(parameters))
     local_map.match_pair(surfels, surfels, np.zeros(3))
 
 
@@ -112,6 +118,7 @@ def _localize(parameters: Parameters) -> None:
 
 
 def _use_other_sensors(parameters: Parameters) -> None:
+    steady(np.ones((3, 1), np.float32), np.zeros(1), np.zeros((3, 3, 4), np.float32), 0.0, 1.0)
     if parameters.cloud_topic:
         nearest_surfaces(np.ones((3, 1), np.float32), np.empty(0), np.eye(3, dtype=np.float32), (0.0, 1.0, 0.0, 1.0))
     for model, observation in _other_sensors(_room(), parameters):

@@ -63,11 +63,3 @@ def test_prediction_matches_sampling():
     poses, covariances = gaussian.predict(pose[None], before[None], step, noise)
     assert between(pose, poses[0]) == pytest.approx(step)
     assert covariances[0] == pytest.approx(np.cov(moved.T), abs=2e-4)
-
-
-@given(st.integers(0, 1000))
-def test_the_weighted_mean_of_two_poses_lies_nearer_the_surer_one_and_turns_the_short_way(seed):
-    first, second = np.random.default_rng(seed).uniform(-math.pi, math.pi, (2, 3))
-    mean = gaussian.toward(first, np.eye(3), second, 3 * np.eye(3))
-    assert np.allclose(separation(mean, first), np.array(separation(second, first)) / 4)
-    assert np.allclose(separation(mean, second), np.array(separation(second, first)) * 3 / 4)

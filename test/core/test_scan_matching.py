@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mcl_localizer.core.numerics import gaussian, se2
-from mcl_localizer.core.odometry.scan_odometry import Guess, ScanOdometry
+from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
+from mcl_localizer.core.reading import Step
 from mcl_localizer.core.sensors.laser.scan import Scan
 
 ANGLES = np.linspace(-math.pi, math.pi, 360, endpoint=False)
@@ -33,10 +34,10 @@ def scan_in_box(pose, half_length=4.0, half_width=2.5):
 
 def matched(first, second, guess):
     odometry = ScanOdometry()
-    odometry.match(Guess(np.zeros(3), NOISE), first.surfels, 0)
-    odometry.add_key(first.surfels, 0, np.ones(first.surfels.shape[1], np.float32))
-    odometry.match(Guess(np.zeros(3), NOISE), first.surfels, 0)
-    return odometry.match(Guess(guess, NOISE), second.surfels, 0)
+    odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
+    odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
+    (move, noise), carried, _ = odometry.match(second.surfels, 0, Step(guess, NOISE))
+    return move, noise, carried
 
 
 @settings(max_examples=30)

@@ -9,11 +9,8 @@ from hypothesis import strategies as st
 
 from mcl_localizer.core.maps.features import Ceiling
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
-from mcl_localizer.core.motion.matrix import MatrixMotion
-from mcl_localizer.core.motion.widened import WidenedMotion
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
-from mcl_localizer.core.odometry.wheels import Wheels
+from mcl_localizer.core.numerics.gaussian import isotropic
 from mcl_localizer.core.sensors.ceiling import CeilingModel, Trail
 from mcl_localizer.core.sensors.landmarks import LandmarkModel, Sightings
 from mcl_localizer.core.sensors.sonar import Echo, SonarModel
@@ -78,15 +75,3 @@ def test_the_ceiling_model_knows_no_unit_and_honours_the_origin():
     assert logs[0] > logs[1:].max() + 0.5
     assert model.log_likelihood(poses, trail._replace(values=900 * trail.values)) == pytest.approx(logs, abs=1e-4)
     assert np.isfinite(model.log_likelihood(poses, trail._replace(values=0 * trail.values))).all()
-
-
-@pytest.mark.parametrize(("drift", "widened"), [(0.0, False), (0.04, True)])
-def test_motion_noise_widens_for_drift_but_not_for_jitter(drift, widened):
-    model, step = MatrixMotion(np.full(9, 0.01)), np.array([0.1, 0.0, 0.0])
-    wheels, here = Wheels(lambda finding: None), Estimate(np.zeros(3), isotropic(0.02, 0.01))
-    for number in range(200):
-        wheels.learn(step, here, here._replace(pose=step + (0.0, 0.0, drift + 0.04 * (-1) ** number)), model)
-    wide = WidenedMotion(model, step, wheels.covariance(step))
-    assert (wide.covariance(step)[2, 2] > 4 * model.covariance(step)[2, 2]) == widened
-    drawn = wide.sample(np.zeros((4000, 3)), step, np.random.default_rng(0))
-    assert drawn[:, 2].var() == pytest.approx(wide.covariance(step)[2, 2], rel=0.1)

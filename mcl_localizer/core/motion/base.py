@@ -54,9 +54,10 @@ def check_alphas(name: str, values: PoseLike, count: int) -> Array:
 def _move(poses: Array, step: Array, root: Array, noise: Array) -> Array:
     moved = np.empty_like(poses)
     forward, left, turn = step[0], step[1], step[2]
-    xx, xy, yx, yy, spin = root[0, 0], root[0, 1], root[1, 0], root[1, 1], root[2, 2]
+    xx, xy, yx, yy = root[0, 0], root[0, 1], root[1, 0], root[1, 1]
+    tx, ty, spin = root[2, 0], root[2, 1], root[2, 2]
     for i in range(poses.shape[1]):
-        moved[2, i] = wrapped(poses[2, i] + turn + spin * noise[2, i])
+        moved[2, i] = wrapped(poses[2, i] + turn + tx * noise[0, i] + ty * noise[1, i] + spin * noise[2, i])
     x, y, yaw, first, second, new_x, new_y = poses[0], poses[1], poses[2], noise[0], noise[1], moved[0], moved[1]
     for i in range(len(x)):
         sin, cos = sincos(float32(wrapped(yaw[i])))

@@ -86,20 +86,23 @@ def predict(poses: Array, covariances: Array, step: Array, noise: Array) -> tupl
 
 @kernel
 def discount_weakest(system: Array, fake: float) -> None:
-    """Take `fake` information out of the weakest direction of position, where noise would pass for knowledge.
+    """Take `fake` information out of the weakest way of moving, where noise would pass for knowledge.
 
-    `system` has three rows of information about x, y and yaw, and the gradient as a fourth.
+    That is along a corridor, or round a round hall. `system` has three rows of information about x, y and yaw, and the
+    gradient as a fourth.
     """
-    xx, xy, yy = system[0, 0], system[0, 1], system[1, 1]
+    turn_x, turn_y = system[0, 2] / (system[2, 2] + 1e-12), system[1, 2] / (system[2, 2] + 1e-12)
+    xx, xy = system[0, 0] - turn_x * system[0, 2], system[0, 1] - turn_x * system[1, 2]
+    yy = system[1, 1] - turn_y * system[1, 2]
     weak = (xx + yy) / 2 - math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
     x, y = (xy, weak - xx) if xx > yy else (weak - yy, xy)
     if not x * x + y * y > 0:
         x = 1.0
     removed = min(fake / max(weak, 1e-12), 1.0) / (x * x + y * y)
-    for row in range(4):
-        along = removed * (x * system[row, 0] + y * system[row, 1])
-        system[row, 0], system[row, 1] = system[row, 0] - along * x, system[row, 1] - along * y
-    system[0, 2], system[1, 2] = system[2, 0], system[2, 1]
+    along = removed * (x * system[3, 0] + y * system[3, 1] - (turn_x * x + turn_y * y) * system[3, 2])
+    system[3, 0], system[3, 1] = system[3, 0] - along * x, system[3, 1] - along * y
+    system[0, 0], system[1, 1] = system[0, 0] - removed * weak * x * x, system[1, 1] - removed * weak * y * y
+    system[0, 1] = system[1, 0] = system[0, 1] - removed * weak * x * y
 
 
 @kernel
@@ -114,6 +117,21 @@ def gap(first: Array, second: Array) -> float:
     """Return the metres or the radians between two poses, whichever is more."""
     metres = math.sqrt((first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2)
     return max(metres, abs(wrapped(first[2] - second[2])))
+
+
+@kernel
+def mahalanobis(pose: Array, centre: Array, covariance: Array) -> float:
+    """Return the squared distance of a pose from a centre, in standard deviations."""
+    offset, inverse, total = (
+        (pose[0] - centre[0], pose[1] - centre[1], wrapped(pose[2] - centre[2])),
+        np.empty((3, 3)),
+        0.0,
+    )
+    invert_into(covariance, inverse)
+    for i in range(3):
+        for j in range(3):
+            total += offset[i] * inverse[i, j] * offset[j]
+    return total
 
 
 def size(step: Array) -> float:
@@ -133,15 +151,6 @@ def as_wide_as(covariance: Array, other: Array) -> Array:
     variances, axes = np.linalg.eigh(other[:2, :2])
     axis = np.append(axes[:, 1], 0.0)
     return covariance + max(variances[1] - axis @ covariance @ axis, 0.0) * np.outer(axis, axis)
-
-
-def toward(pose: Array, covariance: Array, other: Array, other_covariance: Array) -> Array:
-    """Return the mean of two poses, each weighted by the variance of the other's position."""
-    mine = covariance[0, 0] + covariance[1, 1]
-    gain = mine / (mine + other_covariance[0, 0] + other_covariance[1, 1])
-    (x, y, yaw), (dx, dy, turn) = pose.tolist(), (other - pose).tolist()
-    yaw += gain * math.remainder(turn, math.tau)
-    return np.array((x + gain * dx, y + gain * dy, math.remainder(yaw, math.tau)))
 
 
 @kernel

@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from mcl_localizer.core.numerics.processor import check_processor
 from mcl_localizer.errors import LocalizerError
 
 try:
@@ -24,6 +25,7 @@ except Exception as error:  # An old `coverage` makes it raise AttributeError.
         f'with: pip install --upgrade numba "coverage>=7.6.1" "numpy=={np.__version__}". '
         "Ubuntu 24.04 and later also need --user --break-system-packages."
     ) from error
+check_processor()
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 Guard = Callable[[str], contextlib.AbstractContextManager[object]]

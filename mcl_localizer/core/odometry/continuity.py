@@ -10,33 +10,24 @@ from mcl_localizer.core.numerics.se2 import Array
 _BREAK = 11.0  # A fall by this many times the usual change is as likely a carry as its depth allows.
 _STEADIEST = 0.015  # The least change that is expected, as a share.
 _UNSEEN = 12.0  # The log odds against a carry that the scan does not show, in a bare corridor.
-_FADING = 0.998  # For each scan. What is put down beside a parked robot is accepted in the end.
-_OVERLAP = 1.0  # Metres, or radians, between two scans. Beyond, they need have nothing in common.
+OVERLAP = 1.0  # Metres, or radians, between two scans. Beyond, they need have nothing in common.
 
 
 class Continuity:
     """What is usual for one laser."""
 
     def __init__(self) -> None:
-        self.support = 0.0  # The share of a scan that static surfaces explain, each by its say.
-        self._share, self._change = 0.0, 2 * _STEADIEST
-        self._parked_support = 0.0
+        self.inlier_ratio, self._change = 0.0, 2 * _STEADIEST
         self._pose: Array | None = None
 
-    def expected(self, parked: bool) -> float:
-        """Return the support that the next scan should have. A parked robot's view has no cause to fade away."""
-        self._parked_support = max(self.support, _FADING * self._parked_support * parked)
-        return self._parked_support
-
-    def carried(self, pose: Array, share: float, support: float, details: float, count: int) -> float:
-        """Return the probability of a carry, if this `share` of `count` surfels is explained, with these `details`."""
-        usual, last, self._pose = self._share, self._pose, pose
-        rate = 0.3 if usual else 1.0
-        self._share, self.support = usual + rate * (share - usual), self.support + rate * (support - self.support)
-        if not usual or last is None or gaussian.gap(last, pose) > _OVERLAP:
+    def carried(self, pose: Array, inlier_ratio: float, details: float, count: int) -> float:
+        """Return the probability of a carry, after a match of `count` surfels whose inliers have these `details`."""
+        usual, last, self._pose = self.inlier_ratio, self._pose, pose
+        self.inlier_ratio += (0.3 if usual else 1.0) * (inlier_ratio - usual)
+        if not usual or last is None or gaussian.gap(last, pose) > OVERLAP:
             return math.exp(-_UNSEEN)
-        fall, turn = max(1 - share / usual, 0.0), abs(math.remainder(pose[2] - last[2], math.tau))
+        fall, turn = max(1 - inlier_ratio / usual, 0.0), abs(math.remainder(pose[2] - last[2], math.tau))
         surprise = min(fall / max(self._change, _STEADIEST, 1.5 / count, turn / 3) / _BREAK, 1.0)
-        self._change += 0.1 * (min(abs(1 - share / usual), 10 * _STEADIEST) - self._change)
+        self._change += 0.1 * (min(abs(1 - inlier_ratio / usual), 10 * _STEADIEST) - self._change)
         # To go unnoticed, a carry would have to end where every detail looks the same. And most leave nothing alike.
         return min(math.exp(-(_UNSEEN + details) * (1 - surprise)), 0.9 * fall**3 + math.exp(-_UNSEEN))

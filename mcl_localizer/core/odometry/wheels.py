@@ -1,13 +1,8 @@
-"""Learns how far the robot really goes for each metre of odometry, and how noisy its wheels really are.
-
-Scans mend both in a room. Along a bare corridor the errors add up, and the covariance must know how fast.
-"""
+"""The wheels' step and its noise. The motion model says where the noise starts, and the map mends both."""
 
 from __future__ import annotations
 
 import math
-from collections import deque
-from statistics import median
 
 import numpy as np
 
@@ -17,62 +12,88 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import wrapped
+from mcl_localizer.core.reading import SPACING, STILL, Reading, Step
 
-_STRETCH = 1.0  # Metres and radians over which errors are summed: jitter then cancels, and drift does not.
-_MEMORY = 60  # Stretches.
-_WIDEST_SCALE = 0.2
-# Deviations of forward, left and turn after a metre or radian: of wheels not seen yet, and of the best. Errors that
-# persist add up faster than one stretch shows.
-_FIRST_NOISE, _LEAST_NOISE = np.array([0.07, 0.03, 0.04]), np.array([0.025, 0.015, 0.015])
-_MEASURED = 0.1  # Metres. A stretch over which the pose was less sure than this was not truly measured.
-_TYPICAL_STRETCH = np.array([0.7, 0.0, 0.3])
+_STRETCH = 1.0  # Metres or radians over which an error is measured: jitter then cancels, and drift does not.
+_MEMORY = 20  # Stretches.
+_BIASES = np.array([0.05, 0.05, 0.02])  # How large each usually is. None may exceed four times as much.
+_BOUNDS = 0.1**2, 4.0**2  # Of the factors on the variances.
+_LEAST = np.array([0.03, 0.0, 0.02]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
+_MARGIN = 1.5  # On the errors that were measured. Those that persist add up faster than one stretch shows.
+_PINNED = 0.1  # Metres of doubt within which the map has measured the pose.
+_FIRST = 1.0
+_DOUBT = 1.0
+_CLIP = 4
 
 
 class Wheels:
-    def __init__(self, report: Report) -> None:
-        self._report = report
-        self._noise, self._scales = np.diag(_FIRST_NOISE**2), np.ones(3)
-        self._ratios = deque([1.0], maxlen=_MEMORY)
-        self._sums, self._stretches = np.zeros(7), 0
+    def __init__(self, model: MotionModel, report: Report) -> None:
+        self._model, self._learning, self._report = model, True, report
+        self.reset()
 
-    def correct(self, step: Array) -> Array:
-        return step * self._scales
+    def configure(self, model: MotionModel, learning: bool) -> None:
+        """What was learnt holds only for the noise that it was learnt with."""
+        changed = not np.array_equal(model.covariance(np.ones(3)), self._model.covariance(np.ones(3)))
+        self._model, self._learning = model, learning
+        if changed or not learning:
+            self.reset()
 
-    def covariance(self, step: Array) -> Array:
-        forward, left, turn = step.tolist()
-        return self._noise * (math.hypot(forward, left) + abs(turn))
+    def reset(self) -> None:
+        """Forget what was learnt."""
+        # The shares by which distances and turns fall short, and the radians of veering for each metre.
+        self._biases, self._covariance = np.zeros(3), np.diag(_BIASES**2)
+        self._factors, self._stretches = np.ones(2) * _FIRST**2, 0  # On the variances of position and heading.
+        self._start: Estimate | None = None
+        self._since = STILL
 
-    def learn(self, step: Array, before: Estimate, after: Estimate, claimed: MotionModel) -> None:
-        """Take a corrected step, and where the map put the robot at each end of it."""
-        if _add(self._sums, step, before.pose, after.pose, after.covariance) < _STRETCH:
+    def step(self, move: Array) -> Step:
+        """Return a move that the wheels have reported, as the robot probably made it."""
+        if (size := gaussian.size(move)) < 1e-6:
+            return STILL
+        # AMCL's variances grow with the square of a step, so they are taken at its usual size.
+        noise = self._model.covariance(move * (SPACING / size))
+        return Step(*_corrected(move, noise, self._biases, self._factors, size / SPACING))
+
+    def learn(self, reading: Reading, step: Step, pose: Estimate | None) -> None:
+        """Take the last step, and where the map put the robot after it. `pose` is None if that is in doubt."""
+        if pose is None or not self._learning or reading.step is None or not reading.plausible:
+            self._start = None
             return
-        error, (length, forward, made, doubt) = self._sums[:3], self._sums[3:]
-        self._sums, self._stretches = np.zeros(7), self._stretches + 1
-        old = self._noise.diagonal()
-        variances = np.minimum(error**2 / length, 25 * old)
-        if doubt > _MEASURED**2:  # With nothing to go by, the pose follows the wheels, and they would seem perfect.
-            variances = np.maximum(variances, old)
-        elif forward > _STRETCH / 2:
-            self._ratios.append(self._scales[0] * made / forward)
-            self._scales[:2] = min(max(median(self._ratios), 1 - _WIDEST_SCALE), 1 + _WIDEST_SCALE)
-        rate = 1 / min(self._stretches + 0.5, _MEMORY / 3)
-        self._noise = np.diag(np.maximum(old + rate * (variances - old), _LEAST_NOISE**2))
-        expected = np.maximum(claimed.covariance(_TYPICAL_STRETCH).diagonal(), _LEAST_NOISE**2)
-        if self._stretches > 3 and (self._noise.diagonal() > 4 * expected).any():
-            message = "The odometry is worse than its noise parameters claim. Tracking allows for that."
+        self._since = self._since.then(step)
+        size = math.inf if self._start is None else gaussian.size(self._since.move)
+        if size > _STRETCH and gaussian.widest(pose.covariance) < _PINNED**2:
+            if self._start is not None and size < 3 * _STRETCH:
+                self._measure(self._start, pose)
+            self._start, self._since = pose, STILL
+
+    def _measure(self, start: Estimate, end: Estimate) -> None:
+        claimed, noise = self._since
+        error = gaussian.offsets(gaussian.between(start.pose, end.pose), claimed)
+        doubt = gaussian.sandwich(gaussian.rotation(-start.pose[2]), start.covariance + end.covariance)
+
+        # A Kalman filter for the biases, in which an outlier counts for little.
+        slopes = np.array([[claimed[0], 0, 0], [claimed[1], 0, 0], [0, claimed[2], claimed[0]]])
+        self._covariance += np.diag(_BIASES / _MEMORY) ** 2
+        spread = slopes @ self._covariance @ slopes.T + noise + doubt + np.outer(error, error)
+        gain = np.linalg.solve(spread, slopes @ self._covariance).T
+        self._biases = np.clip(self._biases + gain @ error, -4 * _BIASES, 4 * _BIASES)
+        self._covariance -= gain @ slopes @ self._covariance
+
+        # Where the map says little, the pose follows the wheels, and they would seem perfect.
+        seen = _MARGIN**2 * error**2 + _DOUBT * doubt.diagonal() + _LEAST
+        expected = noise.diagonal() + 1e-12
+        surprise = np.clip([seen[:2].sum() / expected[:2].sum(), seen[2] / expected[2]], 1 / _CLIP, _CLIP)
+        self._stretches += 1
+        self._factors = np.clip(self._factors * surprise ** (1 / min(1 + self._stretches / 2, _MEMORY)), *_BOUNDS)
+        if self._factors.max() > _BOUNDS[1] / 2:
+            message = "The odometry is worse than its noise parameters claim. Tracking allows for part of that."
             self._report(Finding("odometry_noise", message + " `mcl_localizer calibrate` fits better values."))
 
 
 @kernel
-def _add(sums: Array, step: Array, before: Array, after: Array, covariance: Array) -> float:
-    """Add up the three errors, the length, the way forward by wheels and by map, and the greatest variance."""
-    made = gaussian.between(before, after)
-    sums[0] += made[0] - step[0]
-    sums[1] += made[1] - step[1]
-    sums[2] += wrapped(made[2] - step[2])
-    sums[3] += math.sqrt(step[0] ** 2 + step[1] ** 2) + abs(step[2])
-    sums[4] += abs(step[0])
-    sums[5] += made[0] if step[0] >= 0 else -made[0]
-    sums[6] = max(sums[6], covariance[0, 0] + covariance[1, 1])
-    return sums[3]
+def _corrected(move: Array, noise: Array, biases: Array, factors: Array, share: float) -> tuple[Array, Array]:
+    rescaled, scale = np.empty((3, 3)), 1 + biases[0]
+    for i in range(3):
+        for j in range(3):
+            rescaled[i, j] = noise[i, j] * share * math.sqrt(factors[i // 2] * factors[j // 2])
+    return np.array((move[0] * scale, move[1] * scale, move[2] * (1 + biases[1]) + move[0] * biases[2])), rescaled

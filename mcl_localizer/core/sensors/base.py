@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 
 Observation = TypeVar("Observation")
@@ -44,6 +45,20 @@ class SensorModel(ABC, Generic[Observation]):
     def align(self, poses: Array, covariances: Array, observation: Observation) -> Alignment | None:
         """Refine each pose, with its covariance as the prior, and rate the result. None: this says nothing of fit."""
         return None
+
+    def refine(self, prior: Estimate, observation: Observation, conflict: float = 1.0) -> Estimate:
+        """Private: `align` for one pose."""
+        aligned = self.align(prior.pose[np.newaxis], prior.covariance[np.newaxis], observation)
+        return prior if aligned is None else Estimate(aligned.poses[0], aligned.covariances[0], prior.share)
+
+    def rate(self, place: Estimate, observation: Observation) -> tuple[float, float] | None:
+        """Private: the fit and the conflict at one pose."""
+        aligned = self.align(place.pose[np.newaxis], place.covariance[np.newaxis], observation)
+        return None if aligned is None else (float(aligned.fit[0]), float(aligned.conflict[0]))
+
+    def compare(self, first: Array, second: Array, observation: Observation) -> float:
+        """Private: the log odds that one observation gives the second pose against the first."""
+        return 0.0
 
     def agreement(
         self, poses: Array, covariances: Array, observation: Observation

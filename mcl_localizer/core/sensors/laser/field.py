@@ -17,6 +17,8 @@ from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
 
 _BLOCK = 256  # Particles whose working arrays stay in the first-level cache.
 _TYPICAL_RANGE = 20.0  # Metres over which a random reading is spread. A laser's own limit would change the sharpness.
+_COSTLIEST = 65535  # In the table's units.
+_HALF_A_SCAN, _EXPLAINED = 60, 0.8  # Surfels that count half, and the share of them that must be hits to count in full.
 
 
 class ClassicField(LaserModel):
@@ -39,23 +41,25 @@ class LikelihoodField(LaserModel):
     Neighbouring beams share their errors, so the plain product would be far too sure.
     """
 
+    _range = _TYPICAL_RANGE
+
     def _prepare(self) -> None:
         settings = self._settings
         distances = np.minimum(self._walls.levels(), settings.laser_likelihood_max_dist)
-        mixture = (
-            settings.z_hit * np.exp(-0.5 * (distances / settings.sigma_hit) ** 2) + settings.z_rand / _TYPICAL_RANGE
-        )
+        mixture = settings.z_hit * np.exp(-0.5 * (distances / settings.sigma_hit) ** 2) + settings.z_rand / self._range
         costs = np.log(mixture[0]) - np.log(np.maximum(mixture, 1e-12 * mixture[0]))
-        self._unit = max(float(costs[-1]), 1e-9) / 65535
+        self._unit = max(float(costs[-1]), 1e-9) / _COSTLIEST
         self._costs = self._walls.look_up_table(np.rint(costs / self._unit).astype(np.uint16))
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        settings = self._settings
-        points = spread_over(observation.points, settings.max_beams)
-        if settings.do_beamskip:
+        costs, beams = self._sum_costs(poses, observation.points)
+        return temper(costs, -self._unit, beams, self._settings.independent_beams, self._settings.w_min)
+
+    def _sum_costs(self, poses: Array, points: Array) -> tuple[Array, int]:
+        points = spread_over(points, self._settings.max_beams)
+        if self._settings.do_beamskip:
             points = self._agreed(poses, points)
-        costs = sum_costs(self._costs, self._walls.frame, poses, points, settings.threads)
-        return temper(costs, -self._unit, len(points), settings.independent_beams, settings.w_min)
+        return sum_costs(self._costs, self._walls.frame, poses, points, self._settings.threads), len(points)
 
     def _agreed(self, poses: Array, points: Array) -> Array:
         """Once the particles have converged, leave out beams that few of them can explain."""
@@ -68,6 +72,23 @@ class LikelihoodField(LaserModel):
         kept = _share_near(self._walls.squared, self._walls.frame, sample, points, near) > settings.beam_skip_threshold
         # If nearly every beam disagrees, it is the particles that are wrong.
         return points[kept] if np.count_nonzero(~kept) < settings.beam_skip_error_threshold * len(points) else points
+
+
+class GentleField(LikelihoodField):
+    """The likelihood field for a filter that only has to follow the robot, since a search finds it.
+
+    A stale map offers chance fits everywhere, and a sharp model follows them. So a miss costs little, a scan counts by
+    how much surface it shows, and it counts for less where even the best particle leaves much of it unexplained.
+    """
+
+    _range = 1.0
+
+    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
+        settings, surfels = self._settings, observation.surfels.shape[1]
+        costs, beams = self._sum_costs(poses, observation.surfels[:2].T)
+        explained = 1 - float(costs.min()) / (_COSTLIEST * max(beams, 1))
+        share = min(explained / _EXPLAINED, 1.0) ** 3 * surfels / (surfels + _HALF_A_SCAN)
+        return temper(costs, -self._unit, beams, share * settings.independent_beams, settings.w_min)
 
 
 def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min: float) -> Array:

@@ -44,9 +44,18 @@ class LaserModel(SensorModel[Scan]):
             return None
         return refinement.align(self._walls, poses, covariances, observation, conflict)
 
-    def refine(self, estimate: Estimate, scan: Scan, conflict: float) -> Estimate:
-        """Private: `align` for one pose, without the cost of rating it."""
-        return refinement.refine(self._walls, estimate, scan, conflict)
+    def refine(self, prior: Estimate, observation: Scan, conflict: float = 1.0) -> Estimate:
+        return refinement.refine(self._walls, prior, observation, conflict) if self.pins(observation) else prior
+
+    def rate(self, place: Estimate, observation: Scan) -> tuple[float, float] | None:
+        if not self.pins(observation):
+            return None
+        beams = np.ascontiguousarray(observation.features[:, observation.surfels.shape[1] :])
+        (fit,), (conflict,), _ = rating.rate(self._walls, beams, observation.origin, place.pose[np.newaxis]).tolist()
+        return fit, conflict
+
+    def compare(self, first: Array, second: Array, observation: Scan) -> float:
+        return rating.compare(self._walls, observation.surfels, observation.origin, np.array([first, second]))
 
     def agreement(self, poses: Array, covariances: Array, observation: Scan) -> tuple[Array, Array, Array]:
         return refinement.agreement(self._walls, poses, covariances, observation.surfels, observation.origin)
@@ -56,10 +65,6 @@ class LaserModel(SensorModel[Scan]):
 
     def pins(self, observation: Scan) -> bool:
         return len(observation.points) >= _FEWEST_BEAMS and observation.reach >= _COVERED
-
-    def on_walls(self, pose: Array, scan: Scan) -> Array:
-        """Return 1 for each of the scan's surfels that is on the map, and 0 for the others."""
-        return rating.on_walls(self._walls, scan.surfels, pose)
 
     def search(self, observation: Scan, rng: np.random.Generator, near: Region = None) -> Array:
         return self._lattice.search(observation, near) if self.pins(observation) else np.empty((0, 3))

@@ -21,6 +21,8 @@ _THROUGH = 0.9  # The agreement of a hit behind a wall: a door that was shut, pa
 _UNEXPLAINED = 0.35  # Of a beam that ends on no wall and crosses none. People and new furniture cause those.
 _APPROACH = 0.3  # Metres before a surface. If the map has a wall there too, it is so dense that anything would hit.
 _DENSE = 0.5  # The agreement of a hit there, as among the hatching and furniture of a floor plan.
+_OBJECT, _ONE_OBJECT = 2.5, 1.5  # Metres of surface that may have been moved as one, and the surfels that it counts as.
+_MUTE, _TRUST = 0.5, 4.6  # The agreement at which a map says nothing, and a surfel's log odds for each unit above it.
 
 
 def rate(walls: DistanceMap, beams: Array, origin: tuple[float, float], poses: Array) -> Array:
@@ -32,17 +34,29 @@ def rate(walls: DistanceMap, beams: Array, origin: tuple[float, float], poses: A
 
 
 def agree(walls: DistanceMap, surfels: Array, origin: tuple[float, float], poses: Array) -> Array:
-    """Return the share of the surfels that speaks for each pose. Unlike the fit, it forgives walls that have gone."""
+    """Return, for each pose, how far each surfel speaks for it. Unlike the fit, it forgives walls that have gone."""
     x, y = map(float, origin)
     beams, ends = _trace(walls.squared, walls.grid.cells, walls.frame, surfels, x, y, poses, 0.0)
     before = _approaches(surfels, beams)
     return _agree(beams, ends, before[2], _distances(walls.squared, walls.frame, before, poses))
 
 
-def on_walls(walls: DistanceMap, features: Array, pose: Array) -> Array:
-    """Return 1 for each point that lies on a wall, and 0 for the others."""
-    distances = _distances(walls.squared, walls.frame, features, pose[np.newaxis])[0]
-    return (distances < max(0.6 * _ON_WALL * walls.frame[5], 1.0)).astype(float32)
+def compare(walls: DistanceMap, surfels: Array, origin: tuple[float, float], poses: Array) -> float:
+    """Return the log odds for the second of two poses. Where neither fits, the map cannot judge them."""
+    best, lead = _lead(agree(walls, surfels, origin, poses), surfels, _OBJECT, _ONE_OBJECT)
+    return _TRUST * max(best - _MUTE, 0.0) * lead
+
+
+@kernel
+def _lead(votes: Array, surfels: Array, size: float, most: float) -> tuple[float, float]:
+    """Return the better pose's mean vote, and the second one's lead. Each thing in view adds at `most` so much."""
+    first = second = lead = own = 0.0
+    start = 0
+    for k in range(surfels.shape[1]):
+        if (surfels[0, k] - surfels[0, start]) ** 2 + (surfels[1, k] - surfels[1, start]) ** 2 > size**2:
+            lead, own, start = lead + most * math.tanh(own / most), 0.0, k
+        first, second, own = first + votes[0, k], second + votes[1, k], own + votes[1, k] - votes[0, k]
+    return max(first, second) / max(surfels.shape[1], 1), lead + most * math.tanh(own / most)
 
 
 @kernel
@@ -76,22 +90,22 @@ def _approaches(surfels: Array, beams: Array) -> Array:
 
 @kernel
 def _agree(beams: Array, ends: Array, incidences: Array, clearances: Array) -> Array:
-    shares = np.empty(len(ends))
+    votes, through = np.empty((len(ends), beams.shape[1])), np.empty(beams.shape[1])
     for n in range(len(ends)):
-        agreement = through = landed = 0.0
+        passed = landed = 0.0
         for k in range(beams.shape[1]):
-            hit, sharp = 1 / (1 + ends[n, 0, k]), 1 / (1 + 81 * ends[n, 0, k])
+            hit, sharp, through[k] = 1 / (1 + ends[n, 0, k]), 1 / (1 + 81 * ends[n, 0, k]), 0.0
             buried = ends[n, 0, k] > 0 and ends[n, 2, k] == OCCUPIED
             if ends[n, 1, k] * incidences[k] < 1.5 * beams[3, k] or buried:
-                agreement += (1 - _SHARP) * hit + _SHARP * sharp + _UNEXPLAINED * (1 - hit)
+                votes[n, k] = (1 - _SHARP) * hit + _SHARP * sharp + _UNEXPLAINED * (1 - hit)
             elif clearances[n, k] < beams[3, k]:
-                agreement += _DENSE * hit
+                votes[n, k] = _DENSE * hit
             else:
-                through, landed = through + 1, landed + hit
+                votes[n, k], through[k], passed, landed = _THROUGH * hit, 1 - hit, passed + 1, landed + hit
         # If most beams through a wall land on another, the first is gone, and the others are only unexplained.
-        agreement += _THROUGH * landed + _UNEXPLAINED * (through - landed) * (landed / (through + 1e-9)) ** 2
-        shares[n] = agreement / beams.shape[1]
-    return shares
+        for k in range(beams.shape[1]):
+            votes[n, k] += _UNEXPLAINED * through[k] * (landed / (passed + 1e-9)) ** 2
+    return votes
 
 
 @kernel

@@ -15,9 +15,12 @@ from mcl_localizer.core.numerics.vector_math import wrapped
 from mcl_localizer.core.sensors.base import Alignment
 from mcl_localizer.core.sensors.laser.rating import agree, rate
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.laser.surfaces import describe, look_up, place_in
+from mcl_localizer.core.sensors.laser.surfaces import look_up, place_in
 
-_BEAMS = 96
+_POLISH, _DRAW_IN = (
+    0.1,
+    0.4,
+)  # The most metres from which a wall attracts a beam: of a tracked pose, and of a rough one.
 _STEPS = 12
 _OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
 _WALLS = 2.5  # Beams on one wall share the map's error there, so a scan is worth only about this many readings.
@@ -36,8 +39,8 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, conf
     `conflict` is the share of recent beams that have passed through walls.
     """
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
-    features = _features(scan)
-    _refine(walls.squared, walls.frame, features, poses, covariances, _sound(conflict))
+    features = scan.features
+    _refine(walls.squared, walls.frame, features, poses, covariances, _sound(conflict), _DRAW_IN)
     rates = rate(walls, features[:, scan.surfels.shape[1] :].copy(), scan.origin, poses)
     return Alignment(poses, covariances, rates[0], rates[1], rates[2])
 
@@ -45,7 +48,9 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, conf
 def refine(walls: DistanceMap, estimate: Estimate, scan: Scan, conflict: float) -> Estimate:
     """`align` for one pose, without the rating."""
     pose, covariance = estimate.pose.copy(), estimate.covariance.copy()
-    _refine(walls.squared, walls.frame, _features(scan), pose[np.newaxis], covariance[np.newaxis], _sound(conflict))
+    _refine(
+        walls.squared, walls.frame, scan.features, pose[np.newaxis], covariance[np.newaxis], _sound(conflict), _POLISH
+    )
     return Estimate(pose, covariance, estimate.share)
 
 
@@ -54,22 +59,19 @@ def _sound(conflict: float) -> float:
     return _SOUND * (_INCOMPLETE + (1 - _INCOMPLETE) * min(conflict / _CONTRADICTED, 1.0))
 
 
-def _features(scan: Scan) -> Array:
-    """Return surfels, which are spread by length, and then beams by angle. Far walls need those, near detail these."""
-    return describe(np.ascontiguousarray(scan.points, dtype=float), _BEAMS, scan.surfels)
-
-
 def agreement(
     walls: DistanceMap, poses: Array, covariances: Array, surfels: Array, origin: tuple[float, float]
 ) -> tuple[Array, Array, Array]:
     """Refine as `align` does. Return poses, covariances and the share of the surfels that speaks for each."""
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
-    _refine(walls.squared, walls.frame, surfels, poses, covariances, _SOUND)
-    return poses, covariances, agree(walls, surfels, origin, poses)
+    _refine(walls.squared, walls.frame, surfels, poses, covariances, _SOUND, _DRAW_IN)
+    return poses, covariances, agree(walls, surfels, origin, poses).mean(axis=1)
 
 
 @kernel
-def _refine(squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, sound: float) -> None:
+def _refine(
+    squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, sound: float, widest: float
+) -> None:
     count, cell = features.shape[1], 1 / frame[5]
     finest = max(_OUTLIER, cell)
     index, work = np.empty(count, uint32), np.empty((6, count), float32)
@@ -80,7 +82,7 @@ def _refine(squared: Array, frame: Array, features: Array, poses: Array, covaria
         start = (pose[0], pose[1], pose[2])
         invert_into(covariance, prior)
         # Begin as tolerant as the prior is wide, so that a rough pose is drawn in before outliers are shut out.
-        scale = min(math.sqrt(covariance[0, 0] + covariance[1, 1] + 9 * covariance[2, 2]), 0.4)
+        scale = min(math.sqrt(min(covariance[0, 0] + covariance[1, 1], widest**2) + 9 * covariance[2, 2]), _DRAW_IN)
         for _ in range(_STEPS):
             scale = max(scale, finest)
             place = place_in(frame, pose[0], pose[1], pose[2])

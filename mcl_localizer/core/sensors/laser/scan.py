@@ -11,8 +11,10 @@ import numpy as np
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
+from mcl_localizer.core.sensors.laser.surfaces import describe
 from mcl_localizer.core.sensors.laser.surfels import surfels_of
 
+_BEAMS = 96
 _LEVEL = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
 _CELL, _SEEN = 0.25, 3  # A panorama keeps what was seen this often in a cell of this many metres.
 
@@ -38,6 +40,11 @@ class Scan:
     def surfels(self) -> Array:
         """Private: rows of x, y and normal, spread evenly along the surfaces seen."""
         return surfels_of(np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1]))
+
+    @cached_property
+    def features(self) -> Array:
+        """Private: the surfels, and then beams spread by angle. Far walls need the former, near detail the latter."""
+        return describe(np.ascontiguousarray(self.points, dtype=float), _BEAMS, self.surfels)
 
     @classmethod
     def from_ranges(

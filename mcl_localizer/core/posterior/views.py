@@ -14,13 +14,13 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import Motion, Reading
+from mcl_localizer.core.reading import SAME_PLACE, Motion, Reading
 from mcl_localizer.core.sensors.base import SensorModel
 
 MEMORY = 25.0  # Metres of path, after which a patch counts again.
-BREAK = 0.003  # At this probability of a carry, all that is in view is news.
 _PATCH, _SIDE = 0.4, 128  # Metres, and patches along a table that wraps around.
 _SPACING = 0.3  # Metres, or radians, between the views of a laser.
+_REVEALED = 0.25  # The share of a scan that must be new for it to be a view before then, as when a crowd parts.
 _SHARING = 0.9  # Patches that are seen together share their errors, so evidence grows as this power of their number.
 _WANDER = gaussian.isotropic(0.02, 0.005)  # What the map's own errors add between two scans.
 
@@ -49,26 +49,30 @@ class Views:
         self._last: dict[Hashable, Array] = {}  # Where each laser's last view was.
         self._driven, self._noise, self._carried = 0.0, np.zeros((3, 3)), 0.0
 
-    def forget(self) -> None:
+    def reset(self) -> None:
         self._patches.clear()
+        self.take_next()
+
+    def take_next(self) -> None:
         self._last.clear()
 
     def take(self, reading: Reading, motion: Motion) -> View | None:
         """Return the reading as a view, if it is news."""
         sensor, observation = reading.sensor, reading.observation
-        self._driven += math.hypot(motion.step[0], motion.step[1])
-        self._noise, self._carried = self._noise + motion.covariance, max(self._carried, motion.carried)
-        if motion.carried > BREAK:
-            self.forget()
-        if reading.is_scan:
-            if reading.source in self._last and gaussian.gap(self._last[reading.source], motion.end) < _SPACING:
-                return None
-            self._last[reading.source], self._noise = motion.end, self._noise + _WANDER
-        elif sensor.refines or sensor.evidence(observation) <= 0:
+        self._driven += math.hypot(motion.step.move[0], motion.step.move[1])
+        self._noise, self._carried = self._noise + motion.step.noise, max(self._carried, motion.carried)
+        if motion.broken or gaussian.widest(self._noise) > SAME_PLACE**2:  # What was seen before may lie elsewhere.
+            self.reset()
+        if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
         if (patches := self._patches.get(type(sensor))) is None:
             patches = self._patches[type(sensor)] = np.full(_SIDE * _SIDE, -np.inf)
-        news = _mark(patches, np.ascontiguousarray(sensor.seen(observation), np.float32), motion.end, self._driven)
+        last = self._last.get(reading.source)
+        early = last is not None and gaussian.gap(last, motion.end) < _SPACING
+        seen = np.ascontiguousarray(sensor.seen(observation), np.float32)
+        news = _mark(patches, seen, motion.end, self._driven, _REVEALED * early)
+        if reading.is_scan and (news or not early):
+            self._last[reading.source], self._noise = motion.end, self._noise + _WANDER
         if not news:
             return None
         noise, carried, self._noise, self._carried = self._noise, self._carried, np.zeros((3, 3)), 0.0
@@ -77,14 +81,17 @@ class Views:
 
 
 @kernel
-def _mark(patches: Array, points: Array, pose: Array, driven: float) -> float:
-    """Note when each point's patch was seen, unless that was recently. Return the weight of those that were new."""
-    news, cos, sin = 0.0, math.cos(pose[2]), math.sin(pose[2])
+def _mark(patches: Array, points: Array, pose: Array, driven: float, least: float) -> float:
+    """Note the points' patches as seen, if at least this share of the points is new. Return the weight of the new."""
+    cos, sin, index, new = math.cos(pose[2]), math.sin(pose[2]), np.empty(points.shape[1], np.int64), 0
     for k in range(points.shape[1]):
         x, y = pose[0] + cos * points[0, k] - sin * points[1, k], pose[1] + sin * points[0, k] + cos * points[1, k]
         # Walls at round distances from the start should not lie along the edges of patches.
         column, row = int(math.floor(x / _PATCH + 0.37)), int(math.floor(y / _PATCH + 0.37))
-        patch = (row & (_SIDE - 1)) * _SIDE + (column & (_SIDE - 1))
-        if patches[patch] < driven - MEMORY:
-            patches[patch], news = driven, news + points[2, k]
+        index[k] = (row & (_SIDE - 1)) * _SIDE + (column & (_SIDE - 1))
+        new += patches[index[k]] < driven - MEMORY
+    news = 0.0
+    for k in range(len(index) if new >= least * len(index) else 0):
+        if patches[index[k]] < driven - MEMORY:
+            patches[index[k]], news = driven, news + points[2, k]
     return news

@@ -17,8 +17,8 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
+from mcl_localizer.core.posterior.views import Kind, View
 from mcl_localizer.core.reading import Reading
-from mcl_localizer.core.views import Kind, View
 
 # How well the map matches the world somewhere: the true place's agreement, from chance (0) to perfect (1).
 QUALITIES = np.array([0.0, 0.35, 0.65, 0.95])

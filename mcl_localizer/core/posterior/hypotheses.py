@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +18,11 @@ from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.places import FIRST_GUESS, Past, Places, best_gain, slide_odds, trace_back
-from mcl_localizer.core.reading import Reading
-from mcl_localizer.core.views import BREAK, MEMORY, View
+from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, best_gain, trace_back
+from mcl_localizer.core.posterior.views import MEMORY, View
+from mcl_localizer.core.reading import BEYOND_DOUBT, BREAK, SAME_PLACE, Reading
 
-SAME_PLACE = 0.5  # Metres, and radians.
 _HEADINGS = 36  # That count as different places.
-_SLIDE = gaussian.isotropic(0.06, 0.04)  # How far a pose may slide beyond its covariance.
 _WRONG = 0.04  # The odds that a given pose is somewhere else altogether.
 _NEAR_GIVEN = 0.3  # The odds of each place right beside it.
 _BORNE_OUT = -5.0, 8.0  # The most log odds that a given pose loses or gains by its first view.
@@ -39,6 +38,32 @@ _NEGLIGIBLE = 18.0  # The log odds against the best, at which a place is dropped
 _UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likelier than a map that is of no use.
 _SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
 _MOST_VIEWS = 400
+_BETTER = 1.0  # The log odds by which a place must lead, to replace a guess or to correct the pose.
+# The best of many places gains by luck, as a random walk does: so much of its log odds for the square root of the
+# evidence beyond about one scan's, and at most.
+_LUCK, _ONE_SCAN, _MOST_LUCK = 0.65, 30.0, 6.0
+
+
+class Rival(NamedTuple):
+    row: int
+    pose: Array
+    gap: float  # Metres from the leader, or infinity if it faces another way.
+
+
+class Verdict(NamedTuple):
+    """What the posterior says of the leader."""
+
+    places: int
+    confidence: float  # Its probability, with all that are as good as the same place.
+    proof: float  # The same for a leader that was picked from many, with its neighbours along a corridor.
+    known: float  # The probability that the robot is at any of the places.
+    better: Rival | None  # The heaviest place, if that is clearly not the leader.
+    beaten: bool  # That one is likelier than not, and beyond doubt among all the places that are known.
+
+    @property
+    def several(self) -> bool:
+        """Whether the robot is at one of several other places that are known."""
+        return self.known - self.confidence > 0.5 and not self.beaten
 
 
 class Hypotheses:
@@ -47,10 +72,9 @@ class Hypotheses:
     places: Places
     history: deque[Past]
     probabilities: Array  # Of the places. The rest is for somewhere else.
-    confidence: float  # The probability of the leader, with all that are as good as the same place.
     total: float  # The weight of all hypotheses.
-    unfound_far: float  # The most that a place could weigh by now, if no search has found it.
-    unfound_near: float
+    unfound: float  # The most that a place could weigh by now, if no search has found it.
+    verdict: Verdict
 
     def __init__(self) -> None:
         self.log_count = 0.0  # Of distinct places on the map.
@@ -66,12 +90,13 @@ class Hypotheses:
         self.places = self.places.only(np.arange(min(len(self.places), 1)))
         self._sum_up()
 
-    def start(self, at: Array, pose: Estimate | None = None, spread: Array | None = None) -> None:
+    def start(self, at: Array, pose: Estimate | None = None, spread: Array | None = None, search: bool = False) -> None:
         """Begin again from a pose that may be off by `spread` more than it says. With none, it only stands in."""
         self.history, self._near = deque(maxlen=_MOST_VIEWS), None
+        self._complete_at: Past | None
         self.places = Places.of(at, np.empty((0, 3)))
         self._elsewhere = math.log(self._off_map)
-        self.unfound_far = self.unfound_near = -math.inf
+        self.unfound, self._complete_at = math.inf if search else -math.inf, None
         if pose is not None:
             self.stand_in(pose, at)
         if pose is not None and spread is not None:
@@ -104,10 +129,8 @@ class Hypotheses:
             gain += self.places.qualities[view.kind][0, -1] * min(self.places.weights[0] - before - gain, 0.0)
             self._prune()
             self._learn(view)
-        self.unfound_far = max(self.unfound_far, past.anywhere) + gain
-        if past.near is not None:
-            slid = past.near.share + slide_odds(SAME_PLACE**2 / gaussian.widest(past.near.covariance))
-            self.unfound_near = max(self.unfound_near, slid) + gain
+        beside = -math.inf if past.near is None else past.near.share  # Where a given pose may really be.
+        self.unfound = max(self.unfound, past.anywhere, beside) + gain
         self._sum_up()
 
     def follow(self, at: Array, leader: Estimate | None, *noise: Array) -> None:
@@ -124,23 +147,42 @@ class Hypotheses:
         if not refined and known.any():
             self.places.poses[known[-1]], self.places.covariances[known[-1]] = place[:2]
         elif self.history:
-            self.admit(trace_back(Places.of(at, place.pose[np.newaxis], place.covariance), reading, self.history))
+            self._admit(trace_back(Places.of(at, place.pose[np.newaxis], place.covariance), reading, self.history))
 
-    def admit(self, found: Places, since: Sequence[Past] = ()) -> None:
-        """Add places, after weighing them by the views that have come `since` they were found."""
-        for past in since:
+    def note_search(self) -> None:
+        """Note that a search has begun, which will find any place that could have won by now."""
+        self.unfound = -math.inf
+
+    def take_search(self, found: Places, newest: Past) -> None:
+        """Add a search's places, after weighing them by the views that have come since its `newest`."""
+        history = list(self.history)
+        if not (known := [index for index, past in enumerate(history) if past is newest]):
+            self.unfound = math.inf  # The robot has been carried since.
+            return
+        for past in history[known[0] + 1 :]:
             found.move_to(past.view.at, past.view.noise)
             if (agreement := found.look(past.view)) is not None:
                 found.weigh(past, agreement, np.full(len(found), past.anywhere))
+        self._admit(found)
+        self.note_complete()
+
+    def note_complete(self) -> None:
+        self._complete_at = self.history[-1] if self.history else None
+
+    @property
+    def complete(self) -> bool:
+        """Whether no place that fits is missing."""
+        return bool(self.history) and self.history[-1] is self._complete_at
+
+    @property
+    def awaits_search(self) -> bool:
+        return self.unfound == math.inf
+
+    def _admit(self, found: Places) -> None:
         found.move_to(self.places.at)
         self.places = self.places.joined(found.only(np.argsort(-found.weights, kind="stable")))
         self._prune()
         self._sum_up()
-
-    def searched(self, far: bool) -> None:
-        """Note that a search has begun, which will find any place that could have won by now."""
-        self.unfound_near = -math.inf
-        self.unfound_far = -math.inf if far else self.unfound_far
 
     def promote(self, row: int) -> Estimate:
         """Make a place the leader, and return it."""
@@ -148,22 +190,13 @@ class Hypotheses:
         self._sum_up()
         return Estimate(self.places.poses[0].copy(), self.places.covariances[0].copy())
 
-    def around(self, row: int, metres: float) -> float:
-        """Return the probability of a place, with all that lie this near it."""
-        distances, angles = se2.separation(self.places.poses, self.places.poses[row])
-        return float(self.probabilities[(distances < metres) & (angles < SAME_PLACE)].sum())
-
-    def evidence(self) -> float:
-        """Return how much there is in the kept views that searches have picked places by."""
-        return sum(past.view.evidence for past in self.history if past.view.watched)
-
     def estimates(self) -> list[Estimate]:
         shares = self.probabilities / max(self.probabilities.sum(), 1e-300) + 1e-12
         return [Estimate(*place) for place in zip(self.places.poses, self.places.covariances, shares, strict=True)]
 
     def spread(self, in_use: bool) -> Array:
         """Return the covariance that the doubt about the place adds. For a mere guess, that is of all the others."""
-        known = float(self.probabilities.sum())
+        known = self.verdict.known
         if len(self.places) < 2:
             return (1 - known) * _SOMEWHERE
         delta = gaussian.offsets(self.places.poses, self.places.poses[0])
@@ -185,8 +218,6 @@ class Hypotheses:
         near, self._near = self._near, None
         if near is not None and predicted is not None:
             near = near._replace(pose=predicted.pose)
-        elif predicted is not None and len(self.places):
-            near = Estimate(self.places.poses[0].copy(), predicted.covariance + _SLIDE, float(self.places.weights[0]))
         anywhere = max(carried - math.log(self._off_map), self._elsewhere + entering) - self.log_count
         usual = self._usual.setdefault(view.kind, FIRST_GUESS)
         usual = usual if view.watched else usual * _UNWATCHED / (usual @ _UNWATCHED)
@@ -204,11 +235,11 @@ class Hypotheses:
             leads = np.minimum(agreement, view.sensor.chance) - min(agreement[0], view.sensor.chance)
             leads -= np.clip(leads, -_LEVEL, _LEVEL)
             leads[(leads > 0) & (se2.separation(self.places.poses, self.places.poses[0])[0] > _BESIDE)] = 0
-            self.places.weights += _BELOW_CHANCE * view.evidence * self.confidence * leads
+            self.places.weights += _BELOW_CHANCE * view.evidence * self.verdict.confidence * leads
 
     def _learn(self, view: View) -> None:
         """Learn from the leader, as far as it is believed, how good this map usually is, and that it is of here."""
-        rate, quality = _LEARNING * view.evidence * self.confidence, self.places.qualities[view.kind][0]
+        rate, quality = _LEARNING * view.evidence * self.verdict.confidence, self.places.qualities[view.kind][0]
         usual = self._usual[view.kind]
         self._usual[view.kind] = usual + min(rate, 0.5) * (0.9 * quality + 0.1 / len(quality) - usual)
         self._off_map += min(10 * rate, 1.0) * (max(quality[0], _ON_MAP) - self._off_map)
@@ -220,8 +251,25 @@ class Hypotheses:
             self.places = self.places.only(np.concatenate([[0], rivals])).distinct()
 
     def _sum_up(self) -> None:
-        places = self.places
-        self.probabilities, self.total, self.confidence = _normalize(places.poses, places.weights, self._elsewhere)
+        poses, weights = self.places.poses, self.places.weights
+        self.probabilities, self.total, known = _normalize(weights, self._elsewhere)
+        if not len(weights):
+            self.verdict = Verdict(0, 0.0, 0.0, 0.0, None, False)
+            return
+        confidence, best = _around(poses, self.probabilities, 0, SAME_PLACE), int(weights.argmax())
+        evidence = sum(past.view.evidence for past in self.history if past.view.watched)
+        luck = math.exp(min(max(_LUCK * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_LUCK))
+        own, rival = (_around(poses, self.probabilities, row, 2 * SAME_PLACE) for row in (0, best))
+        beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _less_luck(rival, known, luck) > BEYOND_DOUBT
+        better = None
+        if weights[best] > weights[0] + _BETTER:
+            metres, radians = se2.separation(poses[0], poses[best])
+            better = Rival(best, poses[best].copy(), metres if radians < SAME_PLACE else math.inf)
+        self.verdict = Verdict(len(weights), confidence, _less_luck(own, 1.0, luck), known, better, beaten)
+
+
+def _less_luck(probability: float, total: float, luck: float) -> float:
+    return probability / (probability + max(total - probability, 0.0) * luck + 1e-300)
 
 
 def within(covariance: Array) -> float:
@@ -236,15 +284,26 @@ def _borne_out(view: View, agreement: float) -> float:
 
 
 @kernel
-def _normalize(poses: Array, weights: Array, elsewhere: float) -> tuple[Array, float, float]:
+def _normalize(weights: Array, elsewhere: float) -> tuple[Array, float, float]:
+    """Return the places' probabilities, the log of all weight, and the sum of the former."""
     most = elsewhere
     for weight in weights:
         most = max(most, weight)
-    probabilities, total, leader = np.empty(len(weights)), math.exp(elsewhere - most), 0.0
+    probabilities, known = np.empty(len(weights)), 0.0
     for i in range(len(weights)):
         probabilities[i] = math.exp(weights[i] - most)
-        total += probabilities[i]
+        known += probabilities[i]
+    total = known + math.exp(elsewhere - most)
     for i in range(len(weights)):
         probabilities[i] /= total
-        leader += probabilities[i] * (gaussian.gap(poses[i], poses[0]) < SAME_PLACE)
-    return probabilities, most + math.log(total), leader
+    return probabilities, most + math.log(total), known / total
+
+
+@kernel
+def _around(poses: Array, probabilities: Array, row: int, metres: float) -> float:
+    """Return the probability of a place, with all that lie this near it and face its way."""
+    total = 0.0
+    for i in range(len(poses)):
+        x, y, turn = gaussian.between(poses[row], poses[i])
+        total += probabilities[i] * (x * x + y * y < metres**2 and abs(turn) < SAME_PLACE)
+    return total

@@ -1,0 +1,32 @@
+"""A step whose noise has been worked out already."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mcl_localizer.core.motion.base import GaussianMotion
+from mcl_localizer.core.numerics.jit import kernel
+from mcl_localizer.core.numerics.se2 import Array, PoseLike
+
+
+class KnownNoise(GaussianMotion):
+    """It serves one step, such as the path since the filter's last update, whose noise depends on its shape."""
+
+    def __init__(self, covariance: Array) -> None:
+        self._covariance = covariance
+
+    def _root(self, step: PoseLike) -> Array:
+        return _cholesky(self._covariance)
+
+
+@kernel
+def _cholesky(matrix: Array) -> Array:
+    """Unlike numpy's, this takes a matrix that is singular."""
+    root = np.zeros((3, 3))
+    for i in range(3):
+        for j in range(i + 1):
+            rest = matrix[i, j] - root[i, 0] * root[j, 0] - root[i, 1] * root[j, 1]
+            root[i, j] = math.sqrt(max(rest, 0.0)) if i == j else rest / max(root[j, j], 1e-6)
+    return root

@@ -1,0 +1,1 @@
+"""Weighs the pose against every other place where the robot could be."""

@@ -1,0 +1,55 @@
+"""Runs the filter: by the wheels alone, and whenever the robot has moved enough."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+from mcl_localizer.core.filters.base import Belief
+from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.motion.known import KnownNoise
+from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.reading import SAME_PLACE, STILL, Reading, Step
+
+LEAST_SPREAD = gaussian.isotropic(0.02, 0.01)  # Or particles would be stacked on one pose until the robot moves.
+
+
+class Filtering:
+    def __init__(self, belief: Belief) -> None:
+        self.exploring = False  # It is looking for the robot, and not following one place.
+        self._belief, self._since = belief, STILL
+        self._mean: Array | None = None  # Of its heaviest place, at the last update.
+        self._heard: set[Hashable] | None = None  # The sources that have updated it, while it is freshly spread.
+
+    def gather(self, places: Sequence[Estimate]) -> None:
+        """Put the filter on these places."""
+        self._belief.start([place._replace(covariance=place.covariance + LEAST_SPREAD) for place in places])
+        self._since, self.exploring, self._heard, self._mean = STILL, len(places) > 1, None, places[0].pose
+
+    def spread(self, grid: Grid, likely: Sequence[Estimate]) -> None:
+        self._belief.spread(grid, likely)
+        self._since, self.exploring, self._heard = STILL, True, set()
+
+    def settle(self, filtered: Estimate, pose: Array) -> None:
+        """Stop exploring, if the filter has gathered at this pose."""
+        self.exploring = not (gaussian.gap(filtered.pose, pose) < SAME_PLACE and filtered.is_compact())
+
+    @property
+    def pose(self) -> Array:
+        """Where the filter would be now, if it were moved."""
+        assert self._mean is not None
+        return gaussian.compose(self._mean, self._since.move)
+
+    def update(self, reading: Reading, step: Step) -> Estimate | None:
+        """Return the filter's estimate, if it was due."""
+        self._since, due = self._since.then(step), reading.update and (self.exploring or self._mean is not None)
+        if self._heard is not None and reading.source not in self._heard:  # It counts even if the robot is parked.
+            due = reading.sensor.evidence(reading.observation) > 0
+            self._heard.update([reading.source] * due)
+        if not due:
+            return None
+        (move, noise), self._since = self._since, STILL
+        estimate = self._belief.update(KnownNoise(noise), move, reading.sensor, reading.observation)
+        self._mean = estimate.pose
+        return estimate

@@ -1,0 +1,30 @@
+"""How well the recent observations agree with the map at the pose."""
+
+from __future__ import annotations
+
+from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.reading import Motion, Reading
+
+_PERIOD = 0.28  # Seconds between the scans that are rated. Rating casts rays, and no decision waits for it.
+_RATE = 0.2  # At which the conflict follows the scans. It starts there too: at first, the map is distrusted.
+
+
+class Fit:
+    def __init__(self) -> None:
+        self.value = 0.0
+        self.conflict = _RATE  # The share of beams that pass through walls.
+        self.restart()
+
+    def restart(self) -> None:
+        """Begin the average again, for another place."""
+        self._evidence, self._unrated = 0.0, _PERIOD
+
+    def update(self, reading: Reading, motion: Motion, place: Estimate) -> None:
+        self._unrated += abs(reading.seconds)
+        if motion.watched and not (reading.is_scan and (self._unrated >= _PERIOD or motion.broken)):
+            return
+        if (rated := reading.sensor.rate(place, reading.observation)) is not None:
+            (fit, conflict), evidence = rated, reading.sensor.evidence(reading.observation)
+            self._evidence, self._unrated = self._evidence + evidence, 0.0
+            self.value += evidence * max(0.5, 1 / self._evidence) * (fit - self.value)
+            self.conflict += _RATE * (conflict - self.conflict)

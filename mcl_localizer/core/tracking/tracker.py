@@ -1,0 +1,145 @@
+"""Follows one place on two tracks, and takes the pose from the likelier."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step
+from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
+from mcl_localizer.core.tracking.fit import Fit
+from mcl_localizer.core.tracking.referee import Referee, distance
+from mcl_localizer.core.tracking.smoothing import Smoothing
+
+_TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
+_REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
+_RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
+_SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
+_COVER = True
+
+
+class _Track:
+    """Each observation refines the prior afresh until a result is kept, so a parked robot gains no certainty."""
+
+    def __init__(self, place: Estimate) -> None:
+        self.prior = self.estimate = place
+
+    def move(self, step: Step) -> None:
+        self.prior = self.estimate = Estimate(*gaussian.predict_one(self.prior.pose, self.prior.covariance, *step))
+
+    def refine(self, reading: Reading, conflict: float, keep: bool) -> None:
+        self.estimate = reading.sensor.refine(self.prior, reading.observation, conflict)
+        self.prior = self.estimate if keep else self.prior
+
+
+class Tracker:
+    """The first track is the filter's estimate, carried on by the wheels. The second follows scan odometry."""
+
+    def __init__(self, filtering: Filtering) -> None:
+        self.match_scans = True  # Without it, there is no second track.
+        self.estimate: Estimate | None = None
+        self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
+        self.predicted: Estimate | None = None  # The estimate before the last observation refined it.
+        self.doubt = 0.0  # The probability that the other track is right, and is at another place.
+        self.agreed = False  # The tracks have not parted.
+        self.overruled = False  # The last scan has put the second track beyond doubt.
+        self._filter, self._referee, self._fit = filtering, Referee(), Fit()
+
+    @property
+    def fit(self) -> float:
+        return self._fit.value
+
+    @property
+    def trusts_scans(self) -> bool:
+        return self.match_scans and self._referee.trusts_scans
+
+    def reset(self) -> None:
+        """Forget which odometry has been the more reliable."""
+        self._referee = Referee()
+
+    def start(self, place: Estimate) -> None:
+        self.guess(Estimate(place.pose, place.covariance + LEAST_SPREAD))
+        self._fit.restart()
+
+    def guess(self, place: Estimate) -> None:
+        """Put both tracks on a place, which may be only the best of a filter that is still exploring."""
+        self.estimate = self.published = self.predicted = place
+        self._first, self._second, self._smoothing = _Track(place), _Track(place), Smoothing()
+        self._unkept = math.inf  # How far the second track has moved, or grown unsure, since it kept a refinement.
+        self._scans = 0  # Since the first track was put on the filter's estimate.
+        self._referee.reunite()
+
+    def update(self, reading: Reading, motion: Motion, filtered: Estimate | None) -> Estimate | None:
+        """Take the filter's estimate, if it has been updated. Return that, if it may be of another place."""
+        if self.estimate is None:
+            return filtered
+        expected, rival = gaussian.compose(self.estimate.pose, motion.step.move), None
+        self._first.move(motion.wheels)
+        self._second.move(motion.scans)
+        self._referee.move(motion)
+        self._unkept += gaussian.size(motion.scans.move) + gaussian.widest(motion.scans.noise) / SPACING
+        if filtered is not None:
+            rival = self._take(filtered, reading.is_scan or not motion.watched)
+        self.look(reading, motion)
+        if reading.is_scan:
+            self.published = self._smoothing.apply(self.estimate, expected)
+        return rival
+
+    def _take(self, filtered: Estimate, polished: bool) -> Estimate | None:
+        if self._filter.exploring:
+            self._filter.settle(filtered, self._first.prior.pose)
+            return filtered
+        if gaussian.gap(filtered.pose, self._first.prior.pose) > _REACH:
+            self._filter.gather([self._first.prior])
+            return filtered
+        if polished:  # Between scans, a tag would only put the cloud's rough mean in place of a finer pose.
+            self._first.prior, self._scans = Estimate(filtered.pose, filtered.covariance + LEAST_SPREAD), 0
+        return None
+
+    def look(self, reading: Reading, motion: Motion) -> None:
+        """Refine the tracks by the observation, and choose between them."""
+        first, second, referee, conflict = self._first, self._second, self._referee, self._fit.conflict
+        priors, due = (first.prior, second.prior), self._unkept > SPACING or not reading.is_scan
+        self.overruled = False
+        self._scans += reading.is_scan
+        settled = due if self._filter.exploring else self._scans == _SETTLING
+        first.refine(reading, conflict, keep=settled or not reading.is_scan)
+        if not (self.match_scans and motion.watched):
+            second.prior = second.estimate = first.estimate
+        elif due or distance(first.estimate.pose, second.estimate.pose) > _TOGETHER:
+            second.refine(reading, conflict, due)
+            self._unkept = 0.0 if due and reading.is_scan else self._unkept
+        if distance(first.estimate.pose, second.estimate.pose) < _TOGETHER:
+            referee.reunite()
+        elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate):
+            self._restart_loser()
+        gap = gaussian.gap(first.estimate.pose, second.estimate.pose)
+        self.agreed = gap < _APART
+        self.doubt = 0.0 if self.agreed else referee.doubt * min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
+        self.predicted = priors[referee.scans_lead]
+        self.estimate = self.published = self._widened((second if referee.scans_lead else first).estimate)
+        self._fit.update(reading, motion, self.estimate)
+
+    def spread(self) -> Array:
+        """Return the covariance that covers the other track too."""
+        offset = gaussian.offsets(self._first.estimate.pose, self._second.estimate.pose)
+        return np.outer(offset, offset) * self._referee.doubt
+
+    def _restart_loser(self) -> None:
+        self.overruled = self._referee.scans_lead
+        winner, loser = (self._second, self._first) if self.overruled else (self._first, self._second)
+        loser.prior = loser.estimate = place = winner.estimate
+        if self.overruled and not self._filter.exploring and distance(self._filter.pose, place.pose) > _APART:
+            self._filter.gather([place._replace(covariance=place.covariance + _RESTART)])
+        self._referee.reunite()
+
+    def _widened(self, leader: Estimate) -> Estimate:
+        """The cloud narrows on chance fits too, but the second track only where the map really pins it."""
+        unpinned = self._second.estimate.covariance
+        if not _COVER or gaussian.widest(unpinned) <= max(_TOGETHER**2, gaussian.widest(leader.covariance)):
+            return leader
+        return Estimate(leader.pose, gaussian.as_wide_as(leader.covariance, unpinned))
