@@ -41,6 +41,12 @@ def test_a_tour_through_a_crowd_two_outages_and_a_lift(start_node):
     steered.goals = [(8.2, 2.3), (8.3, 6.6)]
     steered.run(2)
 
+    steered.surround()
+    steered.run(5)
+    steered.people = []
+    steered.run_until(lambda: not steered.locked, 2)
+
+    steered.run(2)
     assert_halts_and_resumes(steered, "has_laser", "dead or covered")
     steered.run(1)
     assert_halts_and_resumes(steered, "has_odometry", "odometry, which has stopped")
