@@ -115,6 +115,19 @@ def test_wheels_that_slip_in_one_turn_teach_no_delay():
     assert trial.errors()[1].max() < math.radians(2) and not timing_findings(trial)
 
 
+@pytest.mark.parametrize("hertz", [0.7, 1.1, 1.7, 2.3])
+def test_a_heading_that_wobbles_in_the_odometry_teaches_no_delay(hertz):
+    def wobbling(poses, _):
+        return poses + np.outer(np.sin(math.tau * hertz * np.arange(len(poses)) / 50), (0, 0, math.radians(2)))
+
+    route = Route((3.0, 2.2, 0.0)).visit([(8.2, 2.3), (8.3, 4.2)])
+    records = list(
+        (drive := office_drive(route, sensors=[Laser(beams=180, sweep=0.1)], odometry_error=wobbling)).records()
+    )
+    learning, fixed = Trial(drive).play(records), Trial(drive, laser_timing=[0, 0.1]).play(records)
+    np.testing.assert_allclose(learning.poses(), fixed.poses(), atol=1e-6)
+
+
 @functools.cache
 def late_clouds(driver):
     drive = office_drive(slalom(), sensors=[Lidar(rings=4, columns=240, driver=driver, stamp_delay=0.1)])

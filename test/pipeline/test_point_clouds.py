@@ -238,7 +238,7 @@ def test_a_cloud_in_the_odometrys_frame_fits_as_in_the_sensors(frame, unused):
     records[0].message.transforms.append(messages.transform(STAMP, "odom", "start", (0, 0, 0, 0, 0, 0)))
     trial = Trial(drive).play(without(records, unused))
     trial.assert_tracks(metres=0.03)
-    fits = [np.median([result.fit for result in each.results]) for each in (trial, played({}))]
+    fits = [np.median([result.fit for result in each.results]) for each in (trial, Trial(drive).play())]
     assert fits[0] == pytest.approx(fits[1], abs=0.01) and problems(trial) == {} and not trial.complaints()
 
 

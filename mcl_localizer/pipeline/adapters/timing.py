@@ -25,6 +25,8 @@ _ON_TIME = int(np.abs(_DELAYS).argmin())
 _MATCHED = 0.3  # The share of two scans that must match for a trial to count.
 _SEEDS = (-0.4, -0.2, 0.15)  # Delays to begin matching from, besides the one in use.
 _CHANGE = 0.25  # Radians a second by which the rate of turning must differ between two scans.
+# Radians. Headings that span less than the first may only be a gait's sway, and odometry errs by the second then.
+_SWAY = 0.15, 0.08
 _TURN_NOISE = 0.004, 0.03  # Radians, and a share of the turn, by which wheels and scans differ anyway.
 # A delay is adopted if it leaves at most this share of the disagreement, and this much for each trial. A car whose
 # steering lags leaves more.
@@ -33,6 +35,7 @@ _FITS_BETTER = 0.15, 0.015  # A sweep is adopted if it matches this much more of
 _RECHECK = 10  # Scans for which a logger's pairing is taken to last.
 _MEMORY = 40  # Trials. Older ones are forgotten.
 _SURE = 12  # Trials. Until there are as many, a timing in use is given up only if it does worse than the declared one.
+_CLEAR = 4.0  # Until then, another delay must also cost this much less.
 _BREAK = 10.0, 0.5  # How much better two delays, or sweeps, must explain the trials than one, for it to have changed.
 _EAGER, _RARE = 24, 4  # After this many trials that hold no surprise, only one chance in so many is taken.
 _PAN = 0.01  # Radians. A mount that turns further would show the delay too, and the wheels could not account for that.
@@ -163,8 +166,10 @@ class TimingLearner:
             return
         second = kept[-2]  # The odometry has gone past the whole of this one's sweep.
         first = next((old for old in (kept[-4], kept[-5]) if abs(old.rate - second.rate) > _CHANGE), None)
-        self._chances += first is not None
-        if first is not None and (self._calm < _EAGER or self._chances % _RARE == 0):
+        if first is None:
+            return
+        self._chances += 1
+        if self._calm < _EAGER or self._chances % _RARE == 0:
             self.period = float(np.median(self._periods))
             self._try(first, second, frames)
 
@@ -177,6 +182,8 @@ class TimingLearner:
         middle, sweeps, leftward = self.declared.middle, self._sweeps(), second.rate > first.rate
         if (turns := self._wheel_turns(first.stamp, second.stamp, middle, frames)) is None:
             return
+
+        span = np.ptp([math.remainder(kept.yaw - first.yaw, math.tau) for kept in self._kept])
 
         def match(delay: float, sweep: int) -> tuple[float, float, float]:
             """Return how much of the two scans matches, the turn between their middles, and the delay."""
@@ -193,6 +200,8 @@ class TimingLearner:
 
         # One match is enough to bear out the timing in use.
         share, turn, delay = best = match(float(_DELAYS[self._delay]), self._sweep)
+        if span < _SWAY[0] and abs(se2.wrap(turns[self._delay] - turn)) < _SWAY[1]:
+            return  # Some delay explains any regular sway.
         usual = self._delay_trials.usual(self._delay)
         if self._calm < _EAGER or share < 2 * _MATCHED or _cost(errors(turn))[self._delay] > usual + 1:
             share, turn, delay = max(best, *(match(seed, self._sweep) for seed in _SEEDS))
@@ -217,7 +226,7 @@ class TimingLearner:
             return
         best, count = int(np.argmin(costs + 2 * np.abs(_DELAYS))), len(self._delay_trials)
         if costs[best] + 2 < min(_EXPLAINS[0] * costs[_ON_TIME], _EXPLAINS[1] * count + 2):
-            if count >= _SURE or costs[best] + 2 < costs[self._delay]:
+            if count >= _SURE or costs[best] + _CLEAR < costs[self._delay]:
                 self._delay = best
         elif count >= _SURE or costs[_ON_TIME] < costs[self._delay]:
             self._delay = _ON_TIME
