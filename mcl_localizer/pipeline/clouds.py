@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +20,8 @@ LOSS_CURE = (
     "Have the driver publish reliably (Ouster: use_system_default_qos), or start it with the Fast DDS profile "
     "config/large_clouds.xml: see lasers.md."
 )
-_SAMPLE_BITS = 24
 # Shares of the way through a cloud. By the golden ratio, they fall in step with no count of rings or columns.
-_SAMPLE = np.sort((np.arange(400) * (5**0.5 - 1) / 2 % 1 * 2**_SAMPLE_BITS).astype(np.int64))
+_SHARES = np.append(np.sort(np.arange(400) * (5**0.5 - 1) / 2 % 1), 1.0)
 
 
 class Clock(NamedTuple):
@@ -58,26 +58,31 @@ def clock_of(stamp: int, points: Array, times: Array) -> Clock | None:
     """Return how the `point_times` count, if credibly. Points with no echo often have no time, so they have no say."""
     if not len(times):
         return None
-    sample = _SAMPLE * len(times) >> _SAMPLE_BITS
-    sample[0], sample[-1] = 0, len(times) - 1
-    reach = np.abs(points[0].take(sample)) + np.abs(points[1].take(sample))
-    times = times.take(sample[reach > 0])
-    ends = np.array([times.min(), times.max()]) if len(times) else times
-    seconds = seconds_after(stamp, ends)
-    return None if seconds is None else Clock(tuple(ends.tolist()), tuple(seconds.tolist()))
+    sample = _sample(len(times))
+    times = times.take(sample)[np.abs(points[0].take(sample)) > 0]
+    if not len(times):
+        return None
+    ends = float(times.min()), float(times.max())
+    seconds = seconds_after(stamp, *ends)
+    return None if seconds is None else Clock(ends, seconds)
 
 
-def seconds_after(stamp: int, times: Array) -> Array | None:
-    """Return `point_times` as seconds after the cloud's stamp, or None if no reading of them falls near it.
+@lru_cache(maxsize=8)
+def _sample(count: int) -> Array:
+    return (_SHARES * (count - 1)).astype(np.intp)
+
+
+def seconds_after(stamp: int, first: float, last: float) -> tuple[float, float] | None:
+    """Return the earliest and latest of the `point_times` as seconds after the stamp, if any reading falls near it.
 
     Velodyne's driver counts seconds from the stamp, Ouster's nanoseconds from it, and Livox's nanoseconds from the
     clock's zero. The field's name does not settle which it is, but only one reading gives a credible sweep.
     """
     for unit, zero in ((1.0, 0), (1.0, stamp), (1e-9, stamp), (1e-9, 0)):
-        seconds = times * unit - zero / 1e9
+        start, end = first * unit - zero / 1e9, last * unit - zero / 1e9
         # Seconds that were taken for nanoseconds would all but vanish.
-        if len(seconds) and 1e-4 < np.abs(seconds).max() <= _LONGEST_SWEEP and np.ptp(seconds) > 1e-4:
-            return seconds
+        if -_LONGEST_SWEEP <= start < end - 1e-4 and end <= _LONGEST_SWEEP:
+            return start, end
     return None
 
 

@@ -88,11 +88,11 @@ def flatten(transform: Transform) -> Array:
 
 def tilt(transform: Transform) -> Transform:
     """Return what `flatten` leaves out of the rotation: the roll and the pitch."""
-    x, y, _, _ = transform.rotation
+    x, y, z, w = transform.rotation
     if x == y == 0:
         return IDENTITY
-    unturned = Transform(IDENTITY.translation, quaternion_of(0.0, 0.0, -yaw_of(transform.rotation)))
-    return compose(unturned, Transform(IDENTITY.translation, transform.rotation))
+    _, _, sin, cos = quaternion_of(0.0, 0.0, yaw_of(transform.rotation))
+    return Transform(IDENTITY.translation, (cos * x + sin * y, cos * y - sin * x, cos * z - sin * w, cos * w + sin * z))
 
 
 def correction(pose: Array, odometry: Transform) -> Transform:

@@ -109,11 +109,11 @@ def test_noise_does_not_bring_a_wall_nearer_and_the_range_limits_hold():
 
 @pytest.mark.parametrize("stamp", [STAMP, 3 * 10**9])
 def test_times_in_seconds_or_nanoseconds_from_the_stamp_or_from_zero(stamp):
-    seconds = np.linspace(0, 0.1, 5)
+    seconds = np.array([0, 0.1])
     for times in (seconds, seconds * 1e9, seconds + stamp / 1e9, seconds * 1e9 + stamp):
-        assert clouds.seconds_after(stamp, times) == pytest.approx(seconds, abs=1e-6)
+        assert clouds.seconds_after(stamp, *times) == pytest.approx(seconds, abs=1e-6)
     for useless in (seconds * 0, seconds * np.nan, seconds + 5000, seconds * 1e3):
-        assert clouds.seconds_after(stamp, useless) is None
+        assert clouds.seconds_after(stamp, *useless) is None
 
 
 def test_points_with_no_echo_do_not_spoil_the_clock():

@@ -36,7 +36,7 @@ def registered(drive, record, odometry_at, frame="odom"):
     """Each point moved into the odometry's frame by the pose of its own time. The times stay, as Velodyne's do."""
     lidar, stamp = drive.sensors[0], stamp_of(record.message)
     times = clouds.point_times(record.message)
-    seconds = (stamp - drive.start_stamp) / 1e9 + clouds.seconds_after(stamp, times)
+    seconds = (stamp - drive.start_stamp) / 1e9 + times  # As Velodyne counts.
     mount = Transform(lidar.mount[:3], quaternion_of(*lidar.mount[3:]))
     x, y, z = rigid.matrix(mount.rotation) @ clouds.coordinates(record.message) + np.c_[list(mount.translation)]
     places = odometry_at(seconds)

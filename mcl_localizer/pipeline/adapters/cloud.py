@@ -56,7 +56,11 @@ class CloudAdapter(ScanAdapter):
     def read(self, message: Any, moment: Moment) -> Scan:
         cloud = self.cloud(message, moment)
         frames = moment.frames
-        if frames.levels and any((orientation := frames.orientation(moment.stamp)).rotation[:2]):
+        if (
+            frames.levels
+            and self.ground.is_due()
+            and any((orientation := frames.orientation(moment.stamp)).rotation[:2])
+        ):
             self.ground.add(cloud.points, cloud.rotation, orientation)
         sweep = slice_of(cloud, moment.parameters)
         return sweep.scan(None) if cloud.registered else self._scan(moment, cloud.timing, sweep.scan)
@@ -79,11 +83,10 @@ class CloudAdapter(ScanAdapter):
         if moment.parameters.deskew and timing.first == timing.last:  # A delay alone, and the points' times stand.
             timing = Timing(*(timing.first + seconds for seconds in clock.seconds))
         attitude = self._attitude(message, moment, timing)
-        cloud = _held(points, attitude, timing)._replace(times=times, span=clock.times)
         if attitude.motion is None:
-            return cloud
+            return _held(points, attitude, timing)._replace(times=times, span=clock.times)
         steady(points, times, attitude.motion, *clock.times)
-        return cloud._replace(rotation=_UNTURNED)
+        return Cloud(points, _UNTURNED, attitude.pose.translation, timing, times, clock.times)
 
 
 def _held(points: Array, attitude: Attitude, timing: Timing) -> Cloud:
@@ -101,4 +104,4 @@ def slice_of(cloud: Cloud, parameters: Parameters) -> Sweep:
     surfaces = nearest_surfaces(cloud.points, times, cloud.rotation.astype(np.float32), limits)
     shares = (surfaces[:, 2] - first) / (last - first)
     shares[~(np.abs(shares - 0.5) < 1)] = 0.5  # A stray time must not fling its point away.
-    return Sweep(surfaces[:, 0] + 1j * surfaces[:, 1] + complex(x, y), shares, (x, y), longest)
+    return Sweep(surfaces[:, :2].copy().view(complex)[:, 0] + complex(x, y), shares, (x, y), longest)

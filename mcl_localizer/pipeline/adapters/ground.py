@@ -71,11 +71,13 @@ class Ground:
         """Return the roll and pitch against the floor of a base with this orientation by odometry."""
         return rigid.tilt(rigid.compose(self.level, orientation))
 
+    def is_due(self) -> bool:
+        """Count a cloud, and say whether to look at it."""
+        self._clouds += 1
+        return self._clouds <= _EAGER or self._clouds % _RARE == 0
+
     def add(self, points: Array, rotation: Array, orientation: Transform) -> None:
         """Take a cloud, the rotation that levels it by `tilt`, and the base's orientation."""
-        self._clouds += 1
-        if self._clouds > _EAGER and self._clouds % _RARE:
-            return
         if (normal := floor_of(sample_of(points, rotation))) is None:
             return
         to_odometry = rigid.compose(orientation, rigid.invert(self.tilt(orientation)))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import cmath
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
 
@@ -26,11 +27,12 @@ class Sweep(NamedTuple):
 
     def scan(self, steps: Steps | None) -> Scan:
         ends, origin, misses = self.ends, self.origin, self.misses
-        if steps is not None and (steps[0].any() or steps[1].any()):
+        if steps is not None:
             (x, y, yaw), (to_x, to_y, to_yaw) = steps[0].tolist(), steps[1].tolist()
-            start, shift, turn = complex(x, y), complex(to_x - x, to_y - y), se2.wrap(to_yaw - yaw)
-            ends = ends * np.exp(1j * (yaw + turn * self.shares)) + (start + shift * self.shares)
-            heading = np.exp(1j * (yaw + turn / 2))
+            start, shift, turn = complex(x, y), complex(to_x - x, to_y - y), math.remainder(to_yaw - yaw, math.tau)
+            yaws, turns = (yaw + turn * self.shares).astype(np.float32), np.empty(len(ends), complex)
+            turns.real, turns.imag = np.cos(yaws), np.sin(yaws)  # Several times quicker than a complex exponential.
+            ends, heading = ends * turns + (start + shift * self.shares), cmath.rect(1.0, yaw + turn / 2)
             eye = complex(*origin) * heading + start + shift / 2
             origin, misses = (eye.real, eye.imag), misses * heading
         return Scan(_pairs(ends), origin, self.longest, _pairs(misses))
