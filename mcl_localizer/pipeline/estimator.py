@@ -47,7 +47,7 @@ class Estimator:
         self._localizer = Localizer(self._filter, models.motion_model(parameters), rng, report, executor, search)
         self._report, self._starts = report, Starts(report)
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
-        self._begun = self._announce = self._has_updated = False
+        self._begun = self._announce = self._has_updated = self._wants_search = False
         self._deferred_start: Callable[[Array], bool] | None = None
         self._updated_at: dict[Hashable, Array] = {}  # The odometry at each source's last update.
         self._seen_at = -math.inf  # The clock when an observation was last of use.
@@ -91,11 +91,12 @@ class Estimator:
         return is_news
 
     def relocalize(self) -> None:
+        """Search the whole map from the next observation on."""
         self._starts.cancel()
-        self._start_anywhere()
+        self._wants_search = True
 
     def _start_anywhere(self) -> None:
-        self._begun = True
+        self._begun, self._wants_search = True, False
         self._localizer.start_anywhere()
         self.request_update()
 
@@ -133,6 +134,8 @@ class Estimator:
 
     def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> None:
         """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""
+        if self._wants_search:
+            self._start_anywhere()
         start = partial(self._take_start, area, odometry_at, map_is_changing)
         if self._starts.pending is not None and self._has_updated:
             self._deferred_start = start

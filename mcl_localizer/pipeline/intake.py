@@ -80,7 +80,7 @@ class Intake:
             self.reset()
 
     def note_pose(self) -> None:
-        """Note that a new initial pose has come."""
+        """Note that a new initial pose has come, or the wish for a search."""
         self.queue.note_pose()
         self.reset()
 

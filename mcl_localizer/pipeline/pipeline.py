@@ -125,7 +125,7 @@ class Pipeline:
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))
         self._estimator.relocalize()
-        self._intake.reset()
+        self._intake.note_pose()
 
     def request_update(self) -> None:
         self._estimator.request_update()

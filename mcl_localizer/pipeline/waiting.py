@@ -28,7 +28,7 @@ class Waiting:
     since: int | None = None
     waited: int = 0
     error: Unavailable | None = None
-    predates_pose: bool = False  # It came before the last initial pose, which is not for its moment.
+    predates_pose: bool = False  # It came before the last initial pose, or wish for a search.
 
     def is_overtaken_by(self, placed: Waiting) -> bool:
         """Say whether to give up, now that one that came later has been placed and the pose moves on."""
