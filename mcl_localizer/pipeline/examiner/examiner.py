@@ -177,8 +177,9 @@ class Examiner:
             found += [(laser.name, finding) for finding in laser.findings(self._odometry.roamed, by_laser)]
         if by_laser:
             return found
-        # With a wrong mount or map, the path says nothing about the odometry.
+        # With a wrong mount or map, the path says nothing about the odometry, nor the turns about the laser's timing.
         misplaced = any(finding.code in MISPLACED for _, finding in found)
+        found = [(subject, it) for subject, it in found if not (misplaced and it.code == "scan_timing")]
         return found + [("", finding) for finding in self._odometry.findings(trust_path=not misplaced)]
 
     def report_news(self, only: str = "") -> None:
