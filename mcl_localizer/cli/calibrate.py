@@ -78,7 +78,7 @@ def _drive(inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog) -> tu
     """Replay the bag. Return its steps, how it went, and the laser's timing if that had to be learnt."""
     from mcl_localizer.offline.calibrate.steps import StepCollector
 
-    replay, collector = inputs.replay(plan, grid), StepCollector(plan.parameters)
+    replay, collector = inputs.replay(plan, grid), StepCollector()
 
     def heed(finding: Finding) -> Finding | None:
         collector.add_finding(finding)

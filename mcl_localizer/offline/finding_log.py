@@ -25,6 +25,7 @@ _CAUSES = {
     "empty_scan": {"invalid_beams", "laser_blind"},
     "odometry_noise": MISPLACED | _ODOMETRY_FAULTS | {"scan_timing", "stamp_zero"},
     "map_changes": MISPLACED | {"map_fits_poorly"},
+    "scan_timing": MISPLACED,
     "map_stale": MISPLACED,
     "in_doubt": MISPLACED,
     "lost": MISPLACED,

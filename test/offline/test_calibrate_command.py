@@ -34,7 +34,7 @@ def drive_with(error, route=None, laser=LASER):
 
 def calibrated(drive, grid=None, **settings):
     replay = Replay(given := parameters(**settings), grid or office_grid(), drive.route.start)
-    collector = StepCollector(given)
+    collector = StepCollector()
     for event in replay.run(drive.records()):
         if isinstance(event, Finding):
             collector.add_finding(event)
@@ -138,6 +138,11 @@ def test_values_with_which_the_drive_goes_worse_are_not_advised(needed):
     proven = proof.prove(fitted, parameters(), good, lambda tried: Outcome(1.0, 0.9, int(tried.matrix.min() < needed)))
     assert proven.after == good and ("went worse" in text.verdict(proven)[0]) == bool(needed)
     assert (proven.calibration.matrix.ravel() >= parameters().alpha_matrix).all() == bool(needed)
+
+
+def test_a_jump_that_puts_the_pose_right_is_no_reason_to_keep_bad_values():
+    fitted = fit.calibrate(exact_steps([1e-6] * 3), parameters())
+    assert proof.prove(fitted, parameters(), Outcome(0.9, 0.5, 0), lambda _: Outcome(0.9, 0.6, 1)).calibration is fitted
 
 
 def test_a_robot_that_strafes_gets_the_sideways_terms():

@@ -12,6 +12,7 @@ from mcl_localizer.offline.calibrate.steps import Outcome
 from mcl_localizer.parameters import Parameters
 
 _TRACKED, _FIT = 0.01, 0.005  # What another seed would change too.
+_CLEARLY = 0.03  # A gain in fit that is worth a jump: the pose was wrong before.
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,8 @@ def prove(fitted: Calibration, given: Parameters, before: Outcome, replay: Calla
     wider = replace(fitted, matrix=np.maximum(fitted.matrix, matrix), alphas=np.maximum(fitted.alphas, alphas))
     for calibration, retreat in ((fitted, ""), (wider, "none is lower than that given")):
         after = replay(calibration)
-        if (
-            after.tracked >= before.tracked - _TRACKED
-            and after.fit >= before.fit - _FIT
-            and after.jumps <= before.jumps
-        ):
+        no_worse = after.tracked >= before.tracked - _TRACKED and after.fit >= before.fit - _FIT
+        if (no_worse and after.jumps <= before.jumps) or after.fit > before.fit + _CLEARLY:
             return Proof(calibration, before, after, retreat)
-    kept = replace(fitted, matrix=matrix, alphas=alphas, measured=np.zeros((3, 3), bool))
+    kept = replace(fitted, matrix=matrix, alphas=alphas, upsets=0, measured=np.zeros((3, 3), bool))
     return Proof(kept, before, before, "they are those given")

@@ -10,10 +10,10 @@ import numpy as np
 
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.reading import SPACING
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.state import State
-from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.findings import Finding
 from mcl_localizer.pipeline.results import Result
 
@@ -23,7 +23,6 @@ _PRIOR = gaussian.isotropic(0.15, 0.06)[np.newaxis]
 _LEAST_FIT = 0.5
 _UPSETS, _BREAKS = ("lost", "jump"), ("odometry_jump", "initial_pose", "map")
 _JUMP = 0.25  # Metres or radians from one scan to the next, beyond the odometry's step and half as much again.
-_LENGTHS, _TURNS = (0.15, 1.0), (0.1, 0.8)  # Shorter steps drown in the path's own noise.
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,9 @@ class Outcome(NamedTuple):
 
 
 class StepCollector:
-    """Cuts a replay into steps of the size between filter updates, for which alpha1 to alpha5 hold."""
+    """Cuts a replay into steps of the size at which the localizer applies alpha1 to alpha5."""
 
-    def __init__(self, parameters: Parameters) -> None:
-        self._length = float(np.clip(parameters.update_min_d, *_LENGTHS))
-        self._turn = float(np.clip(parameters.update_min_a, *_TURNS))
+    def __init__(self) -> None:
         self._rows = array("d")
         self._last: tuple[Array, gaussian.Estimate] | None = None
         self._follows = False
@@ -83,10 +80,8 @@ class StepCollector:
             return
         if model is None or result.pose is None or result.odometry is None or not isinstance(result.observation, Scan):
             return
-        if self._last is not None:
-            metres, radians = se2.separation(self._last[1].pose, result.pose)
-            if metres < self._length and radians < self._turn:
-                return
+        if self._last is not None and max(se2.separation(self._last[1].pose, result.pose)) < SPACING:
+            return
         aligned = model.align(result.pose[np.newaxis], _PRIOR, result.observation)
         if aligned is None or aligned.fit[0] < _LEAST_FIT:
             self._interrupt()
