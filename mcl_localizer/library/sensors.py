@@ -90,7 +90,7 @@ def _either(scan: object, observation: object) -> Scan:
 
 
 class LikelihoodField(_Laser):
-    """The node's default laser model, from a `Grid` and optional `LaserSettings`.
+    """The likelihood field, from a `Grid` and optional `LaserSettings`.
 
     Each beam is a hit, by the distance from its end to the nearest wall, or a random reading. A whole scan counts as
     `independent_beams` of them. It tolerates people, and is the quickest.

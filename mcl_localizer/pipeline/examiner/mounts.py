@@ -146,8 +146,9 @@ class Mount:
         elif given.fit < _FITS:
             yield Finding(
                 "map_fits_nowhere",
-                f"The scans on {self._name} fit nowhere on the map: the best fit is {given.fit:.2f}, and no other "
-                "mount mends that. Check that it is the map of this place, and its resolution. If so, map again.",
+                f"The scans on {self._name} fit nowhere that a search of the map found: the best fit is "
+                f"{given.fit:.2f}, and no other mount mends that. Try an initial pose. If that does not help, check "
+                "that it is the map of this place, and its resolution, or map again.",
             )
         elif given.fit < _FITS_WELL and self._middling > 0.3 * self._scans:
             yield Finding(
