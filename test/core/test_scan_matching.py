@@ -98,10 +98,3 @@ def test_prediction_follows_the_jacobians(pose, covariance, step, noise):
     moved, grown = gaussian.predict_one(pose, covariance, step, noise)
     assert gaussian.gap(moved, se2.compose(pose, step)) < 1e-9
     assert np.allclose(grown, by_pose @ covariance @ by_pose.T + by_step @ noise @ by_step.T, atol=1e-5)
-
-
-@given(covariances(), covariances())
-def test_widening_reaches_the_other_s_widest_and_narrows_nothing(covariance, other):
-    wide = gaussian.as_wide_as(covariance, other)
-    assert gaussian.widest(wide) >= gaussian.widest(other) - 1e-9
-    assert np.linalg.eigvalsh(wide - covariance).min() > -1e-9

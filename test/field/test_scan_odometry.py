@@ -92,3 +92,45 @@ def test_where_the_map_shows_nothing_scans_hold_the_pose_better_than_wheels():
 def test_without_scan_odometry_a_good_map_is_tracked_as_well():
     drive, records = short_drive()
     Trial(drive, scan_odometry=False).play(records).assert_tracks()
+
+
+def test_a_cart_that_the_robot_follows_does_not_hold_the_pose_back():
+    def cart(_, pose):
+        return [box(max(pose[0], 11) + 0.7, 0.5, max(pose[0], 11) + 3.5, 1.7)]
+
+    route = Route((8.0, 1.1, 0.0)).move(4, forward=0.75).park(2).move(16, forward=0.75)
+    assert in_corridor(route, cart, field_of_view=4.7).errors()[0].max() < 0.4
+
+
+def test_a_round_hall_does_not_hold_the_pose_back():
+    angles = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+    hall = World(6 * np.c_[np.cos(angles), np.sin(angles)], [box(5.3, -0.3, 5.9, 0.3)])
+    route = Route((4.5, 0.0, np.pi / 2)).move(25, forward=0.9, turn=0.2)
+    trial = Trial(Drive(hall, route, [Laser(field_of_view=4.7, range_max=6, rate=5)]), grid=drawn_grid(hall)).play()
+    assert trial.errors()[0].max() < 0.5
+
+
+def test_a_parked_robot_stays_where_its_scans_say_while_the_gyro_drifts():
+    def drifting(wheels, _):
+        return wheels + np.outer(np.arange(len(wheels)), (0, 0, 0.001))
+
+    drive = office_drive(
+        Route(office.START).park(60), sensors=[Laser(rate=3.0)], odometry_error=drifting, odometry_rate=5
+    )
+    Trial(drive).play().assert_tracks()
+
+
+def test_without_wheels_a_start_at_speed_is_followed():
+    drive = office_drive(Route((1.0, 6.7, 0.0)).move(3, forward=5.0))
+    assert Trial(drive, odom_source="laser").play().errors()[0].max() < 0.15
+
+
+@pytest.mark.parametrize(
+    "spoilt", [{"w_min": 1000.0}, {"alpha_matrix": [50.0] * 9, "learn_odometry": False}], ids=["w_min", "alphas"]
+)
+def test_the_filter_s_parameters_act_on_the_pose(spoilt):
+    route = Route(office.START).visit(office.TOUR[:4], speed=1.0)
+    drive = office_drive(route, sensors=[Laser(rate=5.0, range_max=3.5)], odometry_error=Drift(0.06), odometry_rate=10)
+    alone = {"scan_odometry": False, "recovery_enabled": False}
+    good, bad = (Trial(drive, **alone, **settings).play().errors()[0].max() for settings in ({}, spoilt))
+    assert good < 0.2 and bad > 0.5

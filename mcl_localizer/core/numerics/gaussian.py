@@ -146,13 +146,6 @@ def widest(covariance: Array) -> float:
     return (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
 
 
-def as_wide_as(covariance: Array, other: Array) -> Array:
-    """Return the covariance, grown to the other's variance of position along that one's widest axis."""
-    variances, axes = np.linalg.eigh(other[:2, :2])
-    axis = np.append(axes[:, 1], 0.0)
-    return covariance + max(variances[1] - axis @ covariance @ axis, 0.0) * np.outer(axis, axis)
-
-
 @kernel
 def rotation(yaw: float) -> Array:
     matrix = np.zeros((3, 3))

@@ -19,7 +19,6 @@ _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and bey
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
-_COVER = True
 
 
 class _Track:
@@ -121,7 +120,7 @@ class Tracker:
         self.agreed = gap < _APART
         self.doubt = 0.0 if self.agreed else referee.doubt * min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
         self.predicted = priors[referee.scans_lead]
-        self.estimate = self.published = self._widened((second if referee.scans_lead else first).estimate)
+        self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
 
     def spread(self) -> Array:
@@ -136,10 +135,3 @@ class Tracker:
         if self.overruled and not self._filter.exploring and distance(self._filter.pose, place.pose) > _APART:
             self._filter.gather([place._replace(covariance=place.covariance + _RESTART)])
         self._referee.reunite()
-
-    def _widened(self, leader: Estimate) -> Estimate:
-        """The cloud narrows on chance fits too, but the second track only where the map really pins it."""
-        unpinned = self._second.estimate.covariance
-        if not _COVER or gaussian.widest(unpinned) <= max(_TOGETHER**2, gaussian.widest(leader.covariance)):
-            return leader
-        return Estimate(leader.pose, gaussian.as_wide_as(leader.covariance, unpinned))

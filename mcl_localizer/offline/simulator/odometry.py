@@ -13,7 +13,7 @@ from mcl_localizer.core.numerics.se2 import Array, between, compose, wrap
 OdometryError: TypeAlias = Callable[[Array, np.random.Generator], Array]
 
 
-def _chain(steps: Array) -> Array:
+def chain(steps: Array) -> Array:
     """Return the poses that these steps lead through, starting with zero."""
     yaw = np.concatenate(([0.0], np.cumsum(steps[:, 2])))
     moves = (steps[:, 0] + 1j * steps[:, 1]) * np.exp(1j * yaw[:-1])
@@ -33,7 +33,7 @@ class Drift:
         motion = np.column_stack((distance, distance, distance + np.abs(steps[:, 2])))
         error = steps + rng.normal(size=steps.shape) * np.sqrt(motion) / 2
         error[:, 2] += distance / 4
-        return _chain(steps + self.share * error)
+        return chain(steps + self.share * error)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class MatrixNoise:
     def __call__(self, wheels: Array, rng: np.random.Generator) -> Array:
         steps = between(wheels[:-1], wheels[1:])
         variances = np.abs(steps) @ np.reshape(self.alpha_matrix, (3, 3)).T
-        return _chain(steps + rng.normal(size=steps.shape) * np.sqrt(variances))
+        return chain(steps + rng.normal(size=steps.shape) * np.sqrt(variances))
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class DifferentialNoise:
         noisy = self._disturb(steps, rng)
         # Each step's error builds up evenly over its samples.
         error = between(steps, noisy)[chunk] * (phase / self.span)[:, None]
-        return compose(_chain(noisy)[chunk], compose(between(starts[chunk], wheels), error))
+        return compose(chain(noisy)[chunk], compose(between(starts[chunk], wheels), error))
 
     def _disturb(self, steps: Array, rng: np.random.Generator) -> Array:
         sign = np.where(steps[:, 0] < 0.0, -1.0, 1.0)

@@ -1,0 +1,136 @@
+"""The wheels, the two tracks and the referee between them, each on its own."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from mcl_localizer.core.filters.particle import ParticleFilter
+from mcl_localizer.core.motion.differential import DifferentialMotion
+from mcl_localizer.core.motion.known import KnownNoise
+from mcl_localizer.core.motion.matrix import MatrixMotion
+from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
+from mcl_localizer.core.odometry.wheels import Wheels
+from mcl_localizer.core.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.tracking.filtering import Filtering
+from mcl_localizer.core.tracking.referee import Referee
+from mcl_localizer.core.tracking.tracker import Tracker
+
+MODEL, AHEAD, PINNED = MatrixMotion(np.full(9, 0.005)), np.array([0.1, 0.0, 0.0]), isotropic(0.01, 0.003)
+
+
+class Verdicts(SensorModel):
+    """A laser that refines nothing. An observation is the log odds that it gives the scans' track."""
+
+    def log_likelihood(self, poses, observation):
+        return np.zeros(len(poses))
+
+    def pins(self, observation):
+        return True
+
+    def compare(self, first, second, observation):
+        return observation
+
+
+def taught(error, steps=300, model=MODEL, covariance=PINNED, wheels=None, findings=None):
+    """Wheels that report steps of 0.1 m, where the map shows `error(number)` more."""
+    wheels, pose = wheels or Wheels(model, ([] if findings is None else findings).append), np.zeros(3)
+    for number in range(steps):
+        pose = gaussian.compose(pose, AHEAD + error(number))
+        wheels.learn(Reading(AHEAD, Verdicts(), 0.0), wheels.step(AHEAD), Estimate(pose, covariance))
+    return wheels
+
+
+def test_the_wheels_scale_and_veer_are_learnt_and_unlearnt():
+    wheels = taught(lambda _: (0.005, 0, 0.002))
+    assert wheels.step(AHEAD).move == pytest.approx((0.105, 0, 0.002), abs=4e-4)
+    assert taught(lambda _: (0, 0, 0), 1000, wheels=wheels).step(AHEAD).move == pytest.approx(AHEAD, abs=6e-4)
+
+
+def test_nothing_is_learnt_from_a_pose_that_the_map_has_not_pinned():
+    wheels = taught(lambda _: (-0.02, 0, 0), covariance=isotropic(0.15, 0.02))
+    assert (wheels.step(AHEAD).move == AHEAD).all()
+
+
+@pytest.mark.parametrize("forget", [Wheels.reset, lambda wheels: wheels.configure(MODEL, learning=False)])
+def test_without_what_was_learnt_the_alphas_are_the_noise(forget):
+    forget(wheels := taught(lambda _: (0.005, 0, 0.002)))
+    assert (wheels.step(AHEAD).move == AHEAD).all()
+    assert wheels.step(AHEAD).noise == pytest.approx(MODEL.covariance(AHEAD))
+
+
+@pytest.mark.parametrize(("period", "widened"), [(2, False), (40, True)], ids=["jitter", "drift"])
+def test_the_noise_widens_for_drift_but_not_for_jitter(period, widened):
+    findings = []
+    wheels = taught(lambda n: (0, 0, 0.04 if n % period < period / 2 else -0.04), findings=findings)
+    assert (wheels.step(AHEAD).noise[2, 2] > 4 * MODEL.covariance(AHEAD)[2, 2]) == widened == bool(findings)
+
+
+@pytest.mark.parametrize(("alpha", "factor"), [(1e-9, 4.0), (100.0, 0.1)])
+def test_learning_keeps_the_noise_within_its_bounds(alpha, factor):
+    model = DifferentialMotion(*[alpha] * 4)
+    wheels = taught(lambda _: (0, 0, 0), model=model)
+    assert wheels.step(2.5 * AHEAD).noise == pytest.approx(factor**2 * model.covariance(2.5 * AHEAD), abs=0)
+
+
+@given(arrays(float, (3, 2), elements=st.floats(-0.1, 0.1)))
+def test_known_noise_has_its_covariance_even_if_that_is_singular(root):
+    assert KnownNoise(root @ root.T).covariance(AHEAD) == pytest.approx(root @ root.T, abs=2e-6)
+
+
+def test_known_noise_is_drawn_with_its_correlations():
+    noise = np.array([[0.01, 0, 0.002], [0, 0.004, 0.003], [0.002, 0.003, 0.005]])
+    drawn = KnownNoise(noise).sample(np.zeros((20_000, 3)), AHEAD, np.random.default_rng(0))
+    assert np.cov(drawn.T) == pytest.approx(noise, abs=3e-4)
+
+
+def motion(wheels, scans):
+    wheels, scans = (Step(np.array([metres, 0.0, 0.0]), isotropic(0.01, 0.002)) for metres in (wheels, scans))
+    return Motion(wheels, scans, wheels, STILL.move, 0.0, True, 100.0)
+
+
+def driven(wheels, scans, verdict, steps=10, match_scans=True):
+    """A tracker and its filter, after steps of so many metres by each odometry."""
+    filtering, start = Filtering(ParticleFilter(np.random.default_rng(0))), Estimate(np.zeros(3), PINNED)
+    filtering.gather([start])
+    (tracker := Tracker(filtering)).start(start)
+    tracker.match_scans = match_scans
+    for _ in range(steps):
+        reading, moved = Reading(AHEAD, Verdicts(), verdict), motion(wheels, scans)
+        tracker.update(reading, moved, filtering.update(reading, moved.wheels))
+    return tracker, filtering
+
+
+def test_while_the_map_is_silent_the_wheels_lead_and_the_doubt_covers_both_tracks():
+    tracker, _ = driven(0.1, 0.0, verdict=0.0)
+    assert tracker.estimate.pose[0] == pytest.approx(1.0, abs=0.02)
+    assert 0.15 < tracker.doubt < 0.5 and tracker.spread()[0, 0] > 0.15 and not tracker.agreed
+
+
+@pytest.mark.parametrize(("verdict", "metres"), [(-8.0, 1.0), (8.0, 0.0)], ids=["a cart", "wheelspin"])
+def test_the_map_decides_and_the_loser_starts_again_from_the_winner(verdict, metres):
+    tracker, filtering = driven(0.1, 0.0, verdict)
+    assert tracker.estimate.pose[0] == pytest.approx(metres, abs=0.03) and tracker.agreed and not tracker.doubt
+    assert filtering.pose[0] == pytest.approx(metres, abs=0.31)
+
+
+def test_tracks_that_agree_leave_the_pose_to_the_filter():
+    tracker, filtering = driven(0.1, 0.104, verdict=0.0)
+    assert (tracker.estimate.pose == filtering.pose).all() and tracker.agreed
+
+
+def test_without_the_second_track_the_scans_step_is_never_taken():
+    assert driven(0.1, 0.0, verdict=8.0, match_scans=False)[0].estimate.pose[0] == pytest.approx(1.0, abs=0.02)
+
+
+@pytest.mark.parametrize(("wheels", "scans", "decided"), [(0.1, 0.0, False), (0.1, 0.2, True)])
+def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
+    referee, moved, verdicts = Referee(), motion(wheels, scans), []
+    for _ in range(100):
+        referee.move(moved)
+        tracks = Estimate(np.zeros(3), PINNED), Estimate(10 * AHEAD, PINNED)
+        verdicts.append(referee.weigh(Reading(AHEAD, Verdicts(), 2.0), moved, *tracks))
+    assert any(verdicts) == decided
