@@ -13,6 +13,7 @@ from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
 
 MARGIN = 10  # Cells around the map, so that a wall on its edge attracts from both sides.
+_X, _Y, YAW, _COS, _SIN, SCALE = range(6)  # A table's frame: its origin on the map, and its cells to a metre.
 _LONGEST = 255  # Cells. Its square is the most that 16 bits hold.
 
 
@@ -127,8 +128,8 @@ def _sweep_rows(field: Array, cap: int) -> None:
 @inline
 def to_table(frame: Array | tuple[float, ...], x: float, y: float) -> tuple[float, float]:
     """Return a map point's (column, row) in a table with the given frame."""
-    dx, dy = (x - frame[0]) * frame[5], (y - frame[1]) * frame[5]
-    return frame[3] * dx + frame[4] * dy, frame[3] * dy - frame[4] * dx
+    dx, dy = (x - frame[_X]) * frame[SCALE], (y - frame[_Y]) * frame[SCALE]
+    return frame[_COS] * dx + frame[_SIN] * dy, frame[_COS] * dy - frame[_SIN] * dx
 
 
 @inline

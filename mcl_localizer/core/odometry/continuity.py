@@ -9,7 +9,7 @@ from mcl_localizer.core.numerics.se2 import Array
 
 _BREAK = 11.0  # A fall by this many times the usual change is as likely a carry as its depth allows.
 _STEADIEST = 0.015  # The least change that is expected, as a share.
-_UNSEEN = 12.0  # The log odds against a carry that the scan does not show, in a bare corridor.
+_UNSEEN = 18.0  # The log odds against a carry that the scan does not show, in a bare corridor.
 OVERLAP = 1.0  # Metres, or radians, between two scans. Beyond, they need have nothing in common.
 
 

@@ -25,7 +25,7 @@ from mcl_localizer.core.reading import BEYOND_DOUBT, BREAK, SAME_PLACE, Reading
 _HEADINGS = 36  # That count as different places.
 _WRONG = 0.04  # The odds that a given pose is somewhere else altogether.
 _NEAR_GIVEN = 0.3  # The odds of each place right beside it.
-_BORNE_OUT = -5.0, 8.0  # The most log odds that a given pose loses or gains by its first view.
+_FIRST_VIEW = -5.0, 8.0  # The most log odds that a given pose loses or gains by its first view.
 _NO_VERDICT = -0.55, -0.25  # Agreement, from chance (0) to perfect (1), that poses have both if right and if wrong.
 _ASTRAY = 0.01  # The probability at each view that a pose which is adrift is further off than it says.
 _LATE = 0.05  # The odds that the true place only begins to fit now, as when the robot drives out of an unmapped room.
@@ -39,9 +39,9 @@ _UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likel
 _SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
 _MOST_VIEWS = 400
 _BETTER = 1.0  # The log odds by which a place must lead, to replace a guess or to correct the pose.
-# The best of many places gains by luck, as a random walk does: so much of its log odds for the square root of the
+# The best of many places gains by chance, as a random walk does: so much of its log odds for the square root of the
 # evidence beyond about one scan's, and at most.
-_LUCK, _ONE_SCAN, _MOST_LUCK = 0.65, 30.0, 6.0
+_SELECTION_BIAS, _ONE_SCAN, _MOST_BIAS = 0.65, 30.0, 6.0
 
 
 class Rival(NamedTuple):
@@ -116,14 +116,17 @@ class Hypotheses:
         self.follow(view.at, leader, view.noise)
         if (agreement := self.places.look(view)) is None and len(self.places):
             return
-        borne_out = 0.0 if self._near is None or agreement is None else _borne_out(view, float(agreement[0]))
-        self._elsewhere -= max(borne_out, 0.0)
+        support = 0.0 if self._near is None or agreement is None else _first_view_odds(view, float(agreement[0]))
+        self._elsewhere -= max(support, 0.0)
         past = self._record(view, predicted)
-        self._elsewhere -= min(borne_out, 0.0)  # That makes the pose doubtful, but no other place likelier.
+        self._elsewhere -= min(support, 0.0)  # That makes the pose doubtful, but no other place likelier.
         gain = best_gain(past.qualities, view.evidence, view.sensor.chance)
         if agreement is not None:
             before = float(self.places.weights[0])
+            stale = self.places.qualities[view.kind][0, 0] if view.kind in self.places.qualities else 0.0
             self.places.weigh(past, agreement)
+            # A map that is known to be of no use here says nothing against the pose either.
+            self._elsewhere += stale * min(self.places.weights[0] - before, 0.0)
             self._compare_with_leader(view, agreement)
             # No place can do better than a leader that fits as well as the map allows.
             gain += self.places.qualities[view.kind][0, -1] * min(self.places.weights[0] - before - gain, 0.0)
@@ -229,7 +232,7 @@ class Hypotheses:
     def _compare_with_leader(self, view: View, agreement: Array) -> None:
         """Weigh by differences below chance too, or on a poor map no rival would ever be ruled out.
 
-        Only a place beside the leader can gain so. Among all the others, some would by luck.
+        Only a place beside the leader can gain so. Among all the others, some would by chance.
         """
         if len(agreement) > 1:
             leads = np.minimum(agreement, view.sensor.chance) - min(agreement[0], view.sensor.chance)
@@ -258,18 +261,18 @@ class Hypotheses:
             return
         confidence, best = _around(poses, self.probabilities, 0, SAME_PLACE), int(weights.argmax())
         evidence = sum(past.view.evidence for past in self.history if past.view.watched)
-        luck = math.exp(min(max(_LUCK * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_LUCK))
+        bias = math.exp(min(max(_SELECTION_BIAS * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_BIAS))
         own, rival = (_around(poses, self.probabilities, row, 2 * SAME_PLACE) for row in (0, best))
-        beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _less_luck(rival, known, luck) > BEYOND_DOUBT
+        beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _discounted(rival, known, bias) > BEYOND_DOUBT
         better = None
         if weights[best] > weights[0] + _BETTER:
             metres, radians = se2.separation(poses[0], poses[best])
             better = Rival(best, poses[best].copy(), metres if radians < SAME_PLACE else math.inf)
-        self.verdict = Verdict(len(weights), confidence, _less_luck(own, 1.0, luck), known, better, beaten)
+        self.verdict = Verdict(len(weights), confidence, _discounted(own, 1.0, bias), known, better, beaten)
 
 
-def _less_luck(probability: float, total: float, luck: float) -> float:
-    return probability / (probability + max(total - probability, 0.0) * luck + 1e-300)
+def _discounted(probability: float, total: float, bias: float) -> float:
+    return probability / (probability + max(total - probability, 0.0) * bias + 1e-300)
 
 
 def within(covariance: Array) -> float:
@@ -277,10 +280,10 @@ def within(covariance: Array) -> float:
     return math.erf(SAME_PLACE / math.sqrt(2 * gaussian.widest(covariance) + 1e-12))
 
 
-def _borne_out(view: View, agreement: float) -> float:
+def _first_view_odds(view: View, agreement: float) -> float:
     """Return the log odds for a given pose. Chance is what the best of a map's places scores; any one scores less."""
     lead = (agreement - view.sensor.chance) / (1 - view.sensor.chance)
-    return float(np.clip(view.evidence * (lead - np.clip(lead, *_NO_VERDICT)), *_BORNE_OUT))
+    return float(np.clip(view.evidence * (lead - np.clip(lead, *_NO_VERDICT)), *_FIRST_VIEW))
 
 
 @kernel

@@ -106,8 +106,10 @@ class Places:
 def trace_back(found: Places, reading: Reading, history: Sequence[Past]) -> Places:
     """Weigh places that were found with this reading, by following them back along the robot's path."""
     found, at = found.distinct(), found.at
-    if reading.is_scan:  # Or a place could fit the present and the past by being in two minds.
+    # One pass may leave a place halfway to a better one, whose score it would then borrow.
+    for _ in range(3 * reading.is_scan):
         found.look(reading)
+        found = found.distinct()
     if (tag := next((past.view for past in reversed(history) if past.view.sensor.identifies), None)) is not None:
         found.move_to(tag.at)  # Along an aisle, only a tag draws neighbours together.
         found.look(tag)

@@ -76,7 +76,7 @@ class Views:
         if not news:
             return None
         noise, carried, self._noise, self._carried = self._noise, self._carried, np.zeros((3, 3)), 0.0
-        evidence = sensor.worth * news**_SHARING
+        evidence = sensor.readings_per_patch * news**_SHARING
         return View(sensor, observation, motion.end, self._driven, noise, evidence, carried, motion.watched)
 
 

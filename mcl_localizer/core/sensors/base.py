@@ -36,7 +36,7 @@ class SensorModel(ABC, Generic[Observation]):
     refines = False  # Whether one observation pins the pose well enough for `align` to move it.
     identifies = False  # Whether an observation names its place, as a tag does.
     chance = 0.5  # The share of readings that agree with the map at a wrong place that looks likely.
-    worth = 1.0  # The independent readings in each patch of the world that is seen for the first time.
+    readings_per_patch = 1.0  # The independent readings in each patch of the world that is seen for the first time.
 
     @abstractmethod
     def log_likelihood(self, poses: Array, observation: Observation) -> Array:
@@ -59,6 +59,10 @@ class SensorModel(ABC, Generic[Observation]):
     def compare(self, first: Array, second: Array, observation: Observation) -> float:
         """Private: the log odds that one observation gives the second pose against the first."""
         return 0.0
+
+    def beside(self, pose: Array, observation: Observation) -> Estimate | None:
+        """Private: a place near this pose where the observation fits far better, and all but perfectly."""
+        return None
 
     def agreement(
         self, poses: Array, covariances: Array, observation: Observation

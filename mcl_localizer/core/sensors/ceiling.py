@@ -34,7 +34,7 @@ class Trail(NamedTuple):
 class CeilingModel(SensorModel[Trail]):
     """Weighs the newest reading. The older ones give the scale between readings and image, at each pose."""
 
-    chance, worth = 0.3, 1.6
+    chance, readings_per_patch = 0.3, 1.6
 
     def __init__(self, ceiling: Ceiling, settings: CeilingSettings | None = None) -> None:
         self._levels = np.ascontiguousarray(ceiling.levels, dtype=np.float32)

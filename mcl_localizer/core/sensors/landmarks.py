@@ -39,7 +39,7 @@ class LandmarkModel(SensorModel[Sightings]):
         self._ranged = not self._settings.landmark_bearing_only
         # Reflectors stand in rows, so a wrong place matches many. But each shows in a range and in a bearing.
         self.chance = (1e-4 if identified else 0.45) ** (1.0 if self._ranged else 0.33)
-        self.worth = 1.0 if identified else 2.0
+        self.readings_per_patch = 1.0 if identified else 2.0
 
     def evidence(self, observation: Sightings) -> float:
         return min(0.15 * len(observation.points), 0.5)

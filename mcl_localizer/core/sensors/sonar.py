@@ -36,7 +36,7 @@ class Echo(NamedTuple):
 class SonarModel(SensorModel[Echo]):
     """A reading is a hit, something in the way, a missed echo, or crosstalk from another ranger."""
 
-    chance, worth = 0.4, 0.8
+    chance, readings_per_patch = 0.4, 0.8
 
     def __init__(self, grid: Grid, settings: SonarSettings | None = None) -> None:
         self._settings = settings or SonarSettings()

@@ -25,6 +25,7 @@ _STRONGEST, _MEMORY = (
 _SOLID = 60  # Inliers at which scan odometry has half of its authority.
 _SWITCH = 3.0  # The log odds that a change of the lead takes, for each metre by which it moves the pose.
 _LEAD = 1.0
+_CHALLENGE = -2.0
 
 
 @kernel
@@ -40,9 +41,10 @@ class Referee:
         self._record = 0.0  # Which odometry has been right, when one had failed.
         self.reunite()
 
-    def reunite(self) -> None:
+    def reunite(self, challenged: bool = False) -> None:
         """Note that the tracks are one again."""
         self.odds, self.scans_lead = 0.0, False
+        self._challenged = challenged
         self._past = self._present = 0.0  # The map's evidence, from the views that were passed and from this one.
         self._failed, self._rolled = 0.0, 0.0  # The probability that one odometry has failed, and the wheels' path.
 
@@ -81,6 +83,8 @@ class Referee:
     def _prior(self, motion: Motion, filtered: Estimate, scanned: Estimate) -> float:
         squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
         self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
+        if self._challenged:
+            return _CHALLENGE
         if self._rolled < _PLAY / 5:
             return _PARKED
         # While the odometries agree, a filter that leaves the second track has more likely followed a chance fit.

@@ -18,6 +18,8 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
+_CONFLICT = 0.1
+_LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
 
 
@@ -118,10 +120,19 @@ class Tracker:
             self._restart_loser()
         gap = gaussian.gap(first.estimate.pose, second.estimate.pose)
         self.agreed = gap < _APART
-        self.doubt = 0.0 if self.agreed else referee.doubt * min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
+        doubt = referee.doubt * min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
+        self.doubt = 0.0 if self.agreed else max(doubt, _LINGERS * self.doubt)
         self.predicted = priors[referee.scans_lead]
         self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
+        if due and reading.is_scan and self.agreed and self.match_scans and self._fit.conflict > _CONFLICT:
+            self._challenge(reading, self.estimate.pose)
+
+    def _challenge(self, reading: Reading, pose: Array) -> None:
+        """Beams pass through walls, so both tracks may be on the wrong ones. Let the second try a better fit."""
+        if (place := reading.sensor.beside(pose, reading.observation)) is not None:
+            self._second = _Track(place)
+            self._referee.reunite(challenged=True)
 
     def spread(self) -> Array:
         """Return the covariance that covers the other track too."""

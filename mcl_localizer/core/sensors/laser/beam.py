@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import float32
 
-from mcl_localizer.core.maps.distance import DistanceMap
+from mcl_localizer.core.maps.distance import SCALE, DistanceMap
 from mcl_localizer.core.maps.rays import cast_rays
 from mcl_localizer.core.numerics.jit import in_slices, kernel
 from mcl_localizer.core.numerics.se2 import Array
@@ -71,7 +71,7 @@ def _cast(
 ) -> Array:
     ranges = np.empty((len(directions), poses.shape[1]), float32)
     block = np.empty((4, _BLOCK), float32)
-    ahead, left, metres = float32(x * frame[5]), float32(y * frame[5]), float32(1 / frame[5])
+    ahead, left, metres = float32(x * frame[SCALE]), float32(y * frame[SCALE]), float32(1 / frame[SCALE])
     for first in range(0, poses.shape[1], _BLOCK):
         count = min(_BLOCK, poses.shape[1] - first)
         place_block(frame, poses, first, count, block)
@@ -83,7 +83,7 @@ def _cast(
                 rays[1, i] = block[1, i] + sin[i] * ahead + cos[i] * left
             for i in range(count):
                 rays[2, i], rays[3, i] = cos[i] * dx - sin[i] * dy, sin[i] * dx + cos[i] * dy
-            limit = float32(min(limits[beam] * frame[5], squared.shape[0] + squared.shape[1]))
+            limit = float32(min(limits[beam] * frame[SCALE], squared.shape[0] + squared.shape[1]))
             rays[4, :] = limit
             lengths = ranges[beam, first : first + count]
             cast_rays(squared, rays, 0.0, lengths)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import float32, int32, uint32
 
 from mcl_localizer.core.filters.clusters import moments
-from mcl_localizer.core.maps.distance import DistanceMap, index_of, to_table
+from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
 from mcl_localizer.core.numerics.jit import in_slices, kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log, sincos, wrapped
@@ -121,7 +121,7 @@ def place_block(frame: Array, poses: Array, start: int, count: int, block: Array
     for i in range(count):
         column[i], row[i] = to_table(fixed, x[i], y[i])
     for i in range(count):
-        sin[i], cos[i] = sincos(float32(wrapped(yaw[i] - fixed[2])))
+        sin[i], cos[i] = sincos(float32(wrapped(yaw[i] - fixed[YAW])))
 
 
 @kernel
@@ -138,7 +138,7 @@ def _sum_costs(table: Array, frame: Array, poses: Array, points: Array, start: i
             # Indices are computed in vectors. Look-ups cannot be, so four share one addition to the total.
             beams = min(4, len(points) - beam)
             for k in range(beams):
-                x, y = float32(points[beam + k, 0] * frame[5]), float32(points[beam + k, 1] * frame[5])
+                x, y = float32(points[beam + k, 0] * frame[SCALE]), float32(points[beam + k, 1] * frame[SCALE])
                 for i in range(count):
                     end_column, end_row = column[i] + cos[i] * x - sin[i] * y, row[i] + sin[i] * x + cos[i] * y
                     index[k, i] = index_of(end_column, end_row, width, height)
@@ -159,7 +159,7 @@ def _share_near(squared: Array, frame: Array, poses: Array, points: Array, limit
     table, shares = squared.ravel(), np.zeros(len(points))
     for pose in poses:
         column, row = to_table(frame, pose[0], pose[1])
-        cos, sin = math.cos(pose[2] - frame[2]) * frame[5], math.sin(pose[2] - frame[2]) * frame[5]
+        cos, sin = math.cos(pose[2] - frame[YAW]) * frame[SCALE], math.sin(pose[2] - frame[YAW]) * frame[SCALE]
         for k in range(len(points)):
             x, y = column + cos * points[k, 0] - sin * points[k, 1], row + sin * points[k, 0] + cos * points[k, 1]
             index = index_of(float32(x), float32(y), int32(squared.shape[1]), int32(squared.shape[0]))

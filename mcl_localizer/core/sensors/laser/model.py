@@ -6,7 +6,7 @@ import numpy as np
 
 from mcl_localizer.core.maps.distance import DistanceMap
 from mcl_localizer.core.maps.grid import Grid
-from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, Region, SensorModel
 from mcl_localizer.core.sensors.laser import rating, refinement
@@ -19,11 +19,14 @@ from mcl_localizer.errors import LocalizerError
 _FEWEST_BEAMS = 8  # Fewer fit anywhere, so they neither move the pose nor vouch for it.
 _COVERED = 0.6  # Metres. A laser that sees no further is covered, and its cover would fit any corner.
 _SHORTEST_CAP = 1.0  # Metres. Refinement and search need this much, whatever the weights use.
+_PERFECT, _BETTER = 0.85, 0.25
+_SLID = isotropic(0.15, 0.03)
+_RING = np.array([(0.0, 0.0, 0.0)] + [(0.6 * np.cos(a), 0.6 * np.sin(a), 0.0) for a in np.arange(8) * np.pi / 4])
 
 
 class LaserModel(SensorModel[Scan]):
     refines = True
-    chance, worth = 0.6, 1.75
+    chance, readings_per_patch = 0.6, 1.75
 
     def __init__(self, grid: Grid, settings: LaserSettings | None = None) -> None:
         if problem := grid.problem():
@@ -56,6 +59,14 @@ class LaserModel(SensorModel[Scan]):
 
     def compare(self, first: Array, second: Array, observation: Scan) -> float:
         return rating.compare(self._walls, observation.surfels, observation.origin, np.array([first, second]))
+
+    def beside(self, pose: Array, observation: Scan) -> Estimate | None:
+        covariances = np.broadcast_to(_SLID, (len(_RING), 3, 3))
+        aligned = refinement.align(self._walls, pose + _RING, covariances, observation, 1.0)
+        best = int(aligned.fit.argmax())
+        if aligned.fit[best] < max(_PERFECT, aligned.fit[0] + _BETTER):
+            return None
+        return Estimate(aligned.poses[best], aligned.covariances[best])
 
     def agreement(self, poses: Array, covariances: Array, observation: Scan) -> tuple[Array, Array, Array]:
         return refinement.agreement(self._walls, poses, covariances, observation.surfels, observation.origin)

@@ -7,13 +7,15 @@ import math
 import numpy as np
 from numpy import float32, uint32
 
-from mcl_localizer.core.maps.distance import MARGIN, DistanceMap
+from mcl_localizer.core.maps.distance import MARGIN, SCALE, DistanceMap
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN
 from mcl_localizer.core.maps.rays import cast_rays
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.surfaces import look_up, place_in
 
+_COS, _SIN, _LENGTH, _TOLERANCE = range(4)  # Rows of beams. The last two are in cells: how far, and how near a wall.
+_MISS, _PAST, _CELL = range(3)  # Rows of their ends: the odds of a miss, the cells past a wall, and the cell's state.
 _ON_WALL = 0.12  # Metres from a wall at which a beam counts as half a hit.
 _CLEAR = 0.15  # Metres that a beam must get away from a wall again, to have passed through it.
 _SHARP = 0.2  # The part of a hit's agreement that it only gets within a third of that distance.
@@ -27,7 +29,7 @@ _MUTE, _TRUST = 0.5, 4.6  # The agreement at which a map says nothing, and a sur
 
 def rate(walls: DistanceMap, beams: Array, origin: tuple[float, float], poses: Array) -> Array:
     """Return rows of fit, conflict and unmapped, for beams that are spread by angle."""
-    cells = float(walls.frame[5])
+    cells = float(walls.frame[SCALE])
     clear = max(_CLEAR * cells, 2.0)  # A beam that only grazes a wall never gets clear of it.
     x, y = map(float, origin)
     return _rate(*_trace(walls.squared, walls.grid.cells, walls.frame, beams, x, y, poses, clear), cells)
@@ -43,20 +45,20 @@ def agree(walls: DistanceMap, surfels: Array, origin: tuple[float, float], poses
 
 def compare(walls: DistanceMap, surfels: Array, origin: tuple[float, float], poses: Array) -> float:
     """Return the log odds for the second of two poses. Where neither fits, the map cannot judge them."""
-    best, lead = _lead(agree(walls, surfels, origin, poses), surfels, _OBJECT, _ONE_OBJECT)
+    best, lead = _lead(agree(walls, surfels, origin, poses), surfels)
     return _TRUST * max(best - _MUTE, 0.0) * lead
 
 
 @kernel
-def _lead(votes: Array, surfels: Array, size: float, most: float) -> tuple[float, float]:
-    """Return the better pose's mean vote, and the second one's lead. Each thing in view adds at `most` so much."""
+def _lead(votes: Array, surfels: Array) -> tuple[float, float]:
+    """Return the better pose's mean vote, and the second one's lead. One thing in view can add only so much."""
     first = second = lead = own = 0.0
     start = 0
     for k in range(surfels.shape[1]):
-        if (surfels[0, k] - surfels[0, start]) ** 2 + (surfels[1, k] - surfels[1, start]) ** 2 > size**2:
-            lead, own, start = lead + most * math.tanh(own / most), 0.0, k
+        if (surfels[0, k] - surfels[0, start]) ** 2 + (surfels[1, k] - surfels[1, start]) ** 2 > _OBJECT**2:
+            lead, own, start = lead + _ONE_OBJECT * math.tanh(own / _ONE_OBJECT), 0.0, k
         first, second, own = first + votes[0, k], second + votes[1, k], own + votes[1, k] - votes[0, k]
-    return max(first, second) / max(surfels.shape[1], 1), lead + most * math.tanh(own / most)
+    return max(first, second) / max(surfels.shape[1], 1), lead + _ONE_OBJECT * math.tanh(own / _ONE_OBJECT)
 
 
 @kernel
@@ -66,11 +68,11 @@ def _rate(beams: Array, ends: Array, cells_per_metre: float) -> Array:
         fit = conflict = unmapped = total = 0.0
         for k in range(beams.shape[1]):
             # Near surfaces catch most beams, yet far ones say more about the place, and people are near.
-            weight = math.sqrt(min(beams[2, k] / cells_per_metre, 6.0))
-            hit, through = 1 / (1 + ends[n, 0, k]), ends[n, 1, k] > 0
+            weight = math.sqrt(min(beams[_LENGTH, k] / cells_per_metre, 6.0))
+            hit, through = 1 / (1 + ends[n, _MISS, k]), ends[n, _PAST, k] > 0
             total, fit = total + weight, fit + weight * (hit - through)
             conflict += weight * through * (1 - 0.5 * hit)
-            if hit < 0.9 and not through and ends[n, 2, k] != FREE and ends[n, 2, k] != OCCUPIED:
+            if hit < 0.9 and not through and ends[n, _CELL, k] != FREE and ends[n, _CELL, k] != OCCUPIED:
                 unmapped += weight * (1 - hit)
         rates[0, n], rates[1, n], rates[2, n] = fit / total, conflict / total, unmapped / total
     return rates
@@ -84,7 +86,7 @@ def _approaches(surfels: Array, beams: Array) -> Array:
         corner = surfels[2, k] == 0 and surfels[3, k] == 0
         for axis in range(2):
             before[axis, k] = surfels[axis, k] + _APPROACH * (-beams[axis, k] if corner else surfels[2 + axis, k])
-        before[2, k] = 1 if corner else abs(beams[0, k] * surfels[2, k] + beams[1, k] * surfels[3, k])
+        before[2, k] = 1 if corner else abs(beams[_COS, k] * surfels[2, k] + beams[_SIN, k] * surfels[3, k])
     return before
 
 
@@ -94,11 +96,11 @@ def _agree(beams: Array, ends: Array, incidences: Array, clearances: Array) -> A
     for n in range(len(ends)):
         passed = landed = 0.0
         for k in range(beams.shape[1]):
-            hit, sharp, through[k] = 1 / (1 + ends[n, 0, k]), 1 / (1 + 81 * ends[n, 0, k]), 0.0
-            buried = ends[n, 0, k] > 0 and ends[n, 2, k] == OCCUPIED
-            if ends[n, 1, k] * incidences[k] < 1.5 * beams[3, k] or buried:
+            hit, sharp, through[k] = 1 / (1 + ends[n, _MISS, k]), 1 / (1 + 81 * ends[n, _MISS, k]), 0.0
+            buried = ends[n, _MISS, k] > 0 and ends[n, _CELL, k] == OCCUPIED
+            if ends[n, _PAST, k] * incidences[k] < 1.5 * beams[_TOLERANCE, k] or buried:
                 votes[n, k] = (1 - _SHARP) * hit + _SHARP * sharp + _UNEXPLAINED * (1 - hit)
-            elif clearances[n, k] < beams[3, k]:
+            elif clearances[n, k] < beams[_TOLERANCE, k]:
                 votes[n, k] = _DENSE * hit
             else:
                 votes[n, k], through[k], passed, landed = _THROUGH * hit, 1 - hit, passed + 1, landed + hit
@@ -112,10 +114,7 @@ def _agree(beams: Array, ends: Array, incidences: Array, clearances: Array) -> A
 def _trace(
     squared: Array, cells: Array, frame: Array, features: Array, ox: float, oy: float, poses: Array, clear: float
 ) -> tuple[Array, Array]:
-    """Return rows of each beam's direction, and in cells its length and how near a wall it must end.
-
-    Also return, for each pose, rows of the beam's odds of a miss, its length past a wall, and the cell that it ends in.
-    """
+    """Return the beams, and their ends for each pose."""
     count = features.shape[1]
     beams, rays, ends = (
         np.empty((4, count), float32),
@@ -126,23 +125,26 @@ def _trace(
     for k in range(count):
         x, y = features[0, k] - ox, features[1, k] - oy
         metres = math.sqrt(x * x + y * y) + 1e-6
-        beams[0, k], beams[1, k] = x / metres, y / metres
-        beams[2, k] = min(metres * frame[5], squared.shape[0] + squared.shape[1])
-        beams[3, k] = max(_ON_WALL * frame[5], 1.5) + 0.005 * beams[2, k]
+        beams[_COS, k], beams[_SIN, k] = x / metres, y / metres
+        beams[_LENGTH, k] = min(metres * frame[SCALE], squared.shape[0] + squared.shape[1])
+        beams[_TOLERANCE, k] = max(_ON_WALL * frame[SCALE], 1.5) + 0.005 * beams[_LENGTH, k]
     for n in range(len(poses)):
         place = place_in(frame, poses[n, 0], poses[n, 1], poses[n, 2])
         column, row = place[0] + place[2] * ox - place[3] * oy, place[1] + place[3] * ox + place[2] * oy
-        cos, sin = float32(place[2] / frame[5]), float32(place[3] / frame[5])
+        cos, sin = float32(place[2] / frame[SCALE]), float32(place[3] / frame[SCALE])
         look_up(squared, features, place, index, work)
         for k in range(count):
-            rays[0, k], rays[1, k], rays[4, k] = column, row, beams[2, k]
-            rays[2, k], rays[3, k] = cos * beams[0, k] - sin * beams[1, k], sin * beams[0, k] + cos * beams[1, k]
+            rays[0, k], rays[1, k], rays[4, k] = column, row, beams[_LENGTH, k]
+            rays[2, k], rays[3, k] = (
+                cos * beams[_COS, k] - sin * beams[_SIN, k],
+                sin * beams[_COS, k] + cos * beams[_SIN, k],
+            )
         cast_rays(squared, rays, clear, work[1])
         for k in range(count):
-            error, line = (work[0, k] / beams[3, k]) ** 2, np.int64(index[k] // uint32(squared.shape[1]))
+            error, line = (work[0, k] / beams[_TOLERANCE, k]) ** 2, np.int64(index[k] // uint32(squared.shape[1]))
             i, j = line - MARGIN, np.int64(index[k]) - line * squared.shape[1] - MARGIN
-            ends[n, 0, k], ends[n, 1, k] = error * error, beams[2, k] - work[1, k]
-            ends[n, 2, k] = cells[i, j] if 0 <= i < cells.shape[0] and 0 <= j < cells.shape[1] else UNKNOWN
+            ends[n, _MISS, k], ends[n, _PAST, k] = error * error, beams[_LENGTH, k] - work[1, k]
+            ends[n, _CELL, k] = cells[i, j] if 0 <= i < cells.shape[0] and 0 <= j < cells.shape[1] else UNKNOWN
     return beams, ends
 
 

@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy import float32, uint32
 
-from mcl_localizer.core.maps.distance import DistanceMap
+from mcl_localizer.core.maps.distance import SCALE, DistanceMap
 from mcl_localizer.core.numerics.gaussian import Estimate, discount_weakest, invert_into
 from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
@@ -22,14 +22,14 @@ _POLISH, _DRAW_IN = (
     0.4,
 )  # The most metres from which a wall attracts a beam: of a tracked pose, and of a rough one.
 _STEPS = 12
-_OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its say.
+_OUTLIER = 0.06  # Metres from a wall at which a beam starts to lose its weight.
 _WALLS = 2.5  # Beams on one wall share the map's error there, so a scan is worth only about this many readings.
 _LEAST_SHARED = 0.03  # Cells of that error, on the best of maps.
 _FAKE = 0.3, 0.005  # Beams, and a share of all, that noise in the normals fakes along a wall.
 _OFFSET = 0.5  # Cells by which a surface may stand before the centres of its cells.
 _ROUNDING = 0.18  # Cells of error that no number of beams removes: the map is made of cells.
 # Where less than this share of the scan lies on walls, some of that is by chance. Trust falls as this power of it.
-_SOUND, _DISTRUST = 0.7, 6
+_INLIERS, _DISTRUST = 0.7, 6
 _INCOMPLETE, _CONTRADICTED = 0.5, 0.1  # That share shrinks by this factor, unless so many beams pass through walls.
 
 
@@ -40,7 +40,7 @@ def align(walls: DistanceMap, poses: Array, covariances: Array, scan: Scan, conf
     """
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
     features = scan.features
-    _refine(walls.squared, walls.frame, features, poses, covariances, _sound(conflict), _DRAW_IN)
+    _refine(walls.squared, walls.frame, features, poses, covariances, _enough_inliers(conflict), _DRAW_IN)
     rates = rate(walls, features[:, scan.surfels.shape[1] :].copy(), scan.origin, poses)
     return Alignment(poses, covariances, rates[0], rates[1], rates[2])
 
@@ -49,14 +49,20 @@ def refine(walls: DistanceMap, estimate: Estimate, scan: Scan, conflict: float) 
     """`align` for one pose, without the rating."""
     pose, covariance = estimate.pose.copy(), estimate.covariance.copy()
     _refine(
-        walls.squared, walls.frame, scan.features, pose[np.newaxis], covariance[np.newaxis], _sound(conflict), _POLISH
+        walls.squared,
+        walls.frame,
+        scan.features,
+        pose[np.newaxis],
+        covariance[np.newaxis],
+        _enough_inliers(conflict),
+        _POLISH,
     )
     return Estimate(pose, covariance, estimate.share)
 
 
-def _sound(conflict: float) -> float:
+def _enough_inliers(conflict: float) -> float:
     """A map that no beam contradicts is merely incomplete. Then less of a scan need lie on it, to be trusted."""
-    return _SOUND * (_INCOMPLETE + (1 - _INCOMPLETE) * min(conflict / _CONTRADICTED, 1.0))
+    return _INLIERS * (_INCOMPLETE + (1 - _INCOMPLETE) * min(conflict / _CONTRADICTED, 1.0))
 
 
 def agreement(
@@ -64,15 +70,15 @@ def agreement(
 ) -> tuple[Array, Array, Array]:
     """Refine as `align` does. Return poses, covariances and the share of the surfels that speaks for each."""
     poses, covariances = np.array(poses, dtype=float, order="C"), np.array(covariances, dtype=float, order="C")
-    _refine(walls.squared, walls.frame, surfels, poses, covariances, _SOUND, _DRAW_IN)
+    _refine(walls.squared, walls.frame, surfels, poses, covariances, _INLIERS, _DRAW_IN)
     return poses, covariances, agree(walls, surfels, origin, poses).mean(axis=1)
 
 
 @kernel
 def _refine(
-    squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, sound: float, widest: float
+    squared: Array, frame: Array, features: Array, poses: Array, covariances: Array, enough: float, widest: float
 ) -> None:
-    count, cell = features.shape[1], 1 / frame[5]
+    count, cell = features.shape[1], 1 / frame[SCALE]
     finest = max(_OUTLIER, cell)
     index, work = np.empty(count, uint32), np.empty((6, count), float32)
     prior, system = np.empty((3, 3)), np.empty((4, 3))
@@ -88,9 +94,9 @@ def _refine(
             place = place_in(frame, pose[0], pose[1], pose[2])
             look_up(squared, features, place, index, work)
             sums = _sum_terms(features, work, place[2] * cell, place[3] * cell, cell, scale)
-            worth, share = _worth(work[0], work[3], cell)
-            trust = min(share / sound, 1.0) ** _DISTRUST
-            _normal_equations(sums, pose[2], trust * worth, cell, system)
+            information_each, inliers = _information(work[0], work[3], cell)
+            trust = min(inliers / enough, 1.0) ** _DISTRUST
+            _normal_equations(sums, pose[2], trust * information_each, cell, system)
             for i in range(3):
                 for j in range(3):
                     information[i, j] += prior[i, j]
@@ -138,7 +144,7 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
 
 
 @subroutine
-def _worth(errors: Array, weights: Array, cell: float) -> tuple[float, float]:
+def _information(errors: Array, weights: Array, cell: float) -> tuple[float, float]:
     """Return the information in one beam, and the share on walls. Noise averages out; shared errors do not."""
     total = pairs = own = shared = float32(1e-12)
     for k in range(len(errors) - 1):
@@ -150,13 +156,13 @@ def _worth(errors: Array, weights: Array, cell: float) -> tuple[float, float]:
 
 
 @subroutine
-def _normal_equations(sums: tuple, yaw: float, worth: float, cell: float, system: Array) -> None:
+def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, system: Array) -> None:
     """Turn the sums into information about the pose, in the map's frame."""
     xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb = sums
     fake = _FAKE[1] * (xx + yy) + _FAKE[0]
     # Surfaces lie at their cells' centres on a map from SLAM, and half a cell before them on a floor plan. Ignoring
     # that would pull the pose toward the nearest wall, so it is an unknown, and is eliminated here.
-    inverse = 1 / (bb + 1 / (worth * (_OFFSET * cell) ** 2))
+    inverse = 1 / (bb + 1 / (weight * (_OFFSET * cell) ** 2))
     u, v, w = bx * inverse, by * inverse, bt * inverse
     xx, xy, xt, yy, yt, tt = xx - u * bx, xy - u * by, xt - u * bt, yy - v * by, yt - v * bt, tt - w * bt
     gx, gy, gt = gx - u * gb, gy - v * gb, gt - w * gb
@@ -169,5 +175,5 @@ def _normal_equations(sums: tuple, yaw: float, worth: float, cell: float, system
     xt, yt, gx, gy = cos * xt - sin * yt, sin * xt + cos * yt, cos * gx - sin * gy, sin * gx + cos * gy
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, float(tt)), (gx, gy, float(gt)))):
         for j in range(3):
-            system[i, j] = worth * row[j]
-    discount_weakest(system, worth * fake)
+            system[i, j] = weight * row[j]
+    discount_weakest(system, weight * fake)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy import float32, int32, uint32
 
-from mcl_localizer.core.maps.distance import to_table
+from mcl_localizer.core.maps.distance import SCALE, YAW, to_table
 from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
 
@@ -70,4 +70,4 @@ def look_up(squared: Array, features: Array, place: tuple[float, ...], index: Ar
 def place_in(frame: Array, x: float, y: float, yaw: float) -> tuple[float, float, float, float]:
     """Return a pose as column, row, and its cosine and sine in cells per metre."""
     column, row = to_table(frame, x, y)
-    return column, row, math.cos(yaw - frame[2]) * frame[5], math.sin(yaw - frame[2]) * frame[5]
+    return column, row, math.cos(yaw - frame[YAW]) * frame[SCALE], math.sin(yaw - frame[YAW]) * frame[SCALE]
