@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.sensors.laser.surfels import HALF_A_SCAN
 
 SAME_PLACE = 0.5  # Metres, and radians, within which a pose is right.
 SPACING = 0.25  # Metres, or radians, after which a laser's view is worth a new look.
@@ -60,5 +62,15 @@ class Motion(NamedTuple):
     inliers: float = 0.0  # The surfels on which the scans' step rests.
 
     @property
+    def authority(self) -> float:
+        """How far the scan can be trusted by itself, from 0 to 1. A few surfaces can all fit by chance."""
+        return self.inliers**2 / (self.inliers**2 + HALF_A_SCAN**2)
+
+    @property
     def broken(self) -> bool:
         return self.carried > BREAK
+
+
+def within(variance: float) -> float:
+    """Return the probability that a pose with this variance is at the same place as the truth."""
+    return math.erf(SAME_PLACE / math.sqrt(2 * variance + 1e-12))

@@ -17,12 +17,12 @@ from mcl_localizer.core.reading import SPACING, STILL, Step
 
 _NEW_VIEW = 0.6  # A scan that has less than this share of inliers is a key scan too.
 _DRIFT = gaussian.isotropic(0.02, 0.007)  # The error that matching adds up to over a metre or radian.
-_MARGIN = 2.0  # Inliers more that another start needs, to overrule the guess.
+_MARGIN = 2.0, 0.1  # Inliers more that another start needs to overrule the guess, or this share of the scan if more.
 _CARRIED = 0.3  # The probability at which the local map is of no more use.
-_WIDE = gaussian.isotropic(0.045, 0.045)
-_TURNS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])
-_SPEEDS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])
-_SHARE = 0.1
+_WIDE = gaussian.isotropic(0.045, 0.045)  # How far off those starts may be.
+_TURNS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Further starts,
+_ASKEW = 0.7  # for a guess that finds less than this share of the usual inliers.
+_SPEEDS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Starts for a robot whose speed is unknown.
 
 
 class ScanOdometry:
@@ -70,17 +70,15 @@ class ScanOdometry:
         """Match from the guess and, if that finds fewer inliers than `usual`, from the ways in which wheels fail."""
         noise = guess.noise + np.diag(9 * self._slip**2)  # A slip lasts, so it adds up faster than noise.
         best = self._map.match(surfels, self._pose, guess.move, noise)
-        to_beat = max(best.inliers + max(_MARGIN, _SHARE * surfels.shape[1]), 0.6 * usual)
-        if noise[0, 0] > SPACING**2:  # The speed is unknown.
+        to_beat = max(best.inliers + max(_MARGIN[0], _MARGIN[1] * surfels.shape[1]), _NEW_VIEW * usual)
+        if noise[0, 0] > SPACING**2:
             others, usual = (*others, *(guess.move + _SPEEDS)), surfels.shape[1]
-        if to_beat > usual:
-            return best
-        for start in (*others, STILL.move, self._last, *(guess.move + _TURNS if best.inliers < 0.7 * usual else ())):
-            if best.inliers > 0.97 * usual:
+        turns = guess.move + _TURNS if best.inliers < _ASKEW * usual else ()
+        for start in (*others, STILL.move, self._last, *turns):
+            if to_beat > usual:
                 break
-            if gaussian.gap(start, guess.move) > 0.025:
+            if gaussian.gap(start, guess.move) ** 2 > _WIDE[0, 0] / 4:
                 match = self._map.match(surfels, self._pose, start, noise + _WIDE)
-                # Along a bare corridor, a shorter step fits more only because less has come into view.
                 if match.inliers > to_beat:
                     best, to_beat = match, match.inliers
         return best

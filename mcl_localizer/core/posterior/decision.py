@@ -6,10 +6,11 @@ from enum import Enum, auto
 
 from mcl_localizer.core import events
 from mcl_localizer.core.events import Finding, Report
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
-from mcl_localizer.core.posterior.hypotheses import Verdict, within
+from mcl_localizer.core.posterior.hypotheses import Verdict
 from mcl_localizer.core.posterior.search import Need
-from mcl_localizer.core.reading import BEYOND_DOUBT, SAME_PLACE
+from mcl_localizer.core.reading import BEYOND_DOUBT, SAME_PLACE, within
 from mcl_localizer.core.state import State
 
 _ENTER, _LEAVE = 0.92, 0.85  # The probabilities at which tracking begins and ends. The gap stops it from flickering.
@@ -80,7 +81,7 @@ class Decision:
         if self.phase is not Phase.BELIEVED:
             place = min(place, verdict.proof)
             self.phase = Phase.BELIEVED if complete and verdict.proof > BEYOND_DOUBT else self.phase
-        near, believed = min(within(estimate.covariance), 1 - doubt), self.phase is Phase.BELIEVED
+        near, believed = min(within(gaussian.widest(estimate.covariance)), 1 - doubt), self.phase is Phase.BELIEVED
         self.confidence = place * near
         if believed and min(place, near) > (_LEAVE if was is State.TRACKING else 1 if waiting else _ENTER):
             self.state = State.TRACKING
@@ -89,7 +90,7 @@ class Decision:
         else:
             self.state = State.AMBIGUOUS
         if self.state is not was:
-            cause = "the wheels and the scans disagree" if doubt > 0.02 else "too little of use has been in view"
+            cause = "too little of use has been in view, or the wheels and the scans disagree"
             self._announce(
                 was, estimate, fit, cause if near < place else f"the robot may be elsewhere; the fit is {fit:.2f}"
             )

@@ -20,7 +20,7 @@ from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, best_gain, trace_back
 from mcl_localizer.core.posterior.views import MEMORY, View
-from mcl_localizer.core.reading import BEYOND_DOUBT, BREAK, SAME_PLACE, Reading
+from mcl_localizer.core.reading import BEYOND_DOUBT, BREAK, SAME_PLACE, Reading, within
 
 _HEADINGS = 36  # That count as different places.
 _WRONG = 0.04  # The odds that a given pose is somewhere else altogether.
@@ -211,7 +211,7 @@ class Hypotheses:
 
     def _record(self, view: View, predicted: Estimate | None) -> Past:
         """Let some of the weight be carried off, and note where a place that is not known yet could enter."""
-        astray = 0.0 if predicted is None else _ASTRAY * (1 - within(predicted.covariance)) ** 2
+        astray = 0.0 if predicted is None else _ASTRAY * (1 - within(gaussian.widest(predicted.covariance))) ** 2
         carried = self.total + math.log(view.carried + astray + 1e-300)
         if view.carried > BREAK:
             self.history.clear()  # The earlier views may be of somewhere else.
@@ -273,11 +273,6 @@ class Hypotheses:
 
 def _discounted(probability: float, total: float, bias: float) -> float:
     return probability / (probability + max(total - probability, 0.0) * bias + 1e-300)
-
-
-def within(covariance: Array) -> float:
-    """Return the probability that a pose with this covariance is at the same place as the truth."""
-    return math.erf(SAME_PLACE / math.sqrt(2 * gaussian.widest(covariance) + 1e-12))
 
 
 def _first_view_odds(view: View, agreement: float) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 
 from mcl_localizer.core.filters.base import Belief
@@ -19,13 +20,13 @@ class Filtering:
     def __init__(self, belief: Belief) -> None:
         self.exploring = False  # It is looking for the robot, and not following one place.
         self._belief, self._since = belief, STILL
-        self._mean: Array | None = None  # Of its heaviest place, at the last update.
+        self._place: Estimate | None = None  # The heaviest, at the last update.
         self._heard: set[Hashable] | None = None  # The sources that have updated it, while it is freshly spread.
 
     def gather(self, places: Sequence[Estimate]) -> None:
         """Put the filter on these places."""
         self._belief.start([place._replace(covariance=place.covariance + LEAST_SPREAD) for place in places])
-        self._since, self.exploring, self._heard, self._mean = STILL, len(places) > 1, None, places[0].pose
+        self._since, self.exploring, self._heard, self._place = STILL, len(places) > 1, None, places[0]
 
     def spread(self, grid: Grid, likely: Sequence[Estimate]) -> None:
         self._belief.spread(grid, likely)
@@ -38,18 +39,22 @@ class Filtering:
     @property
     def pose(self) -> Array:
         """Where the filter would be now, if it were moved."""
-        assert self._mean is not None
-        return gaussian.compose(self._mean, self._since.move)
+        assert self._place is not None
+        return gaussian.compose(self._place.pose, self._since.move)
+
+    def reach(self, pose: Array) -> float:
+        """Return how far from a pose the cloud puts the robot: its mean's distance, and a standard deviation more."""
+        assert self._place is not None
+        return gaussian.gap(self.pose, pose) + math.sqrt(gaussian.widest(self._place.covariance))
 
     def update(self, reading: Reading, step: Step) -> Estimate | None:
         """Return the filter's estimate, if it was due."""
-        self._since, due = self._since.then(step), reading.update and (self.exploring or self._mean is not None)
+        self._since, due = self._since.then(step), reading.update and (self.exploring or self._place is not None)
         if self._heard is not None and reading.source not in self._heard:  # It counts even if the robot is parked.
             due = reading.sensor.evidence(reading.observation) > 0
             self._heard.update([reading.source] * due)
         if not due:
             return None
         (move, noise), self._since = self._since, STILL
-        estimate = self._belief.update(KnownNoise(noise), move, reading.sensor, reading.observation)
-        self._mean = estimate.pose
-        return estimate
+        self._place = self._belief.update(KnownNoise(noise), move, reading.sensor, reading.observation)
+        return self._place

@@ -18,14 +18,9 @@ _SLIDE = gaussian.isotropic(0.05, 0.02)  # How far a track may be off beyond its
 _SLIP, _PLAY = 3.0, 0.05  # Standard deviations by which two odometries differ if one has failed, and the least of one.
 # The prior, if one odometry has failed: while the wheels roll, and while they stand still, which they seldom get wrong.
 _ROLLING, _PARKED = -1.0, -8.0
-_STRONGEST, _MEMORY = (
-    3.0,
-    50.0,
-)  # The most that other priors say, and the metres over which past decisions are forgotten.
-_SOLID = 60  # Inliers at which scan odometry has half of its authority.
-_SWITCH = 3.0  # The log odds that a change of the lead takes, for each metre by which it moves the pose.
-_LEAD = 1.0
-_CHALLENGE = -2.0
+_CHALLENGER = -2.0  # The prior of a second track that was put at a better fit, and did not drive there.
+_STRONGEST, _MEMORY = 3.0, 50.0  # The most that other priors say, and the metres over which past decisions fade.
+_SWITCH, _LEAD = 3.0, 1.0  # The odds that a change of the lead takes for each metre of its jump, and at most if short.
 
 
 @kernel
@@ -42,7 +37,7 @@ class Referee:
         self.reunite()
 
     def reunite(self, challenged: bool = False) -> None:
-        """Note that the tracks are one again."""
+        """Note that the tracks are one again, or that the second has just been put at a better fit."""
         self.odds, self.scans_lead = 0.0, False
         self._challenged = challenged
         self._past = self._present = 0.0  # The map's evidence, from the views that were passed and from this one.
@@ -56,6 +51,8 @@ class Referee:
     @property
     def doubt(self) -> float:
         """The probability that the track which does not lead is the right one."""
+        if self._challenged and self.scans_lead:  # It was picked for its fit, so a lead proves little.
+            return 0.5
         return 0.5 - 0.5 * math.tanh((self.odds if self.scans_lead else -self.odds) / 2)
 
     def move(self, motion: Motion) -> None:
@@ -84,12 +81,12 @@ class Referee:
         squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
         self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
         if self._challenged:
-            return _CHALLENGE
+            return _CHALLENGER
         if self._rolled < _PLAY / 5:
             return _PARKED
         # While the odometries agree, a filter that leaves the second track has more likely followed a chance fit.
         squared = gaussian.mahalanobis(filtered.pose, scanned.pose, scanned.covariance + _SLIDE)
-        agreeing = min(math.sqrt(1 + squared) - 1, _STRONGEST * motion.inliers**2 / (motion.inliers**2 + _SOLID**2))
+        agreeing = min(math.sqrt(1 + squared) - 1, _STRONGEST * motion.authority)
         return agreeing + self._failed * (_ROLLING + self._record - agreeing)
 
 

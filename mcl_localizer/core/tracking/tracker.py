@@ -9,7 +9,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step
+from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step, within
 from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee, distance
@@ -18,7 +18,8 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
-_CONFLICT = 0.1
+_CONFLICT = 0.1  # The share of beams through walls at which the second track looks for a better fit.
+_WEAK = 0.75  # The share of the cloud's reach that counts as doubt, when the scan has no authority.
 _LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
 
@@ -45,7 +46,7 @@ class Tracker:
         self.estimate: Estimate | None = None
         self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
         self.predicted: Estimate | None = None  # The estimate before the last observation refined it.
-        self.doubt = 0.0  # The probability that the other track is right, and is at another place.
+        self.doubt = 0.0  # The probability that the pose is wrong, beyond what its covariance says.
         self.agreed = False  # The tracks have not parted.
         self.overruled = False  # The last scan has put the second track beyond doubt.
         self._filter, self._referee, self._fit = filtering, Referee(), Fit()
@@ -118,15 +119,24 @@ class Tracker:
             referee.reunite()
         elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate):
             self._restart_loser()
-        gap = gaussian.gap(first.estimate.pose, second.estimate.pose)
-        self.agreed = gap < _APART
-        doubt = referee.doubt * min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
-        self.doubt = 0.0 if self.agreed else max(doubt, _LINGERS * self.doubt)
         self.predicted = priors[referee.scans_lead]
         self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
+        if reading.is_scan or not motion.watched:
+            self._weigh_doubts(self.estimate.pose, motion.authority if reading.is_scan else 1.0)
         if due and reading.is_scan and self.agreed and self.match_scans and self._fit.conflict > _CONFLICT:
             self._challenge(reading, self.estimate.pose)
+
+    def _weigh_doubts(self, pose: Array, authority: float) -> None:
+        gap = gaussian.gap(self._first.estimate.pose, self._second.estimate.pose)
+        if gap < _APART:
+            self.agreed, parted = True, 0.0
+        else:
+            elsewhere = min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
+            self.agreed, parted = False, max(self._referee.doubt * elsewhere, _LINGERS * self.doubt)
+        # A weak scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
+        reach = 0.0 if self._filter.exploring else _WEAK * (1 - authority) * self._filter.reach(pose)
+        self.doubt = max(parted, 1 - within(reach**2))
 
     def _challenge(self, reading: Reading, pose: Array) -> None:
         """Beams pass through walls, so both tracks may be on the wrong ones. Let the second try a better fit."""

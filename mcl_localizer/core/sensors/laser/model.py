@@ -19,8 +19,8 @@ from mcl_localizer.errors import LocalizerError
 _FEWEST_BEAMS = 8  # Fewer fit anywhere, so they neither move the pose nor vouch for it.
 _COVERED = 0.6  # Metres. A laser that sees no further is covered, and its cover would fit any corner.
 _SHORTEST_CAP = 1.0  # Metres. Refinement and search need this much, whatever the weights use.
-_PERFECT, _BETTER = 0.85, 0.25
-_SLID = isotropic(0.15, 0.03)
+_PERFECT, _BETTER = 0.85, 0.25  # The fit that a place beside the pose needs, and its lead.
+_SLID = isotropic(0.15, 0.03)  # How well each start on this ring round the pose is known.
 _RING = np.array([(0.0, 0.0, 0.0)] + [(0.6 * np.cos(a), 0.6 * np.sin(a), 0.0) for a in np.arange(8) * np.pi / 4])
 
 

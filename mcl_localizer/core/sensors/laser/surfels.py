@@ -14,6 +14,7 @@ from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
 
 X, Y, NX, NY, CORNER = range(5)  # The rows of surfels.
+HALF_A_SCAN = 60  # Surfels. A depth camera sees fewer, and a laser in a room more.
 _SPACING = 0.15  # Metres between surfels.
 _MOST = 240  # A long laser's surfels are spread further apart, which bounds the cost of a scan.
 _FINEST = 0.035  # Metres. Points that are closer than this differ mostly by noise.
