@@ -12,7 +12,6 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.laser.surfels import HALF_A_SCAN
 
 SAME_PLACE = 0.5  # Metres, and radians, within which a pose is right.
 SPACING = 0.25  # Metres, or radians, after which a laser's view is worth a new look.
@@ -59,12 +58,7 @@ class Motion(NamedTuple):
     end: Array  # Where those steps have led. This frame never jumps.
     carried: float  # The probability that the robot was carried off instead.
     watched: bool  # A scan came lately, so the next one would show a carry.
-    inliers: float = 0.0  # The surfels on which the scans' step rests.
-
-    @property
-    def authority(self) -> float:
-        """How far the scan can be trusted by itself, from 0 to 1. A few surfaces can all fit by chance."""
-        return self.inliers**2 / (self.inliers**2 + HALF_A_SCAN**2)
+    authority: float = 0.0  # How far the scan can be trusted by itself, from 0 to 1, by the surfels that matched.
 
     @property
     def broken(self) -> bool:

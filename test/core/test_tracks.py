@@ -89,7 +89,7 @@ def test_known_noise_is_drawn_with_its_correlations():
 
 def motion(wheels, scans):
     wheels, scans = (Step(np.array([metres, 0.0, 0.0]), isotropic(0.01, 0.002)) for metres in (wheels, scans))
-    return Motion(wheels, scans, wheels, STILL.move, 0.0, True, 100.0)
+    return Motion(wheels, scans, wheels, STILL.move, 0.0, True, 0.9)
 
 
 def driven(wheels, scans, verdict, steps=10, match_scans=True):

@@ -10,6 +10,7 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
 from mcl_localizer.core.odometry.wheels import Wheels
 from mcl_localizer.core.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.sensors.laser.surfels import authority
 
 _WATCHED = 1.0  # Metres after a scan within which the next one would still show a carry.
 _UNWATCHED_CARRY = 1.5e-3  # The probability of a carry between two views, where no scan would show it.
@@ -55,7 +56,7 @@ class DeadReckoning:
         wheels = wheels or scans
         step = scans if by_scans else wheels
         self.pose, self._last = gaussian.compose(self.pose, step.move), step if reading.seconds else self._last
-        return Motion(wheels, scans, step, self.pose, carried, self._since_scan < _WATCHED, inliers)
+        return Motion(wheels, scans, step, self.pose, carried, self._since_scan < _WATCHED, authority(inliers))
 
     def _as_before(self) -> Step:
         change = 0.01 + _ACCELERATION * self._period**2

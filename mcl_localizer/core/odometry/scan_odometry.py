@@ -14,10 +14,12 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.continuity import OVERLAP, Continuity
 from mcl_localizer.core.odometry.local_map import LocalMap, Match
 from mcl_localizer.core.reading import SPACING, STILL, Step
+from mcl_localizer.core.sensors.laser.surfels import authority
 
 _NEW_VIEW = 0.6  # A scan that has less than this share of inliers is a key scan too.
 _DRIFT = gaussian.isotropic(0.02, 0.007)  # The error that matching adds up to over a metre or radian.
 _MARGIN = 2.0, 0.1  # Inliers more that another start needs to overrule the guess, or this share of the scan if more.
+_MISMATCH = 0.7  # Metres and radians of error in a step at which none of the usual surfaces matched.
 _CARRIED = 0.3  # The probability at which the local map is of no more use.
 _WIDE = gaussian.isotropic(0.045, 0.045)  # How far off those starts may be.
 _TURNS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Further starts,
@@ -52,12 +54,13 @@ class ScanOdometry:
             usual = self._continuities[source] = Continuity()
         count = max(surfels.shape[1], 1)
         match = self._best_match(surfels, guess, others, usual.inlier_ratio * count)
+        missing = _MISMATCH * max(0.9 * usual.inlier_ratio - match.inliers / count, 0.0) * authority(count)
         carried = usual.carried(gaussian.compose(self._pose, match.move), match.inliers / count, match.details, count)
         if carried > _CARRIED:
             self._forget()
             step = guess
         else:
-            step = Step(match.move, match.noise + _DRIFT * gaussian.size(match.move))
+            step = Step(match.move, match.noise + _DRIFT * gaussian.size(match.move) + missing**2 * np.eye(3))
         self._last, self._slip = step.move, self._slip + 0.2 * (step.move - guess.move - self._slip)
         self._pose, self._coasted = gaussian.compose(self._pose, step.move), 0.0
         key = self._keys.get(source)

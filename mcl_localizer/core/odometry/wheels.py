@@ -21,9 +21,7 @@ _BOUNDS = 0.1**2, 4.0**2  # Of the factors on the variances.
 _LEAST = np.array([0.03, 0.0, 0.02]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
 _MARGIN = 1.5  # On the errors that were measured. Those that persist add up faster than one stretch shows.
 _PINNED = 0.1  # Metres of doubt within which the map has measured the pose.
-_FIRST = 1.0
-_DOUBT = 1.0
-_CLIP = 4
+_CLIP = 4.0  # The most by which one stretch's variance counts as more, or less, than expected.
 
 
 class Wheels:
@@ -42,7 +40,7 @@ class Wheels:
         """Forget what was learnt."""
         # The shares by which distances and turns fall short, and the radians of veering for each metre.
         self._biases, self._covariance = np.zeros(3), np.diag(_BIASES**2)
-        self._factors, self._stretches = np.ones(2) * _FIRST**2, 0  # On the variances of position and heading.
+        self._factors, self._stretches = np.ones(2), 0  # On the variances of position and heading.
         self._start: Estimate | None = None
         self._since = STILL
 
@@ -80,7 +78,7 @@ class Wheels:
         self._covariance -= gain @ slopes @ self._covariance
 
         # Where the map says little, the pose follows the wheels, and they would seem perfect.
-        seen = _MARGIN**2 * error**2 + _DOUBT * doubt.diagonal() + _LEAST
+        seen = _MARGIN**2 * error**2 + doubt.diagonal() + _LEAST
         expected = noise.diagonal() + 1e-12
         surprise = np.clip([seen[:2].sum() / expected[:2].sum(), seen[2] / expected[2]], 1 / _CLIP, _CLIP)
         self._stretches += 1

@@ -62,7 +62,7 @@ class Decision:
             return 0 if verdict.places else None
         if (better := verdict.better) is None:
             return None
-        if free or better.gap < (SAME_PLACE if self.phase is Phase.BELIEVED else 2 * SAME_PLACE):  # A mere correction.
+        if free or better.gap < (SAME_PLACE if self.state is State.TRACKING else 2 * SAME_PLACE):  # A mere correction.
             return better.row
         if not (verdict.beaten and complete) or self.state is State.TRACKING:  # Say lost before moving.
             return None

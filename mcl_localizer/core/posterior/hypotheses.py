@@ -132,7 +132,9 @@ class Hypotheses:
             gain += self.places.qualities[view.kind][0, -1] * min(self.places.weights[0] - before - gain, 0.0)
             self._prune()
             self._learn(view)
-        beside = -math.inf if past.near is None else past.near.share  # Where a given pose may really be.
+        beside = (
+            -math.inf if past.near is None else past.near.share
+        )  # Where a pose that was given, or is adrift, may really be.
         self.unfound = max(self.unfound, past.anywhere, beside) + gain
         self._sum_up()
 
@@ -221,6 +223,8 @@ class Hypotheses:
         near, self._near = self._near, None
         if near is not None and predicted is not None:
             near = near._replace(pose=predicted.pose)
+        elif predicted is not None and len(self.places) and astray > _ASTRAY / 100:  # It may have slid.
+            near = Estimate(self.places.poses[0].copy(), predicted.covariance, float(self.places.weights[0]))
         anywhere = max(carried - math.log(self._off_map), self._elsewhere + entering) - self.log_count
         usual = self._usual.setdefault(view.kind, FIRST_GUESS)
         usual = usual if view.watched else usual * _UNWATCHED / (usual @ _UNWATCHED)

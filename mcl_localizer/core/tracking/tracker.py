@@ -18,7 +18,7 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
-_CONFLICT = 0.1  # The share of beams through walls at which the second track looks for a better fit.
+_CONFLICT, _STRONG = 0.1, 0.4  # The share of beams through walls, and the authority, to look for a better fit with.
 _WEAK = 0.75  # The share of the cloud's reach that counts as doubt, when the scan has no authority.
 _LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
@@ -124,7 +124,7 @@ class Tracker:
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.watched:
             self._weigh_doubts(self.estimate.pose, motion.authority if reading.is_scan else 1.0)
-        if due and reading.is_scan and self.agreed and self.match_scans and self._fit.conflict > _CONFLICT:
+        if due and self.agreed and self.match_scans and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
             self._challenge(reading, self.estimate.pose)
 
     def _weigh_doubts(self, pose: Array, authority: float) -> None:

@@ -25,6 +25,11 @@ _ROUGHNESS = 0.05  # How far a straight surface strays from its line, as a share
 _PLAIN = 0.45  # What more of a straight wall says about the place, where any detail says 1.
 
 
+def authority(count: float) -> float:
+    """Say how far so many surfels can be trusted, from 0 to 1. A few can all fit by chance."""
+    return count**2 / (count**2 + HALF_A_SCAN**2)
+
+
 @kernel
 def surfels_of(points: Array, origin_x: float, origin_y: float) -> Array:
     """Return rows of x, y, the normal and a flag. The normal faces the laser, and is zero at a corner or a pole.
