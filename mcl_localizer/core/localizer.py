@@ -62,7 +62,7 @@ class Localizer:
             self._spread_if_due(reading)
 
         # The wheels move the filter, and the scans move a second track. Where the two part, the map decides.
-        filtered = self._filter.update(reading, motion.wheels)
+        filtered = self._filter.update(reading, motion.wheels, unsure=self.state is not State.TRACKING)
         rival = tracker.update(reading, motion, filtered)
 
         # Weigh the pose against other places by what is new in view. Add any that the filter or a search has found.

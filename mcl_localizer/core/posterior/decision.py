@@ -62,7 +62,8 @@ class Decision:
             return 0 if verdict.places else None
         if (better := verdict.better) is None:
             return None
-        if free or better.gap < (SAME_PLACE if self.state is State.TRACKING else 2 * SAME_PLACE):  # A mere correction.
+        correction = better.gap < (SAME_PLACE if self.state is State.TRACKING else 2 * SAME_PLACE)
+        if free or (correction and self.may_move):
             return better.row
         if not (verdict.beaten and complete) or self.state is State.TRACKING:  # Say lost before moving.
             return None

@@ -14,12 +14,13 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.reading import SAME_PLACE, STILL, Reading, Step
 
 LEAST_SPREAD = gaussian.isotropic(0.02, 0.01)  # Or particles would be stacked on one pose until the robot moves.
+_RETRIES, _WIDE = 10, 0.15  # Updates more for a halted robot, while its cloud is so many metres wide.
 
 
 class Filtering:
     def __init__(self, belief: Belief) -> None:
         self.exploring = False  # It is looking for the robot, and not following one place.
-        self._belief, self._since = belief, STILL
+        self._belief, self._since, self._retries = belief, STILL, 0
         self._place: Estimate | None = None  # The heaviest, at the last update.
         self._heard: set[Hashable] | None = None  # The sources that have updated it, while it is freshly spread.
 
@@ -47,14 +48,23 @@ class Filtering:
         assert self._place is not None
         return gaussian.gap(self.pose, pose) + math.sqrt(gaussian.widest(self._place.covariance))
 
-    def update(self, reading: Reading, step: Step) -> Estimate | None:
-        """Return the filter's estimate, if it was due."""
+    def update(self, reading: Reading, step: Step, unsure: bool = False) -> Estimate | None:
+        """Return the filter's estimate, if it was due. `unsure` says that the robot may be halted until it is sure."""
         self._since, due = self._since.then(step), reading.update and (self.exploring or self._place is not None)
         if self._heard is not None and reading.source not in self._heard:  # It counts even if the robot is parked.
             due = reading.sensor.evidence(reading.observation) > 0
             self._heard.update([reading.source] * due)
-        if not due:
+        self._retries = _RETRIES if due else self._retries
+        if not due and not (unsure and reading.is_scan and self._retry(step)):
             return None
         (move, noise), self._since = self._since, STILL
         self._place = self._belief.update(KnownNoise(noise), move, reading.sensor, reading.observation)
         return self._place
+
+    def _retry(self, step: Step) -> bool:
+        """One gentle update cannot gather a wide cloud, and a halted robot would never earn another."""
+        if self.exploring or self._place is None or not self._retries or gaussian.size(step.move) > _WIDE / 10:
+            return False
+        wide = gaussian.widest(self._place.covariance + self._since.noise) > _WIDE**2
+        self._retries -= wide
+        return wide

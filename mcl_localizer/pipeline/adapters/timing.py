@@ -124,12 +124,14 @@ class TimingLearner:
         self._periods: deque[float] = deque(maxlen=9)
         self._last_stamp = self._calm = self._chances = self._logged = 0
         self._turn: float | None = None
+        self._unexplained = 0.0  # The recent cost of a trial at the best delay. It outlasts a change of that delay.
 
     def reset(self) -> None:
         """Forget the trials. The timing stays in use until new ones speak against it, since the driver is the same."""
         for history in (self._delay_trials, self._sweep_trials, self._kept, self._recent):
             history.clear()
         self._calm = self._logged = 0
+        self._unexplained = 0.0
 
     @property
     def timing(self) -> Timing:
@@ -225,7 +227,10 @@ class TimingLearner:
         if costs is None:
             return
         best, count = int(np.argmin(costs + 2 * np.abs(_DELAYS))), len(self._delay_trials)
-        if costs[best] + 2 < min(_EXPLAINS[0] * costs[_ON_TIME], _EXPLAINS[1] * count + 2):
+        # With wheels that slip all the time, some short run of trials always suits some delay.
+        self._unexplained += (float(costs[best]) / count - self._unexplained) / 4
+        plausible = self._unexplained < 1.5 * _EXPLAINS[1]
+        if plausible and costs[best] + 2 < min(_EXPLAINS[0] * costs[_ON_TIME], _EXPLAINS[1] * count + 2):
             if count >= _SURE or costs[best] + _CLEAR < costs[self._delay]:
                 self._delay = best
         elif count >= _SURE or costs[_ON_TIME] < costs[self._delay]:
