@@ -17,7 +17,7 @@ _VIEW = 3.0  # Metres of driving that bring a whole view of new surface.
 _SLIDE = gaussian.isotropic(0.05, 0.02)  # How far a track may be off beyond its covariance.
 _SLIP, _PLAY = 3.0, 0.05  # Standard deviations by which two odometries differ if one has failed, and the least of one.
 # The prior, if one odometry has failed: while the wheels roll, and while they stand still, which they seldom get wrong.
-_ROLLING, _PARKED = -1.0, -8.0
+_ROLLING, _PARKED = -1.0, -10.0
 _CHALLENGER = -2.0  # The prior of a second track that was put at a better fit, and did not drive there.
 _STRONGEST, _MEMORY = 3.0, 50.0  # The most that other priors say, and the metres over which past decisions fade.
 _SWITCH, _LEAD = 3.0, 1.0  # The odds that a change of the lead takes for each metre of its jump, and at most if short.

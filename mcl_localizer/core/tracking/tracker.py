@@ -9,7 +9,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step, within
+from mcl_localizer.core.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
 from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee, distance
@@ -124,7 +124,8 @@ class Tracker:
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.watched:
             self._weigh_doubts(self.estimate.pose, motion.authority if reading.is_scan else 1.0)
-        if due and self.agreed and self.match_scans and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
+        driving = due and self.agreed and self.match_scans and motion.wheels is not STILL
+        if driving and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
             self._challenge(reading, self.estimate.pose)
 
     def _weigh_doubts(self, pose: Array, authority: float) -> None:
