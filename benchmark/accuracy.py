@@ -39,7 +39,7 @@ def _describe(run: Run, results: list[Result], findings: list[Finding]) -> str:
     errors = Errors(marks, np.nan_to_num(metres, nan=np.inf), np.degrees(radians))
     return (
         f"median {100 * errors.median_metres:.1f} cm and {errors.median_degrees:.2f} deg, "
-        f"95th percentile {100 * errors.p95_metres:.1f} cm, lost {errors.lost_share:.1%}, "
+        f"95th percentile {100 * errors.p95_metres:.1f} cm, off {errors.lost_share:.1%}, "
         f"{sum(finding.code == 'jump' for finding in findings)} jumps, {_honesty(_tally(results, run.reference))}"
     )
 

@@ -5,8 +5,9 @@ import pytest
 
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.posterior.decision import Decision, Phase
-from mcl_localizer.core.posterior.hypotheses import Hypotheses, Rival, Verdict
+from mcl_localizer.core.posterior.hypotheses import Hypotheses
 from mcl_localizer.core.posterior.search import Need, Search
+from mcl_localizer.core.posterior.verdict import Rival, Verdict
 from mcl_localizer.core.posterior.views import View, Views
 from mcl_localizer.core.reading import STILL, Motion, Reading
 from mcl_localizer.core.sensors.base import SensorModel

@@ -8,8 +8,8 @@ from mcl_localizer.core import events
 from mcl_localizer.core.events import Finding, Report
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
-from mcl_localizer.core.posterior.hypotheses import Verdict
 from mcl_localizer.core.posterior.search import Need
+from mcl_localizer.core.posterior.verdict import Verdict
 from mcl_localizer.core.reading import BEYOND_DOUBT, SAME_PLACE, within
 from mcl_localizer.core.state import State
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +18,9 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, best_gain, trace_back
+from mcl_localizer.core.posterior.verdict import Verdict, verdict_on
 from mcl_localizer.core.posterior.views import MEMORY, View
-from mcl_localizer.core.reading import BEYOND_DOUBT, BREAK, SAME_PLACE, Reading, within
+from mcl_localizer.core.reading import BREAK, SAME_PLACE, Reading, within
 
 _HEADINGS = 36  # That count as different places.
 _WRONG = 0.04  # The odds that a given pose is somewhere else altogether.
@@ -38,32 +38,6 @@ _NEGLIGIBLE = 18.0  # The log odds against the best, at which a place is dropped
 _UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likelier than a map that is of no use.
 _SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
 _MOST_VIEWS = 400
-_BETTER = 1.0  # The log odds by which a place must lead, to replace a guess or to correct the pose.
-# The best of many places gains by chance, as a random walk does: so much of its log odds for the square root of the
-# evidence beyond about one scan's, and at most.
-_SELECTION_BIAS, _ONE_SCAN, _MOST_BIAS = 0.65, 30.0, 6.0
-
-
-class Rival(NamedTuple):
-    row: int
-    pose: Array
-    gap: float  # Metres from the leader, or infinity if it faces another way.
-
-
-class Verdict(NamedTuple):
-    """What the posterior says of the leader."""
-
-    places: int
-    confidence: float  # Its probability, with all that are as good as the same place.
-    proof: float  # The same for a leader that was picked from many, with its neighbours along a corridor.
-    known: float  # The probability that the robot is at any of the places.
-    better: Rival | None  # The heaviest place, if that is clearly not the leader.
-    beaten: bool  # That one is likelier than not, and beyond doubt among all the places that are known.
-
-    @property
-    def several(self) -> bool:
-        """Whether the robot is at one of several other places that are known."""
-        return self.known - self.confidence > 0.5 and not self.beaten
 
 
 class Hypotheses:
@@ -258,25 +232,9 @@ class Hypotheses:
             self.places = self.places.only(np.concatenate([[0], rivals])).distinct()
 
     def _sum_up(self) -> None:
-        poses, weights = self.places.poses, self.places.weights
-        self.probabilities, self.total, known = _normalize(weights, self._elsewhere)
-        if not len(weights):
-            self.verdict = Verdict(0, 0.0, 0.0, 0.0, None, False)
-            return
-        confidence, best = _around(poses, self.probabilities, 0, SAME_PLACE), int(weights.argmax())
+        self.probabilities, self.total, known = _normalize(self.places.weights, self._elsewhere)
         evidence = sum(past.view.evidence for past in self.history if past.view.watched)
-        bias = math.exp(min(max(_SELECTION_BIAS * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_BIAS))
-        own, rival = (_around(poses, self.probabilities, row, 2 * SAME_PLACE) for row in (0, best))
-        beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _discounted(rival, known, bias) > BEYOND_DOUBT
-        better = None
-        if weights[best] > weights[0] + _BETTER:
-            metres, radians = se2.separation(poses[0], poses[best])
-            better = Rival(best, poses[best].copy(), metres if radians < SAME_PLACE else math.inf)
-        self.verdict = Verdict(len(weights), confidence, _discounted(own, 1.0, bias), known, better, beaten)
-
-
-def _discounted(probability: float, total: float, bias: float) -> float:
-    return probability / (probability + max(total - probability, 0.0) * bias + 1e-300)
+        self.verdict = verdict_on(self.places, self.probabilities, known, evidence)
 
 
 def _first_view_odds(view: View, agreement: float) -> float:
@@ -299,13 +257,3 @@ def _normalize(weights: Array, elsewhere: float) -> tuple[Array, float, float]:
     for i in range(len(weights)):
         probabilities[i] /= total
     return probabilities, most + math.log(total), known / total
-
-
-@kernel
-def _around(poses: Array, probabilities: Array, row: int, metres: float) -> float:
-    """Return the probability of a place, with all that lie this near it and face its way."""
-    total = 0.0
-    for i in range(len(poses)):
-        x, y, turn = gaussian.between(poses[row], poses[i])
-        total += probabilities[i] * (x * x + y * y < metres**2 and abs(turn) < SAME_PLACE)
-    return total
