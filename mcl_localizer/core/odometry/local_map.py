@@ -148,7 +148,7 @@ def _normal_equations(surfels: Array, pairs: Array, at: tuple, squares: Array, s
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, tt), (gx, gy, gt))):
         for j in range(3):
             out[i, j] = row[j]
-    gaussian.discount_weakest(out, _FAKE[0] + _FAKE[1] * residual)
+    gaussian.discount_weakest(out, _FAKE[0] + _FAKE[1] * float(residual))
 
 
 @kernel
