@@ -134,3 +134,7 @@ def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
         tracks = Estimate(np.zeros(3), PINNED), Estimate(10 * AHEAD, PINNED)
         verdicts.append(referee.weigh(Reading(AHEAD, Verdicts(), 2.0), moved, *tracks))
     assert any(verdicts) == decided
+
+
+def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the_map():
+    assert driven(0.1, -0.1, verdict=0.0)[0].estimate.pose[0] == pytest.approx(-1.0, abs=0.02)

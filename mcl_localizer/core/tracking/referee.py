@@ -33,13 +33,14 @@ def distance(first: Array, second: Array) -> float:
 class Referee:
     def __init__(self) -> None:
         self._slip, self._variance = np.zeros(3), np.zeros(3)  # Scans less wheels, and its noise, over the last metre.
+        self._speeds = 0.0, 0.0  # Forward, by wheels and by scans, in metres for each of the last few steps.
         self._record = 0.0  # Which odometry has been right, when one had failed.
         self.reunite()
 
     def reunite(self, challenged: bool = False) -> None:
         """Note that the tracks are one again, or that the second has just been put at a better fit."""
         self.odds, self.scans_lead = 0.0, False
-        self._challenged = challenged
+        self._challenged, self._mirrored = challenged, False
         self._past = self._present = 0.0  # The map's evidence, from the views that were passed and from this one.
         self._failed, self._rolled = 0.0, 0.0  # The probability that one odometry has failed, and the wheels' path.
 
@@ -60,6 +61,10 @@ class Referee:
         # A track that stands still must not be paid again and again for the same view.
         self._past += self._present * min((scans if self._present > 0 else wheels) / _VIEW, 1.0)
         self._rolled += wheels
+        claimed, seen = self._speeds
+        self._speeds = claimed, seen = (claimed + motion.wheels.move[0]) / 2, (seen + motion.scans.move[0]) / 2
+        # Encoders with one channel report reversing as advancing. No cart or crowd makes the scans do that.
+        self._mirrored |= claimed > _PLAY and abs(claimed + seen) < claimed / 2
         self._record *= math.exp(-max(wheels, scans) / _MEMORY)
 
     def weigh(self, reading: Reading, motion: Motion, filtered: Estimate, scanned: Estimate) -> bool:
@@ -80,6 +85,8 @@ class Referee:
     def _prior(self, motion: Motion, filtered: Estimate, scanned: Estimate) -> float:
         squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
         self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
+        if self._mirrored:
+            return _STRONGEST + self._record
         if self._challenged:
             return _CHALLENGER
         if self._rolled < _PLAY / 5:

@@ -45,7 +45,9 @@ class Tracker:
         self.match_scans = True  # Without it, there is no second track.
         self.estimate: Estimate | None = None
         self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
-        self.predicted: Estimate | None = None  # The estimate before the last observation refined it.
+        self.predicted: Estimate | None = (
+            None  # The second track before the last observation. It is wide only if adrift.
+        )
         self.doubt = 0.0  # The probability that the pose is wrong, beyond what its covariance says.
         self.agreed = False  # The tracks have not parted.
         self.overruled = False  # The last scan has put the second track beyond doubt.
@@ -105,7 +107,7 @@ class Tracker:
     def look(self, reading: Reading, motion: Motion) -> None:
         """Refine the tracks by the observation, and choose between them."""
         first, second, referee, conflict = self._first, self._second, self._referee, self._fit.conflict
-        priors, due = (first.prior, second.prior), self._unkept > SPACING or not reading.is_scan
+        self.predicted, due = second.prior, self._unkept > SPACING or not reading.is_scan
         self.overruled = False
         self._scans += reading.is_scan
         settled = due if self._filter.exploring else self._scans == _SETTLING
@@ -119,7 +121,6 @@ class Tracker:
             referee.reunite()
         elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate):
             self._restart_loser()
-        self.predicted = priors[referee.scans_lead]
         self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.watched:
