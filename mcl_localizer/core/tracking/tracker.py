@@ -18,7 +18,7 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
-_CONFLICT, _STRONG = 0.1, 0.4  # The share of beams through walls, and the authority, to look for a better fit with.
+_CONFLICT, _STRONG = 0.1, 0.3  # The share of beams through walls, and the authority, to look for a better fit with.
 _WEAK = 0.75  # The share of the cloud's reach that counts as doubt, when the scan has no authority.
 _LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
