@@ -92,3 +92,9 @@ def test_the_core_alone_finds_and_follows_a_robot():
         localizer.update(Reading(1.05 * step, model, scan_from(grid, pose)))
         assert separation(localizer.estimate().pose, pose)[0] < 0.04
     assert localizer.state == "tracking"
+
+
+def test_a_better_fit_is_found_beside_a_pose_that_has_slid_and_none_beside_a_right_one():
+    model, scan = LikelihoodField(room()), scan_from(room(), TRUTH)
+    assert separation(model.beside(TRUTH + (0.45, -0.4, 0.0), scan).pose, TRUTH)[0] < 0.05
+    assert model.beside(TRUTH, scan) is None

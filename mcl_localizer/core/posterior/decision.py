@@ -63,7 +63,8 @@ class Decision:
         if (better := verdict.better) is None:
             return None
         correction = better.gap < (SAME_PLACE if self.state is State.TRACKING else 2 * SAME_PLACE)
-        if free or (correction and self.may_move):
+        # A pose that was just given is only roughly right, so it is corrected even without recovery.
+        if free or (correction and (self.may_move or verdict.fresh)):
             return better.row
         if not (verdict.beaten and complete) or self.state is State.TRACKING:  # Say lost before moving.
             return None

@@ -37,7 +37,7 @@ _LEVEL, _BESIDE = 0.05, 0.7  # A difference in agreement that is noise there, an
 _NEGLIGIBLE = 18.0  # The log odds against the best, at which a place is dropped.
 _UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likelier than a map that is of no use.
 _SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
-_MOST_VIEWS = 400
+_FRESH, _MOST_VIEWS = 5, 400
 
 
 class Hypotheses:
@@ -68,6 +68,7 @@ class Hypotheses:
         """Begin again from a pose that may be off by `spread` more than it says. With none, it only stands in."""
         self.history, self._near = deque(maxlen=_MOST_VIEWS), None
         self._complete_at: Past | None
+        self._views = 0  # Since the start.
         self.places = Places.of(at, np.empty((0, 3)))
         self._elsewhere = math.log(self._off_map)
         self.unfound, self._complete_at = math.inf if search else -math.inf, None
@@ -202,6 +203,7 @@ class Hypotheses:
         anywhere = max(carried - math.log(self._off_map), self._elsewhere + entering) - self.log_count
         usual = self._usual.setdefault(view.kind, FIRST_GUESS)
         usual = usual if view.watched else usual * _UNWATCHED / (usual @ _UNWATCHED)
+        self._views += 1
         self.history.append(Past(view, anywhere, near, usual))
         while self.history[0].view.driven < view.driven - MEMORY:
             self.history.popleft()
@@ -234,7 +236,7 @@ class Hypotheses:
     def _sum_up(self) -> None:
         self.probabilities, self.total, known = _normalize(self.places.weights, self._elsewhere)
         evidence = sum(past.view.evidence for past in self.history if past.view.watched)
-        self.verdict = verdict_on(self.places, self.probabilities, known, evidence)
+        self.verdict = verdict_on(self.places, self.probabilities, known, evidence, self._views <= _FRESH)
 
 
 def _first_view_odds(view: View, agreement: float) -> float:

@@ -32,6 +32,7 @@ class Verdict(NamedTuple):
     known: float  # The probability that the robot is at any of the places.
     better: Rival | None  # The heaviest place, if that is clearly not the leader.
     beaten: bool  # That one is likelier than not, and beyond doubt among all the places that are known.
+    fresh: bool = False  # The views so far are the first few since a start.
 
     @property
     def several(self) -> bool:
@@ -39,7 +40,7 @@ class Verdict(NamedTuple):
         return self.known - self.confidence > 0.5 and not self.beaten
 
 
-def verdict_on(places: Places, probabilities: Array, known: float, evidence: float) -> Verdict:
+def verdict_on(places: Places, probabilities: Array, known: float, evidence: float, fresh: bool) -> Verdict:
     """The first place is the leader. `evidence` is that of the views by which searches have picked the places."""
     poses, weights = places.poses, places.weights
     if not len(weights):
@@ -52,7 +53,7 @@ def verdict_on(places: Places, probabilities: Array, known: float, evidence: flo
     if weights[best] > weights[0] + _BETTER:
         metres, radians = se2.separation(poses[0], poses[best])
         better = Rival(best, poses[best].copy(), metres if radians < SAME_PLACE else math.inf)
-    return Verdict(len(weights), confidence, _discounted(own, 1.0, bias), known, better, beaten)
+    return Verdict(len(weights), confidence, _discounted(own, 1.0, bias), known, better, beaten, fresh)
 
 
 def _discounted(probability: float, total: float, bias: float) -> float:
