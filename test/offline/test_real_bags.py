@@ -6,6 +6,9 @@ import pytest
 from PIL import Image, ImageOps
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.core.maps.grid import OCCUPIED
+from mcl_localizer.files.maps import load_map
+from mcl_localizer.offline.trajectory import read_tum
 
 
 @pytest.fixture
@@ -30,9 +33,17 @@ def test_db3_with_a_turned_laser_and_a_footprint_frame_aside(states):
     assert_tracks_to_the_end(states(folder, f"{folder}/mac_1st_floor_9_23.yaml", "6.44 -8.86 1.70"), 357)
 
 
-def test_ros1_with_another_localizer_recorded(states):
-    folder = "birmingham_pioneer_ros1"
-    assert_tracks_to_the_end(states(folder, f"{folder}/meeting.yaml", "19.71 2.27 0.87"), 906)
+def test_ros1_with_another_localizer_recorded_and_an_end_wall_mapped_twice(states, tmp_path, mcl_data):
+    bag, map_file = "birmingham_pioneer_ros1/trace1.bag", "birmingham_pioneer_ros1/meeting.yaml"
+    found = states(bag, map_file, "19.71 2.27 0.87", "--output", str(tmp_path / "poses.tum"))
+    assert len(found) == 906
+    # At 70 s the robot nears the two end walls, and must doubt its pose until it has chosen the right one.
+    assert_tracks_to_the_end(found[:700], 700)
+    assert set(found[800:-2]) == {"tracking"}
+    with open(tmp_path / "status.csv") as file:
+        assert all(float(row["fit"]) > 0 for row in csv.DictReader(file) if row["state"] == "tracking")
+    path = read_tum(tmp_path / "poses.tum")[:, 1:3]
+    assert not (load_map(mcl_data / "bags" / map_file).state_at(path) == OCCUPIED).any()
 
 
 def test_ros1_without_a_laser_transform(states):
