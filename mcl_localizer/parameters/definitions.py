@@ -149,7 +149,7 @@ class _Laser(Settings):
         (-1e3, 1e3),
         lengths=(0, 6),
     )
-    deskew: bool = setting(True, "Take the robot's motion during a sweep out of the scan, using time_increment.")
+    deskew: bool = setting(True, "Take the robot's motion during a sweep out of the scan.")
     laser_timing: tuple[float, ...] = setting(
         (),
         "Seconds after a scan's or cloud's stamp at which its first and last beam were measured. Learnt if empty.",

@@ -12,22 +12,20 @@ INTRODUCTION = """\
 <!-- Written by `make docs` from the definitions in the source. Change those, not this page. -->
 
 One set serves the node and replay. Where AMCL has a parameter, it has the same name and meaning here;
-[Replacing AMCL](replacing-amcl.md) lists the differences. Whole numbers serve for decimals.
+[Replacing AMCL](replacing-amcl.md) lists the differences. A range allows decimals unless it says "whole".
 
 A value out of range is refused, with its name and range. A setting that is misspelt, or has no effect with the models
 chosen, is reported once.
 
-`min_particles` must not be above `max_particles`. If you set only one of them at the start, the other follows it where
-it has to: `min_particles: 5000` alone makes both 5000. On a running node, change both together.
+`min_particles` must not be above `max_particles`. At the start, one that is not set follows the other if it must.
+On a running node, change both together.
 
 ## Files and arguments
 
-The node and replay read parameter files and `-p name:=value` with the same code.
-
-- They read the sections `amcl`, `mcl_localizer`, `/*` and `/**`. A node with any other name reads its own section and
-  the wildcards. A section with no namespace serves every namespace.
+- The node and replay read the sections `amcl`, `mcl_localizer`, `/*` and `/**`. A node with any other name reads its own
+  section and the wildcards. A section with no namespace serves every namespace.
 - Within a file, a named section wins over a wildcard, `mcl_localizer` over `amcl`, and a section with a namespace over
-  one without.
+  one without. A wildcard that is overruled gets a warning.
 - A later file wins over an earlier one. In replay, `-p` wins over every file. For the node, as elsewhere in ROS,
   whichever comes later on the command line wins.
 - `010` is ten. `y`, `yes` and `on` are true, where a switch is expected. `~`, `null` and no value at all are empty.
@@ -41,7 +39,9 @@ def text():
     for group in GROUPS:
         lines += [f"## {group.__doc__}\n", "| Name | Default | Allowed | Meaning |", "|---|---|---|---|"]
         for spec in group.specs().values():
-            lines.append(f"| `{spec.name}` | `{json.dumps(spec.default)}` | {spec.expected()} | {spec.description} |")
+            allowed = spec.expected().removeprefix("a number from ").removeprefix("one of ")
+            allowed = allowed.replace("a whole number from", "whole,").replace("true or false", "boolean")
+            lines.append(f"| `{spec.name}` | `{json.dumps(spec.default)}` | {allowed} | {spec.description} |")
         lines.append("")
     return "\n".join(lines)
 
