@@ -96,6 +96,21 @@ def test_what_came_before_the_robot_was_carried_is_used():
     assert found.used_metres > 6.5 and found.updated_map().same_as(grid)
 
 
+def test_moments_of_doubt_do_not_discard_the_poses_between_them():
+    grid, evidence = drawn_grid(World(ROOM, [])), MapEvidence()
+    for step, pose in enumerate(map(np.array, PATH)):
+        scan = Scan.from_ranges(World(ROOM, [CRATE]).cast(pose[:2], pose[2] + ANGLES), ANGLES[0], np.pi / 360)
+        state = "ambiguous" if step % 8 == 7 else "tracking"
+        evidence.add(SimpleNamespace(state=state, pose=pose, odometry=pose, observation=scan), grid)
+    assert evidence.changes(LikelihoodField(grid)).updated_map().state_at([(5, 4.0)]) == OCCUPIED
+
+
+def test_a_new_passage_is_drawn_though_it_hides_the_mapped_walls():
+    passage = [box(2, 1.4, 8, 1.6), box(2, 2.4, 8, 2.6)]
+    places = [(x, y) for x in np.arange(2.2, 7.9, 0.1) for y in (1.6, 2.4)]
+    assert (changes([], lambda _: passage).updated_map().state_at(places) == OCCUPIED).all()
+
+
 def test_a_surface_that_is_drawn_a_little_off_is_not_doubled():
     found = changes([CRATE], lambda _: [box(4.5, 3.8, 5.5, 5)])
     assert found.updated_map().state_at([(5, 3.8), (5, 4.0)]).tolist() == [FREE, OCCUPIED]

@@ -27,7 +27,8 @@ _CONTRADICTED = 0.05  # The share of beams through walls.
 _LEAD, _CHANCE = 1.0, 0.05  # Summed fit by which tracking wins a dispute, and what each scan has to beat for that.
 _ON_WALLS = 0.3  # With less of a scan on the map's walls, nothing holds its pose.
 _UNCONFIRMED = 20  # Views before a run ends in doubt.
-_FEWEST = 10  # Views in a row.
+_FEWEST = 10  # Views that the walls hold, in a stretch.
+_BRIEF = 20  # Views. So few may be left out of a stretch without ending it.
 
 
 class _Kept(NamedTuple):
@@ -41,6 +42,7 @@ class _Kept(NamedTuple):
 class View(NamedTuple):
     pose: Array
     kept: _Kept
+    held: bool = True  # By the map's walls.
 
     @property
     def scan(self) -> Scan:
@@ -97,21 +99,33 @@ class Views:
             # The robot may have been carried, or the wheels have slipped. Then it is the way back that is wrong.
             lead = 0.0 if agreed else max(lead + aligned.fit[0] - rival_fit - _CHANCE, 0.0)
             later = View(pose if lead > _LEAD else rival, kept)
-            sound = agreed and kept.tracking and aligned.fit[0] + aligned.conflict[0] > _ON_WALLS
-            views.append(View(pose, kept) if sound else None)
+            on_walls = aligned.fit[0] + aligned.conflict[0] > _ON_WALLS
+            views.append(View(pose, kept, on_walls) if agreed and kept.tracking else None)
         views.reverse()
-        stretches = _runs(views)
+        stretches = _runs(views, _BRIEF)
         if stretches and not self._ends_tracking:
             del stretches[-1][-_UNCONFIRMED:]
-        return [stretch for stretch in stretches if len(stretch) >= _FEWEST]
+        trusted = {id(view) for run in stretches if sum(view.held for view in run) >= _FEWEST for view in run}
+        # Cut at brief gaps after all: a straight line across one is not where the robot drove.
+        return _runs([view if id(view) in trusted else None for view in views])
 
 
-def _runs(views: list[View | None]) -> list[list[View]]:
-    """Cut at each gap and each leap."""
+def _runs(views: list[View | None], brief: int = 0) -> list[list[View]]:
+    """Cut at each leap, and at each gap but a brief one that the wheels bridge."""
     runs: list[list[View]] = []
-    for before, view in zip([None, *views], views, strict=False):
-        if view is not None:
-            if before is None or se2.separation(before.pose, view.pose)[0] > 2.0:
-                runs.append([])
-            runs[-1].append(view)
+    gap = 0
+    for view in views:
+        if view is None:
+            gap += 1
+            continue
+        if not runs or gap > brief or _leaps(runs[-1][-1], view, gap > 0):
+            runs.append([])
+        runs[-1].append(view)
+        gap = 0
     return runs
+
+
+def _leaps(before: View, view: View, over_gap: bool) -> bool:
+    expected = se2.compose(before.pose, se2.between(before.kept.odometry, view.kept.odometry))
+    unexplained = over_gap and se2.separation(expected, view.pose)[0] > _AGREE[0]
+    return unexplained or se2.separation(before.pose, view.pose)[0] > 2.0
