@@ -23,7 +23,7 @@ _ODOMETRY_FAULTS = {f"odometry_{fault}" for fault in ("reversed", "turns_reverse
 # A symptom is left out, with its advice, where one of its causes is named.
 _CAUSES = {
     "empty_scan": {"invalid_beams", "laser_blind"},
-    "odometry_noise": MISPLACED | _ODOMETRY_FAULTS | {"scan_timing", "stamp_zero"},
+    "odometry_noise": MISPLACED | _ODOMETRY_FAULTS | {"stamp_zero"},
     "map_changes": MISPLACED | {"map_fits_poorly"},
     "scan_timing": MISPLACED,
     "map_stale": MISPLACED,
@@ -38,6 +38,14 @@ _RECORDED = Finding(
     "and `replay` compares it with ours if it can. On the robot, this node would take that publisher's place.",
     "info",
 )
+# Until a laser's timing has been learnt, it passes for the wheels' noise.
+_NOISE_OR_TIMING = Finding(
+    "odometry_noise",
+    "The odometry seemed worse than its noise parameters claim, but the laser's timing can cause that. To tell them "
+    "apart, run this again with laser_timing set.",
+    "info",
+)
+_BRIEF_DOUBT = 0.1  # Of the run. Doubts that pass sooner, and leave the pose where it was, are no fault.
 _FULLER_NOTES = {"map": "map_size", "map_stale": "map_changes"}  # A note gives way to one that says more of the same.
 
 
@@ -88,14 +96,17 @@ class FindingLog:
         """Run a replay, yield its results, and keep its findings. `edit` may change each, or drop it with None."""
         elapsed, source_is_known = Elapsed(), False
         doubts: list[tuple[Finding, float | None]] = []  # One that ends in a loss or a jump is only the start of that.
+        passed: list[tuple[Finding, float | None]] = []
+        seconds_in_doubt = 0.0
         for event in replay.run(records):
             if not isinstance(event, Finding):
                 elapsed.advance(event.stamp)
                 yield event
                 continue
             if event.code in ("found", "lost", "jump"):
-                if event.code == "found":
-                    self._add_all(doubts)
+                if event.code == "found" and doubts:
+                    passed += doubts
+                    seconds_in_doubt += elapsed.seconds - (doubts[0][1] or 0.0)
                 doubts.clear()
             if event.code == "odometry_source" and not source_is_known:  # The plan has named it.
                 source_is_known = True
@@ -105,12 +116,10 @@ class FindingLog:
                     doubts.append((finding, seconds))
                 else:  # What calibrate could not mend must not make check fail for ever.
                     self.add(finding._replace(level="info") if finding == BEYOND_TUNING else finding, seconds)
-        self._add_all(doubts)
+        brief = not doubts and seconds_in_doubt < _BRIEF_DOUBT * elapsed.seconds
+        for doubt, seconds in passed + doubts:
+            self.add(_passing(doubt) if brief else doubt, seconds)
         self.conclude(replay.pipeline.examiner)
-
-    def _add_all(self, timed: Iterable[tuple[Finding, float | None]]) -> None:
-        for finding, seconds in timed:
-            self.add(finding, seconds)
 
     def conclude(self, examiner: Examiner) -> None:
         """Replace what the examiner said on the way by what it makes of the whole run."""
@@ -125,8 +134,14 @@ class FindingLog:
         return {code for code, level in self._entries if level != "info"}
 
     def entries(self) -> list[Entry]:
-        problems = self.problems()
-        kept = [key for key in self._entries if problems.isdisjoint(_CAUSES.get(key[0], ()))]
+        problems, entries = self.problems(), dict(self._entries)
+        if ("scan_timing", "info") in entries and entries.pop(("odometry_noise", "warning"), None):
+            entries["odometry_noise", "info"] = {"": Entry(_NOISE_OR_TIMING)}
+        kept = [key for key in entries if problems.isdisjoint(_CAUSES.get(key[0], ()))]
         kept = [key for key in kept if key[1] != "info" or (_FULLER_NOTES.get(key[0]), "info") not in kept]
         kept.sort(key=lambda key: list(LABELS).index(key[1]))
-        return [entry for key in kept for entry in self._entries[key].values()]
+        return [entry for key in kept for entry in entries[key].values()]
+
+
+def _passing(doubt: Finding) -> Finding:
+    return Finding(doubt.code, f"{doubt.message} The doubt passed by itself.", "info")

@@ -119,6 +119,12 @@ def test_odometry_that_is_static_on_tf_is_a_fault_but_one_recorded_late_is_not(c
     assert check(write_bag(tmp_path / "late", late)) == (0, "Found nothing wrong.")
 
 
+def test_scans_that_outlast_the_odometry_are_no_jump(check, records, tmp_path):
+    end = [record.time for record in records if record.topic == "/scan"][-3]
+    cut = [record for record in records if record.topic == "/scan" or record.time < end]
+    assert check(write_bag(tmp_path / "bag", cut)) == (0, "Found nothing wrong.")
+
+
 def test_names_in_a_parameter_file_are_relative_to_its_namespace(check, bag, records, tmp_path):
     (params := tmp_path / "nav2.yaml").write_text("/r2/amcl:\n  ros__parameters:\n    scan_topic: scan\n")
     robots = [record._replace(topic=name + record.topic) for record in records[:60] for name in ("/r1", "/r2")]
@@ -135,10 +141,18 @@ def test_scans_and_odometry_on_different_clocks(check, records, tmp_path):
     assert code == 1 and "Against the odometry's clock, /scan is 3.00 s behind" in text
 
 
+@pytest.mark.parametrize("seconds", [2, -2])
+def test_a_slow_network_is_offered_only_for_stamps_that_are_behind(check, records, tmp_path, seconds):
+    arrived = [record._replace(time=record.time + seconds * 10**9) for record in records]
+    code, text = check(write_bag(tmp_path / "bag", arrived))
+    assert code == 1 and "clock offset" in text and ("slow network" in text) == (seconds > 0)
+
+
 def test_a_late_stamp_is_named_and_the_odometry_is_not_blamed(check, tmp_path):
     drive = office_drive(slalom(), sensors=[Laser(beams=180, rate=5, sweep=0.2, stamp_delay=0.2)])
     code, text = check(write_bag(tmp_path / "bag", drive.records()), "--map", OFFICE_MAP)
-    assert code == 1 and "stamped at the end of their sweep" in text and "Found 1 problem" in text
+    assert (code, text) == (0, "Found nothing wrong.")
+    assert "stamped at the end of their sweep" in check.text and "calibrate" not in check.text
 
 
 def test_names_from_the_bag_cannot_drive_the_terminal(check, records, tmp_path):
@@ -156,11 +170,6 @@ REAL_BAGS = {
         ["turned by 90°", "% infinite", "/tf_static disagree", "both children of odom"],
     ),
     "mtu_turtlebot3_mcap": (None, ["clock offset", "s ahead"], ["% NaN", "count varies"]),
-    "birmingham_pioneer_ros1": (
-        "meeting.yaml",
-        ["laser_timing"],
-        ["`replay` compares it", "% NaN", "% below range_min", "scan_topic: /base_scan"],
-    ),
     "lisbon_pioneer_ros1": ("map.yaml", ["sensor's frame 'laser'"], ["% NaN", "% below range_min"]),
     "waterloo_gazebo_sim_time_mcap": (None, ["100% infinite", "use_sim_time"], []),
 }
@@ -173,6 +182,20 @@ def test_the_oddities_of_real_bags(check, mcl_data, name):
     assert code == 1 and [words for words in warnings if words not in text] == []
     assert [words for words in notes if words not in check.text] == []
     assert "fit the map" not in text and "fit nowhere" not in text
+
+
+@pytest.mark.parametrize(
+    ("bag", "map_file", "notes"),
+    [
+        ("bags/birmingham_pioneer_ros1", "meeting.yaml", ["% NaN", "% below range_min", "scan_topic: /base_scan"]),
+        ("field/neato", "map.yaml", ["% zero or negative"]),
+    ],
+)
+def test_a_recording_of_a_working_localizer_is_healthy(check, mcl_data, bag, map_file, notes):
+    assert check(mcl_data / bag, "--map", mcl_data / bag / map_file) == (0, "Found nothing wrong.")
+    notes = [*notes, "`replay` compares it", "set laser_timing to"]
+    assert [words for words in notes if words not in check.text] == []
+    assert "fit the map" not in check.text and "fit nowhere" not in check.text
 
 
 def test_a_real_bag_without_tf_whose_laser_is_upside_down_and_backwards(check, mcl_data, tmp_path):

@@ -14,13 +14,17 @@ from support.trial import parameters
 NOISY = Finding("odometry_noise", "Run calibrate.")
 
 
-def said(*findings):
-    """The lines for a run that reports one finding a second."""
+def logged(*findings):
+    """The entries for a run that reports one finding a second."""
     events = [event for n, finding in enumerate(findings) for event in (SimpleNamespace(stamp=n * 10**9), finding)]
     given, log = parameters(), FindingLog()
     pipeline = SimpleNamespace(parameters=given, examiner=Examiner(given, print))
     assert len(list(log.follow(SimpleNamespace(run=iter, pipeline=pipeline), events))) == len(findings)
-    return [str(entry) for entry in log.entries()]
+    return log.entries()
+
+
+def said(*findings):
+    return [str(entry) for entry in logged(*findings)]
 
 
 def test_each_thing_comes_once_with_its_count_and_the_worst_first():
@@ -30,7 +34,7 @@ def test_each_thing_comes_once_with_its_count_and_the_worst_first():
 
 
 def test_a_symptom_gives_way_to_its_cause():
-    assert said(NOISY, Finding("scan_timing", "Stamped late.")) == ["Stamped late. (At 1.0 s.)"]
+    assert said(NOISY, Finding("stamp_zero", "Stamped 0.")) == ["Stamped 0. (At 1.0 s.)"]
     assert said(NOISY, Finding("lost", "Lost."), Finding("mount_wrong", "Turn it.")) == ["Turn it. (At 2.0 s.)"]
 
 
@@ -44,6 +48,21 @@ def test_a_doubt_is_told_unless_it_only_began_a_loss():
     doubt, found = Finding("in_doubt", "In doubt."), Finding("found", "Found.", "info")
     lines = said(doubt, Finding("lost", "Lost."), found, doubt, found, doubt)
     assert lines[:2] == ["Lost. (At 1.0 s.)", "In doubt. (At 3.0 s, and later again.)"]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "passes", "level"), [(1, True, "info"), (9, True, "warning"), (1, False, "warning")]
+)
+def test_a_doubt_is_a_problem_only_if_it_lasts(seconds, passes, level):
+    idle, found = Finding("map", "A map.", "info"), Finding("found", "Found.", "info")
+    entries = logged(*[idle] * 30, Finding("in_doubt", "In doubt."), *[idle] * (seconds - 1), *[found] * passes)
+    assert [entry.finding.level for entry in entries if entry.finding.code == "in_doubt"] == [level]
+
+
+def test_noise_that_a_lasers_timing_may_explain_is_only_a_note():
+    entries = logged(NOISY, Finding("scan_timing", "Stamped late.", "info"))
+    assert [entry.finding.level for entry in entries] == ["info", "info"]
+    assert "with laser_timing set" in str(entries[1]) and "calibrate" not in str(entries[1])
 
 
 def test_a_note_gives_way_to_a_fuller_one():

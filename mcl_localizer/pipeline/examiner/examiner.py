@@ -122,8 +122,8 @@ class Examiner:
         if laser is not None and placement is not None:
             odometry, mount = placement
             laser.mount.place(mount)
-            odometry = odometry or (rigid.IDENTITY if result.odometry is None else rigid.planar(result.odometry))
-            if self._odometry.add(waiting.stamp, odometry, result) and laser.body.wants_more:
+            odometry = odometry or (None if result.odometry is None else rigid.planar(result.odometry))
+            if odometry and self._odometry.add(waiting.stamp, odometry, result) and laser.body.wants_more:
                 laser.body.add(laser.readings.ranges(waiting.message, mount, self.parameters))
             if model is not None and isinstance(result.observation, Scan) and laser.mount.add(result, model):
                 self._until_review = 0

@@ -28,8 +28,8 @@ def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator
     yield Finding(
         "scan_timing",
         f"The {noun} on {name} {', and '.join(causes) or 'are stamped a little off'}. That was learnt from the turns "
-        f"so far, and is allowed for. Mend the driver's timing, or set laser_timing to {learner.timing}.",
-        "warning" if causes else "info",
+        f"so far, and is allowed for. To have the first turns right too, set laser_timing to {learner.timing}.",
+        "info",
     )
 
 

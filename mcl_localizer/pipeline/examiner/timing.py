@@ -111,10 +111,11 @@ class Clocks:
                 f"set use_sim_time to true for every node. If not, {_SYNCHRONIZE.lower()}.{maybe}",
             )
         if off := {name: lead for name, lead in leads.items() if name not in far and not -_BEHIND < lead < _AHEAD}:
+            slow = " Stamps that are behind can also mean a slow network or driver." * (min(off.values()) < 0)
             yield Finding(
                 "clock_offset",
-                f"There is a clock offset between stamps and their time of arrival: {_listed(off)}. {_SYNCHRONIZE}. "
-                f"Stamps that are behind can also mean a slow network or driver.{'' if far else maybe}",
+                f"There is a clock offset between stamps and their time of arrival: {_listed(off)}. {_SYNCHRONIZE}."
+                f"{slow}{'' if far else maybe}",
             )
         # Where time is simulated, it drifts against the recorder's.
         allowed = 5.0 if far else _APART
