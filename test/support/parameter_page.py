@@ -22,8 +22,8 @@ On a running node, change both together.
 
 ## Files and arguments
 
-- The node and replay read the sections `amcl`, `mcl_localizer`, `/*` and `/**`. A node with any other name reads its own
-  section and the wildcards. A section with no namespace serves every namespace.
+- The node and replay read the sections `amcl`, `mcl_localizer`, `/*` and `/**`. A node with any other name reads its
+  own section and the wildcards. A section with no namespace serves every namespace.
 - Within a file, a named section wins over a wildcard, `mcl_localizer` over `amcl`, and a section with a namespace over
   one without. A wildcard that is overruled gets a warning.
 - A later file wins over an earlier one. In replay, `-p` wins over every file. For the node, as elsewhere in ROS,
