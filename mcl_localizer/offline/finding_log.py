@@ -135,7 +135,8 @@ class FindingLog:
 
     def entries(self) -> list[Entry]:
         problems, entries = self.problems(), dict(self._entries)
-        if ("scan_timing", "info") in entries and entries.pop(("odometry_noise", "warning"), None):
+        if ("scan_timing", "info") in entries and ("odometry_noise", "warning") in entries:
+            del entries["odometry_noise", "warning"]
             entries["odometry_noise", "info"] = {"": Entry(_NOISE_OR_TIMING)}
         kept = [key for key in entries if problems.isdisjoint(_CAUSES.get(key[0], ()))]
         kept = [key for key in kept if key[1] != "info" or (_FULLER_NOTES.get(key[0]), "info") not in kept]
