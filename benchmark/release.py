@@ -28,6 +28,7 @@ from mcl_localizer.files.maps import encode_map
 ROOT = Path(__file__).parents[1]
 RELEASE = "324f102"
 DRIVE_SECONDS = 20
+_AS_INSTALLED = {"PYTHONDONTWRITEBYTECODE": ""}  # An installed package has its bytecode.
 
 
 class Tree:
@@ -41,7 +42,7 @@ class Tree:
         """Return how to run it, whatever the current folder holds, and the environment to run it in."""
         cache = tempfile.mkdtemp(dir=self.scratch) if cold else self.scratch / "cache"
         code = f"import sys; sys.path[0] = {str(self.source)!r}; from mcl_localizer.cli.main import main; exit(main())"
-        return (sys.executable, "-c", code), {"NUMBA_CACHE_DIR": str(cache)}
+        return (sys.executable, "-c", code), {"NUMBA_CACHE_DIR": str(cache), **_AS_INSTALLED}
 
     def replay(self, *more: object, cold: bool = False) -> tuple[float, float]:
         """Return the seconds and peak megabytes of a replay of intel_lab."""

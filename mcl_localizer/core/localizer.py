@@ -62,7 +62,7 @@ class Localizer:
             self._spread_if_due(reading)
 
         # The wheels move the filter, and the scans move a second track. Where the two part, the map decides.
-        filtered = self._filter.update(reading, motion.wheels, unsure=self.state is not State.TRACKING)
+        filtered = self._filter.update(reading, motion, None if decision.tracking else tracker.estimate)
         rival = tracker.update(reading, motion, filtered)
 
         # Weigh the pose against other places by what is new in view. Add any that the filter or a search has found.
@@ -78,9 +78,7 @@ class Localizer:
                 hypotheses.verdict, estimate, tracker.doubt, tracker.fit, hypotheses.complete, self.searching
             )
 
-        self._wheels.learn(
-            reading, motion.wheels, estimate if self.state is State.TRACKING and tracker.agreed else None
-        )
+        self._wheels.learn(reading, motion.wheels, estimate if decision.tracking and tracker.agreed else None)
         if view is not None and searching:
             self._show(view)
         return filtered is not None or leader is not None
@@ -124,7 +122,7 @@ class Localizer:
             self._filter.gather(self._hypotheses.estimates())
         elif self._filter.exploring and self._tracker.estimate is not None:
             self._filter.gather([self._tracker.estimate])
-        if self.state is State.TRACKING and self._hypotheses.map_is_stale(view):
+        if self._decision.tracking and self._hypotheses.map_is_stale(view):
             where = events.place(self._hypotheses.places.poses[0])
             message = f"The map looks out of date near {where}. Tracking goes on from the robot's own motion."
             self._report(Finding("map_stale", message, "info"))
@@ -153,7 +151,7 @@ class Localizer:
 
     def estimate(self) -> Estimate | None:
         """Return the best guess, with a covariance that takes in every doubt."""
-        if (estimate := self._tracker.published) is None or self.state is State.TRACKING:
+        if (estimate := self._tracker.published) is None or self._decision.tracking:
             return estimate
         spread = self._tracker.spread() + self._hypotheses.spread(self._decision.in_use)
         return estimate._replace(covariance=estimate.covariance + spread)

@@ -15,6 +15,7 @@ from mcl_localizer.core.sensors.base import SensorModel
 
 SAME_PLACE = 0.5  # Metres, and radians, within which a pose is right.
 SPACING = 0.25  # Metres, or radians, after which a laser's view is worth a new look.
+SLIDE = gaussian.isotropic(0.05, 0.02)  # How far a track may be off beyond its covariance.
 BEYOND_DOUBT = 0.99
 BREAK = 0.003  # At this probability of a carry, what was seen before may be of somewhere else.
 
@@ -42,14 +43,20 @@ class Step(NamedTuple):
     move: Array
     noise: Array
 
-    def then(self, other: Step) -> Step:
-        return Step(*gaussian.predict_one(*self, *other))
+    @classmethod
+    def none(cls) -> Step:
+        return cls(np.zeros(3), np.zeros((3, 3)))
+
+    def extend(self, other: Step) -> None:
+        """Add a step to this one, in place."""
+        gaussian.advance(self.move, self.noise, other.move, other.noise)
 
 
-STILL = Step(np.zeros(3), np.zeros((3, 3)))
+STILL = Step.none()
 
 
-class Motion(NamedTuple):
+@dataclass(slots=True)
+class Motion:
     """How the robot moved since the reading before, by all that it can tell without the map."""
 
     wheels: Step
@@ -59,6 +66,7 @@ class Motion(NamedTuple):
     carried: float  # The probability that the robot was carried off instead.
     watched: bool  # A scan came lately, so the next one would show a carry.
     authority: float = 0.0  # How far the scan can be trusted by itself, from 0 to 1, by the surfels that matched.
+    parked: bool = False  # Those steps have led nowhere in the last second or so.
 
     @property
     def broken(self) -> bool:

@@ -12,12 +12,10 @@ from mcl_localizer.files.maps import encode_map
 from mcl_localizer.offline.check import timed
 from mcl_localizer.offline.finding_log import Entry
 from mcl_localizer.offline.map_changes.changes import MapChanges, MapEvidence
-from mcl_localizer.offline.output_bag import OutputBag
 from mcl_localizer.offline.plan import Plan
 from mcl_localizer.offline.recorded.answers import answers_in
 from mcl_localizer.offline.recorded.comparison import Pairs, PathComparison
 from mcl_localizer.offline.records import Elapsed, Record
-from mcl_localizer.offline.report.page import render
 from mcl_localizer.offline.report.timeline import Timeline
 from mcl_localizer.offline.summary import STATUS_HEADER, Summary, status_line
 from mcl_localizer.offline.trajectory import tum_line
@@ -45,7 +43,11 @@ class Outputs:
         self._summary = Summary(keep_trajectory=wanted.reference is not None)
         self._timeline = Timeline() if wanted.report else None
         self._evidence = MapEvidence() if wanted.report or wanted.map else None
-        self._bag = OutputBag(pipeline, wanted.bag) if wanted.bag else None
+        self._bag = None
+        if wanted.bag:
+            from mcl_localizer.offline.output_bag import OutputBag  # Late, since it loads the simulator.
+
+            self._bag = OutputBag(pipeline, wanted.bag)
         self._pairs, self._elapsed, self._count = Pairs(pipeline.maps), Elapsed(), 0
         self._answers = answers_in(plan, ignored, self._pairs.add)
         self._changes: MapChanges | None = None
@@ -99,6 +101,8 @@ class Outputs:
 
     def report(self, bag: Path, map_file: Path | None, summary: list[str], findings: list[Entry]) -> str:
         """Reports get passed around, so the heading names files without their folders."""
+        from mcl_localizer.offline.report.page import render
+
         assert self._timeline is not None
         title = bag.name if bag.name not in ("", "..", "bag") else "/".join(bag.resolve().parts[-2:])
         facts, pipeline = [*summary, *([f"Map: {map_file.name}"] if map_file else [])], self._pipeline

@@ -43,6 +43,6 @@ class Elapsed:
     def advance(self, stamp: int) -> None:
         interval = (stamp - self._newest) / 1e9 if self.has_begun else math.inf
         if 0 < interval < _LONGEST_PAUSE:
-            self.seconds += interval
-        if not -_LONGEST_JITTER < interval <= 0:
+            self.seconds, self._newest = self.seconds + interval, stamp
+        elif not -_LONGEST_JITTER < interval <= 0:
             self._newest, self.has_begun = stamp, True

@@ -136,6 +136,8 @@ class Estimator:
         """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""
         if self._wants_search:
             self._start_anywhere()
+        if self._begun and self._starts.pending is None:
+            return
         start = partial(self._take_start, area, odometry_at, map_is_changing)
         if self._starts.pending is not None and self._has_updated:
             self._deferred_start = start
@@ -166,12 +168,11 @@ class Estimator:
         pace: float = 1.0,
     ) -> float | None:
         """Take in an observation, which is None for silence. Return the milliseconds of a filter update, if any."""
-        update = partial(self._update, stamp, odometry, sensor, observation, source, pace)
         start, self._deferred_start, self._has_updated = self._deferred_start, None, True
-        update_ms = update()
+        update_ms = self._update(stamp, odometry, sensor, observation, source, pace)
         # A new pose is for this moment. The step that led here, which only the scans may have seen, must not move it.
         if start is not None and start(self.dead_reckoning if odometry is None else odometry):
-            return update()
+            return self._update(stamp, odometry, sensor, observation, source, pace)
         return update_ms
 
     def _update(
@@ -184,7 +185,7 @@ class Estimator:
         pace: float,
     ) -> float | None:
         last_stamp, last_odometry = self._last or (stamp, odometry)
-        self._last, seconds, place = (stamp, odometry), (stamp - last_stamp) / 1e9, odometry
+        self._last, seconds = (stamp, odometry), (stamp - last_stamp) / 1e9
         step, plausible = None, True
         if odometry is not None and last_odometry is not None:
             step = gaussian.between(last_odometry, odometry)
@@ -222,8 +223,8 @@ class Estimator:
     def _is_due(self, source: Hashable, odometry: Array, pace: float) -> bool:
         """Say whether the robot has moved enough since this sensor's last update, and if so count from here."""
         if (last := self._updated_at.get(source)) is not None:
-            (x, y, turn), parameters = gaussian.between(last, odometry).tolist(), self._parameters
-            if math.hypot(x, y) < pace * parameters.update_min_d and abs(turn) < pace * parameters.update_min_a:
+            (metres, radians), parameters = gaussian.separation(last, odometry), self._parameters
+            if metres < pace * parameters.update_min_d and radians < pace * parameters.update_min_a:
                 return False
         elif len(self._updated_at) > _MOST_SOURCES:
             self._updated_at.clear()
@@ -248,6 +249,6 @@ class Estimator:
             if self.is_blind:
                 self._report(LASER_BLIND)
         particles = len(self._filter.cloud()[1])
-        health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base)
+        health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base, False)
         of_use = self._of_use and observation is not None
-        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use=of_use)
+        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use)

@@ -40,6 +40,7 @@ class Frames:
         self._report = report
         self._tf, self._topic = TransformBuffer(), TransformBuffer()
         self._topic_child = ""
+        self._chosen: tuple[int | None, Transform] = None, rigid.IDENTITY  # The last odometry, with its stamp.
         self._newest = 0, 0  # The odometry's newest stamp, and the arrival of the first unstamped message to take it.
         self._scanned: deque[tuple[int, Array]] = deque(maxlen=_SCANNED)  # Stamps and poses by scan odometry.
 
@@ -126,7 +127,8 @@ class Frames:
 
     def orientation(self, stamp: int) -> Transform:
         """Return the base's whole rotation by odometry, if that `levels`."""
-        return Transform(rigid.IDENTITY.translation, self._odometry(stamp, self.source).rotation)
+        found = self._chosen[1] if stamp == self._chosen[0] else self._odometry(stamp, self.source)
+        return Transform(rigid.IDENTITY.translation, found.rotation)
 
     def choose_odometry(self, stamp: int, last_chance: bool) -> Transform | None:
         """Return the odometry, and set `source`. In auto, TF that is late is awaited before the topic stands in."""
@@ -146,6 +148,7 @@ class Frames:
                 found, self.source = self._odometry(stamp, "topic"), "topic"
             except Unavailable as other:
                 raise (other if other.gap and not error.gap else error) from None
+        self._chosen = stamp, found
         return found
 
     def fall_back_on_scans(self, error: Unavailable, pause: int, last_chance: bool) -> bool:

@@ -100,7 +100,7 @@ def driven(wheels, scans, verdict, steps=10, match_scans=True):
     tracker.match_scans = match_scans
     for _ in range(steps):
         reading, moved = Reading(AHEAD, Verdicts(), verdict), motion(wheels, scans)
-        tracker.update(reading, moved, filtering.update(reading, moved.wheels))
+        tracker.update(reading, moved, filtering.update(reading, moved))
     return tracker, filtering
 
 
@@ -132,7 +132,7 @@ def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
     for _ in range(100):
         referee.move(moved)
         tracks = Estimate(np.zeros(3), PINNED), Estimate(10 * AHEAD, PINNED)
-        verdicts.append(referee.weigh(Reading(AHEAD, Verdicts(), 2.0), moved, *tracks))
+        verdicts.append(referee.weigh(Reading(AHEAD, Verdicts(), 2.0), moved, *tracks, trust=1.0))
     assert any(verdicts) == decided
 
 

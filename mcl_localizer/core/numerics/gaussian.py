@@ -37,13 +37,17 @@ def offsets(poses: Array, centre: Array) -> Array:
     return delta
 
 
-@kernel
 def compose(pose: Array, step: Array) -> Array:
-    """`se2.compose` for one pose, at a quarter of the cost."""
+    """`se2.compose` for one pose, at a fifth of the cost. A kernel is slow to return an array, so it gets a copy."""
+    _move(pose := pose.copy(), step)
+    return pose
+
+
+@kernel
+def _move(pose: Array, step: Array) -> None:
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
-    return np.array(
-        (pose[0] + cos * step[0] - sin * step[1], pose[1] + sin * step[0] + cos * step[1], wrapped(pose[2] + step[2]))
-    )
+    pose[0], pose[1] = pose[0] + cos * step[0] - sin * step[1], pose[1] + sin * step[0] + cos * step[1]
+    pose[2] = wrapped(pose[2] + step[2])
 
 
 @kernel
@@ -60,28 +64,35 @@ def invert_into(matrix: Array, out: Array) -> None:
 
 
 @kernel
-def predict_one(pose: Array, covariance: Array, step: Array, noise: Array) -> tuple[Array, Array]:
-    """Move a pose by a step, whose covariance `noise` is in the robot's frame."""
-    moved, lever = compose(pose, step), rotation(0.0)
-    lever[0, 2], lever[1, 2] = pose[1] - moved[1], moved[0] - pose[0]
-    grown, added = sandwich(lever, covariance), sandwich(rotation(pose[2]), noise)
+def advance(pose: Array, covariance: Array, step: Array, noise: Array) -> None:
+    """Move a pose by a step, in place. The step's covariance `noise` is in the robot's frame."""
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    dx, dy = cos * step[0] - sin * step[1], sin * step[0] + cos * step[1]
+    _move(pose, step)
+    for i in range(3):  # An error in the heading swings the step round.
+        covariance[0, i] -= dy * covariance[2, i]
+        covariance[1, i] += dx * covariance[2, i]
+    for i in range(3):
+        covariance[i, 0] -= dy * covariance[i, 2]
+        covariance[i, 1] += dx * covariance[i, 2]
+    turn = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
     for i in range(3):
         for j in range(3):
-            grown[i, j] += added[i, j]
-    return moved, grown
+            for k in range(3):
+                row = noise[k, 0] * turn[j][0] + noise[k, 1] * turn[j][1] + noise[k, 2] * turn[j][2]
+                covariance[i, j] += turn[i][k] * row
+
+
+def predict_one(pose: Array, covariance: Array, step: Array, noise: Array) -> tuple[Array, Array]:
+    """`advance` on copies."""
+    advance(pose := pose.copy(), covariance := covariance.copy(), step, noise)
+    return pose, covariance
 
 
 @kernel
-def predict(poses: Array, covariances: Array, step: Array, noise: Array) -> tuple[Array, Array]:
-    """`predict_one` for (n, 3) poses."""
-    moved, grown = np.empty_like(poses), np.empty_like(covariances)
+def advance_all(poses: Array, covariances: Array, step: Array, noise: Array) -> None:
     for n in range(len(poses)):
-        pose, covariance = predict_one(poses[n], covariances[n], step, noise)
-        for i in range(3):
-            moved[n, i] = pose[i]
-            for j in range(3):
-                grown[n, i, j] = covariance[i, j]
-    return moved, grown
+        advance(poses[n], covariances[n], step, noise)
 
 
 @kernel
@@ -113,10 +124,16 @@ def between(start: Array, end: Array) -> Array:
 
 
 @kernel
+def separation(first: Array, second: Array) -> tuple[float, float]:
+    """`se2.separation` for one pair of poses."""
+    return math.sqrt((first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2), abs(wrapped(first[2] - second[2]))
+
+
+@kernel
 def gap(first: Array, second: Array) -> float:
     """Return the metres or the radians between two poses, whichever is more."""
-    metres = math.sqrt((first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2)
-    return max(metres, abs(wrapped(first[2] - second[2])))
+    metres, radians = separation(first, second)
+    return max(metres, radians)
 
 
 @kernel
@@ -134,16 +151,17 @@ def mahalanobis(pose: Array, centre: Array, covariance: Array) -> float:
     return total
 
 
+@kernel
 def size(step: Array) -> float:
     """Return the metres or the radians of a step, whichever is more."""
-    forward, left, turn = step.tolist()
-    return max(math.hypot(forward, left), abs(turn))
+    return max(math.sqrt(step[0] ** 2 + step[1] ** 2), abs(step[2]))
 
 
+@kernel
 def widest(covariance: Array) -> float:
     """Return the variance of position along its widest axis."""
-    (xx, xy, _), (_, yy, _), _ = covariance.tolist()
-    return (xx + yy) / 2 + math.hypot((xx - yy) / 2, xy)
+    xx, xy, yy = covariance[0, 0], covariance[0, 1], covariance[1, 1]
+    return (xx + yy) / 2 + math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
 
 
 @kernel

@@ -6,7 +6,7 @@ The map is a table of surfels that wraps around, so it follows the robot without
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import float32
@@ -27,9 +27,11 @@ _POINT, _NEW = 0.15, 0.2  # The weights of a surfel with no normal, and of one t
 _FAKE = 0.05, 0.03  # Surfels, and so many for each squared residual, that noise in the normals fakes along a corridor.
 _PLAY = 0.04  # Metres and radians that the guess may be off in any step, even one of zero.
 _JITTER = 0.06  # Metres and radians that a scan which only half pins the step may be off.
+_NO_SLIP = np.zeros(3)
 
 
-class Match(NamedTuple):
+@dataclass(slots=True)
+class Match:
     move: Array
     noise: Array
     inliers: float
@@ -51,9 +53,13 @@ class LocalMap:
         self._oldest = max(self._oldest, self._key - _KEYS)
         _insert(self._table, self._oldest, self._key, surfels, pose, weight)
 
-    def match(self, surfels: Array, before: Array, guess: Array, noise: Array) -> Match:
-        """Return the step from `before` that puts the surfels on the map. The guess and its noise are the prior."""
-        return Match(*_match(self._table, self._oldest, surfels, before, guess, noise))
+    def match(self, surfels: Array, before: Array, guess: Array, noise: Array, slip: Array = _NO_SLIP) -> Match:
+        """Return the step from `before` that puts the surfels on the map. The guess and its noise are the prior.
+
+        `slip` is by how much recent steps have differed from their guess. It lasts, so it adds up faster than noise.
+        """
+        move, noise = guess.copy(), noise.copy()
+        return Match(move, noise, *_match(self._table, self._oldest, surfels, before, move, noise, slip))
 
 
 def match_pair(first: Array, second: Array, step: Array) -> tuple[float, float]:
@@ -152,12 +158,14 @@ def _normal_equations(surfels: Array, pairs: Array, at: tuple, squares: Array, s
 
 
 @kernel
-def _match(table: Array, oldest: int, surfels: Array, before: Array, guess: Array, noise: Array) -> tuple:
-    """Robust Gauss-Newton steps, point to line. Return the fields of a `Match`."""
-    wide, prior, kept = noise.copy(), np.empty((3, 3)), np.empty((3, 3))
+def _match(table: Array, oldest: int, surfels: Array, before: Array, move: Array, noise: Array, slip: Array) -> tuple:
+    """Robust Gauss-Newton steps, point to line. They mend move and noise. Return the other fields of a `Match`."""
+    pose, wide, prior, kept = before.copy(), np.zeros((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     for i in range(3):
-        wide[i, i] += _PLAY**2
-    pose, wide = gaussian.predict_one(before, np.zeros((3, 3)), guess, wide)
+        noise[i, i] += (3 * slip[i]) ** 2
+        wide[i, i] = _PLAY**2 * (i < 2)
+    gaussian.advance(pose, wide, move, noise)
+    wide[2, 2] += _PLAY**2
     gaussian.invert_into(wide, prior)
     pairs, squares = np.empty((6, surfels.shape[1]), float32), np.empty(surfels.shape[1], float32)
     system, inverse, start, scale = np.empty((4, 3)), np.empty((3, 3)), (pose[0], pose[1], pose[2]), 4.0
@@ -190,10 +198,12 @@ def _match(table: Array, oldest: int, surfels: Array, before: Array, guess: Arra
             product = inverse[i, 0] * prior[0, j] + inverse[i, 1] * prior[1, j] + inverse[i, 2] * prior[2, j]
             kept[i, j] = _NOISE**2 * product
     kept = gaussian.sandwich(gaussian.rotation(-before[2]), kept)
-    covariance, moving = gaussian.sandwich(kept, noise), min((abs(guess[0]) + abs(guess[2])) / (_CELL / 2), 1.0)
+    covariance, moving = gaussian.sandwich(kept, noise), min((abs(move[0]) + abs(move[2])) / (_CELL / 2), 1.0)
+    found = gaussian.between(before, pose)
     for i in range(3):
         covariance[i, i] += moving * max(kept[i, i] * (1 - kept[i, i]), 0.0) * _JITTER**2
-    return gaussian.between(before, pose), covariance, inliers, details, score
+        move[i], noise[i, 0], noise[i, 1], noise[i, 2] = found[i], covariance[i, 0], covariance[i, 1], covariance[i, 2]
+    return inliers, details, score
 
 
 @kernel

@@ -16,7 +16,8 @@ from mcl_localizer.core.reading import SPACING, STILL, Reading, Step
 
 _STRETCH = 1.0  # Metres or radians over which an error is measured: jitter then cancels, and drift does not.
 _MEMORY = 20  # Stretches.
-_BIASES = np.array([0.05, 0.05, 0.02])  # How large each usually is. None may exceed four times as much.
+_BIASES = np.array([0.05, 0.05, 0.02])  # How large each usually is.
+_LARGEST, _FORGETTING = 4 * _BIASES, np.diag(_BIASES / _MEMORY) ** 2
 _BOUNDS = 0.1**2, 4.0**2  # Of the factors on the variances.
 _LEAST = np.array([0.03, 0.0, 0.02]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
 _MARGIN = 1.5  # On the errors that were measured. Those that persist add up faster than one stretch shows.
@@ -42,7 +43,7 @@ class Wheels:
         self._biases, self._covariance = np.zeros(3), np.diag(_BIASES**2)
         self._factors, self._stretches = np.ones(2), 0  # On the variances of position and heading.
         self._start: Estimate | None = None
-        self._since = STILL
+        self._since = Step.none()
 
     def step(self, move: Array) -> Step:
         """Return a move that the wheels have reported, as the robot probably made it."""
@@ -50,48 +51,56 @@ class Wheels:
             return STILL
         # AMCL's variances grow with the square of a step, so they are taken at its usual size.
         noise = self._model.covariance(move * (SPACING / size))
-        return Step(*_corrected(move, noise, self._biases, self._factors, size / SPACING))
+        step = Step(move.copy(), noise.copy())
+        _correct(step.move, step.noise, self._biases, self._factors, size / SPACING)
+        return step
 
     def learn(self, reading: Reading, step: Step, pose: Estimate | None) -> None:
         """Take the last step, and where the map put the robot after it. `pose` is None if that is in doubt."""
         if pose is None or not self._learning or reading.step is None or not reading.plausible:
             self._start = None
             return
-        self._since = self._since.then(step)
+        self._since.extend(step)
         size = math.inf if self._start is None else gaussian.size(self._since.move)
         if size > _STRETCH and gaussian.widest(pose.covariance) < _PINNED**2:
             if self._start is not None and size < 3 * _STRETCH:
                 self._measure(self._start, pose)
-            self._start, self._since = pose, STILL
+            self._start, self._since = pose, Step.none()
 
     def _measure(self, start: Estimate, end: Estimate) -> None:
         claimed, noise = self._since
-        error = gaussian.offsets(gaussian.between(start.pose, end.pose), claimed)
+        error = gaussian.between(start.pose, end.pose) - claimed
+        error[2] = math.remainder(error[2], math.tau)
         doubt = gaussian.sandwich(gaussian.rotation(-start.pose[2]), start.covariance + end.covariance)
 
         # A Kalman filter for the biases, in which an outlier counts for little.
-        slopes = np.array([[claimed[0], 0, 0], [claimed[1], 0, 0], [0, claimed[2], claimed[0]]])
-        self._covariance += np.diag(_BIASES / _MEMORY) ** 2
-        spread = slopes @ self._covariance @ slopes.T + noise + doubt + np.outer(error, error)
-        gain = np.linalg.solve(spread, slopes @ self._covariance).T
-        self._biases = np.clip(self._biases + gain @ error, -4 * _BIASES, 4 * _BIASES)
-        self._covariance -= gain @ slopes @ self._covariance
+        forward, left, turn = claimed.tolist()
+        slopes = np.array([[forward, 0, 0], [left, 0, 0], [0, turn, forward]])
+        self._covariance += _FORGETTING
+        cross = slopes.dot(self._covariance)
+        gaussian.invert_into(cross.dot(slopes.T) + noise + doubt + error * error[:, None], inverse := np.empty((3, 3)))
+        gain = cross.T.dot(inverse)
+        self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_LARGEST), _LARGEST)
+        self._covariance -= gain.dot(cross)
 
-        # Where the map says little, the pose follows the wheels, and they would seem perfect.
-        seen = _MARGIN**2 * error**2 + doubt.diagonal() + _LEAST
-        expected = noise.diagonal() + 1e-12
-        surprise = np.clip([seen[:2].sum() / expected[:2].sum(), seen[2] / expected[2]], 1 / _CLIP, _CLIP)
+        # A step of expectation-maximization: the wheels get their share of the error, and the map's doubt the rest.
+        expected, doubt = noise.diagonal() + 1e-12, doubt.diagonal()
+        share = expected / (expected + doubt)
+        seen = (share * _MARGIN * error) ** 2 + share * (doubt + _LEAST)
         self._stretches += 1
-        self._factors = np.clip(self._factors * surprise ** (1 / min(1 + self._stretches / 2, _MEMORY)), *_BOUNDS)
-        if self._factors.max() > _BOUNDS[1] / 2:
+        rate = 1 / min(1 + self._stretches / 2, _MEMORY)
+        for axis, surprise in enumerate(((seen[0] + seen[1]) / (expected[0] + expected[1]), seen[2] / expected[2])):
+            factor = self._factors[axis] * min(max(surprise, 1 / _CLIP), _CLIP) ** rate
+            self._factors[axis] = min(max(factor, _BOUNDS[0]), _BOUNDS[1])
+        if max(self._factors) > _BOUNDS[1] / 2:
             message = "The odometry is worse than its noise parameters claim. Tracking allows for part of that."
             self._report(Finding("odometry_noise", message + " `mcl_localizer calibrate` fits better values."))
 
 
 @kernel
-def _corrected(move: Array, noise: Array, biases: Array, factors: Array, share: float) -> tuple[Array, Array]:
-    rescaled, scale = np.empty((3, 3)), 1 + biases[0]
+def _correct(move: Array, noise: Array, biases: Array, factors: Array, share: float) -> None:
     for i in range(3):
         for j in range(3):
-            rescaled[i, j] = noise[i, j] * share * math.sqrt(factors[i // 2] * factors[j // 2])
-    return np.array((move[0] * scale, move[1] * scale, move[2] * (1 + biases[1]) + move[0] * biases[2])), rescaled
+            noise[i, j] *= share * math.sqrt(factors[i // 2] * factors[j // 2])
+    move[2] = move[2] * (1 + biases[1]) + move[0] * biases[2]
+    move[0], move[1] = move[0] * (1 + biases[0]), move[1] * (1 + biases[0])

@@ -35,6 +35,10 @@ class Decision:
         self._report = report
 
     @property
+    def tracking(self) -> bool:
+        return self.state is State.TRACKING
+
+    @property
     def in_use(self) -> bool:
         return self.phase not in (Phase.IDLE, Phase.GUESSING)
 

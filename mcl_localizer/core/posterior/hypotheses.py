@@ -68,7 +68,7 @@ class Hypotheses:
         """Begin again from a pose that may be off by `spread` more than it says. With none, it only stands in."""
         self.history, self._near = deque(maxlen=_MOST_VIEWS), None
         self._complete_at: Past | None
-        self._views = 0  # Since the start.
+        self._views, self._evidence = 0, 0.0  # Since the start.
         self.places = Places.of(at, np.empty((0, 3)))
         self._elsewhere = math.log(self._off_map)
         self.unfound, self._complete_at = math.inf if search else -math.inf, None
@@ -203,8 +203,8 @@ class Hypotheses:
         anywhere = max(carried - math.log(self._off_map), self._elsewhere + entering) - self.log_count
         usual = self._usual.setdefault(view.kind, FIRST_GUESS)
         usual = usual if view.watched else usual * _UNWATCHED / (usual @ _UNWATCHED)
-        self._views += 1
-        self.history.append(Past(view, anywhere, near, usual))
+        self.history.append(Past(view, anywhere, near, usual, self._evidence))
+        self._views, self._evidence = self._views + 1, self._evidence + view.evidence * view.watched
         while self.history[0].view.driven < view.driven - MEMORY:
             self.history.popleft()
         return self.history[-1]
@@ -235,7 +235,7 @@ class Hypotheses:
 
     def _sum_up(self) -> None:
         self.probabilities, self.total, known = _normalize(self.places.weights, self._elsewhere)
-        evidence = sum(past.view.evidence for past in self.history if past.view.watched)
+        evidence = self._evidence - self.history[0].earlier if self.history else 0.0
         self.verdict = verdict_on(self.places, self.probabilities, known, evidence, self._views <= _FRESH)
 
 

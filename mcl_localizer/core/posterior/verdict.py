@@ -47,7 +47,8 @@ def verdict_on(places: Places, probabilities: Array, known: float, evidence: flo
         return Verdict(0, 0.0, 0.0, 0.0, None, False)
     confidence, best = _around(poses, probabilities, 0, SAME_PLACE), int(weights.argmax())
     bias = math.exp(min(max(_SELECTION_BIAS * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_BIAS))
-    own, rival = (_around(poses, probabilities, row, 2 * SAME_PLACE) for row in (0, best))
+    own = _around(poses, probabilities, 0, 2 * SAME_PLACE)
+    rival = _around(poses, probabilities, best, 2 * SAME_PLACE) if best else own
     beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _discounted(rival, known, bias) > BEYOND_DOUBT
     better = None
     if weights[best] > weights[0] + _BETTER:

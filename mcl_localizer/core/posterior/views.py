@@ -20,7 +20,7 @@ from mcl_localizer.core.sensors.base import SensorModel
 MEMORY = 25.0  # Metres of path, after which a patch counts again.
 _PATCH, _SIDE = 0.4, 128  # Metres, and patches along a table that wraps around.
 _SPACING = 0.3  # Metres, or radians, between the views of a laser.
-_REVEALED = 0.25  # The share of a scan that must be new for it to be a view before then, as when a crowd parts.
+_REVEALED = 0.25  # The share of a parked robot's scan that must be new to make a view, as when a crowd parts.
 _SHARING = 0.9  # Patches that are seen together share their errors, so evidence grows as this power of their number.
 _WANDER = gaussian.isotropic(0.02, 0.005)  # What the map's own errors add between two scans.
 
@@ -60,15 +60,18 @@ class Views:
         """Return the reading as a view, if it is news."""
         sensor, observation = reading.sensor, reading.observation
         self._driven += math.hypot(motion.step.move[0], motion.step.move[1])
-        self._noise, self._carried = self._noise + motion.step.noise, max(self._carried, motion.carried)
+        self._noise += motion.step.noise
+        self._carried = max(self._carried, motion.carried)
         if motion.broken or gaussian.widest(self._noise) > SAME_PLACE**2:  # What was seen before may lie elsewhere.
             self.reset()
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
-        if (patches := self._patches.get(type(sensor))) is None:
-            patches = self._patches[type(sensor)] = np.full(_SIDE * _SIDE, -np.inf)
         last = self._last.get(reading.source)
         early = last is not None and gaussian.gap(last, motion.end) < _SPACING
+        if early and not motion.parked:
+            return None
+        if (patches := self._patches.get(type(sensor))) is None:
+            patches = self._patches[type(sensor)] = np.full(_SIDE * _SIDE, -np.inf)
         seen = np.ascontiguousarray(sensor.seen(observation), np.float32)
         news = _mark(patches, seen, motion.end, self._driven, _REVEALED * early)
         if reading.is_scan and (news or not early):

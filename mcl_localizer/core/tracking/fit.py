@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.reading import Motion, Reading
 
 _PERIOD = 0.28  # Seconds between the scans that are rated. Rating casts rays, and no decision waits for it.
+_MEMORY, _POWER = 15.0, 4  # Metres over which the usual fit is averaged, and the power of it that earns trust.
 _RATE = 0.2  # At which the conflict follows the scans. It starts there too: at first, the map is distrusted.
 
 
@@ -13,14 +15,21 @@ class Fit:
     def __init__(self) -> None:
         self.value = 0.0
         self.conflict = _RATE  # The share of beams that pass through walls.
+        self._usual, self._driven = 0.0, 0.0
         self.restart()
 
     def restart(self) -> None:
         """Begin the average again, for another place."""
         self._evidence, self._unrated = 0.0, _PERIOD
 
+    def trust(self, authority: float) -> float:
+        """Say how far a good fit shows that a pose is right. That takes many surfels, or a map that has been right."""
+        return authority + (1 - authority) * max(self._usual, 0.0) ** _POWER
+
     def update(self, reading: Reading, motion: Motion, place: Estimate) -> None:
         self._unrated += abs(reading.seconds)
+        self._driven += (metres := gaussian.size(motion.step.move))
+        self._usual += min(metres / min(self._driven + 2, _MEMORY), 1.0) * (self.value - self._usual)
         if motion.watched and not (reading.is_scan and (self._unrated >= _PERIOD or motion.broken)):
             return
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:

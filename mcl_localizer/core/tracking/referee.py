@@ -10,11 +10,12 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import BEYOND_DOUBT, SAME_PLACE, Motion, Reading
+from mcl_localizer.core.reading import BEYOND_DOUBT, SAME_PLACE, SLIDE, Motion, Reading
 
 _DECISIVE = math.log(BEYOND_DOUBT / (1 - BEYOND_DOUBT))
 _VIEW = 3.0  # Metres of driving that bring a whole view of new surface.
-_SLIDE = gaussian.isotropic(0.05, 0.02)  # How far a track may be off beyond its covariance.
+_LEAST_TRUST = 0.3  # What the map's evidence counts for, if it may all come from one thing that was moved.
+_MIRRORED = 0.1  # Metres for which the scans must mirror wheels of no record, to show that those have no sign.
 _SLIP, _PLAY = 3.0, 0.05  # Standard deviations by which two odometries differ if one has failed, and the least of one.
 # The prior, if one odometry has failed: while the wheels roll, and while they stand still, which they seldom get wrong.
 _ROLLING, _PARKED = -1.0, -10.0
@@ -33,14 +34,14 @@ def distance(first: Array, second: Array) -> float:
 class Referee:
     def __init__(self) -> None:
         self._slip, self._variance = np.zeros(3), np.zeros(3)  # Scans less wheels, and its noise, over the last metre.
-        self._speeds = 0.0, 0.0  # Forward, by wheels and by scans, in metres for each of the last few steps.
+        self._steps = 0.0, 0.0  # Forward, by wheels and by scans, averaged over the last few.
         self._record = 0.0  # Which odometry has been right, when one had failed.
         self.reunite()
 
     def reunite(self, challenged: bool = False) -> None:
         """Note that the tracks are one again, or that the second has just been put at a better fit."""
         self.odds, self.scans_lead = 0.0, False
-        self._challenged, self._mirrored = challenged, False
+        self._challenged, self._mirrored = challenged, 0.0
         self._past = self._present = 0.0  # The map's evidence, from the views that were passed and from this one.
         self._failed, self._rolled = 0.0, 0.0  # The probability that one odometry has failed, and the wheels' path.
 
@@ -57,19 +58,21 @@ class Referee:
         return 0.5 - 0.5 * math.tanh((self.odds if self.scans_lead else -self.odds) / 2)
 
     def move(self, motion: Motion) -> None:
-        wheels, scans = _note_slip(self._slip, self._variance, *motion.wheels, motion.scans.move)
+        wheels, scans, claimed, seen = _note_slip(self._slip, self._variance, *motion.wheels, motion.scans.move)
         # A track that stands still must not be paid again and again for the same view.
         self._past += self._present * min((scans if self._present > 0 else wheels) / _VIEW, 1.0)
         self._rolled += wheels
-        claimed, seen = self._speeds
-        self._speeds = claimed, seen = (claimed + motion.wheels.move[0]) / 2, (seen + motion.scans.move[0]) / 2
-        # Encoders with one channel report reversing as advancing. No cart or crowd makes the scans do that.
-        self._mirrored |= claimed > _PLAY and abs(claimed + seen) < claimed / 2
+        # Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that.
+        if self._mirrored < 1:
+            self._steps = claimed, seen = (self._steps[0] + claimed) / 2, (self._steps[1] + seen) / 2
+            share = wheels / _MIRRORED * math.exp(self._record)
+            self._mirrored = max(self._mirrored + (share if abs(claimed + seen) < claimed / 2 else -share), 0.0)
         self._record *= math.exp(-max(wheels, scans) / _MEMORY)
 
-    def weigh(self, reading: Reading, motion: Motion, filtered: Estimate, scanned: Estimate) -> bool:
+    def weigh(self, reading: Reading, motion: Motion, filtered: Estimate, scanned: Estimate, trust: float) -> bool:
         """Take the two tracks, each refined by this scan. Say whether the map has put one beyond doubt."""
-        self._present = reading.sensor.compare(filtered.pose, scanned.pose, reading.observation)
+        odds = reading.sensor.compare(filtered.pose, scanned.pose, reading.observation)
+        self._present = odds * min(_LEAST_TRUST + trust, 1.0)
         evidence = self._past + self._present
         self.odds = self._prior(motion, filtered, scanned) + evidence
         gap = distance(filtered.pose, scanned.pose)
@@ -85,23 +88,23 @@ class Referee:
     def _prior(self, motion: Motion, filtered: Estimate, scanned: Estimate) -> float:
         squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
         self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
-        if self._mirrored:
+        if self._mirrored >= 1:
             return _STRONGEST + self._record
         if self._challenged:
             return _CHALLENGER
         if self._rolled < _PLAY / 5:
             return _PARKED
         # While the odometries agree, a filter that leaves the second track has more likely followed a chance fit.
-        squared = gaussian.mahalanobis(filtered.pose, scanned.pose, scanned.covariance + _SLIDE)
+        squared = gaussian.mahalanobis(filtered.pose, scanned.pose, scanned.covariance + SLIDE)
         agreeing = min(math.sqrt(1 + squared) - 1, _STRONGEST * motion.authority)
         return agreeing + self._failed * (_ROLLING + self._record - agreeing)
 
 
 @kernel
-def _note_slip(slip: Array, variance: Array, wheels: Array, noise: Array, scans: Array) -> tuple[float, float]:
-    """Add a step to the sums, which fade over a metre or radian. Return the sizes of the two moves."""
-    by_wheels, by_scans = gaussian.gap(wheels, 0 * wheels), gaussian.gap(scans, 0 * scans)
+def _note_slip(slip: Array, variance: Array, wheels: Array, noise: Array, scans: Array) -> tuple[float, ...]:
+    """Add a step to the sums, which fade over a metre or radian. Return the moves' sizes, and their way forward."""
+    by_wheels, by_scans = gaussian.size(wheels), gaussian.size(scans)
     kept = math.exp(-max(by_wheels, by_scans))
     for i in range(3):
         slip[i], variance[i] = kept * slip[i] + scans[i] - wheels[i], kept**2 * variance[i] + noise[i, i]
-    return by_wheels, by_scans
+    return by_wheels, by_scans, wheels[0], scans[0]

@@ -9,7 +9,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
+from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step, within
 from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee, distance
@@ -17,9 +17,7 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
-_RESTART = gaussian.isotropic(0.05, 0.02)  # The spread of a filter that starts again from the scans' track.
 _CONFLICT, _STRONG = 0.1, 0.3  # The share of beams through walls, and the authority, to look for a better fit with.
-_WEAK = 0.75  # The share of the cloud's reach that counts as doubt, when the scan has no authority.
 _LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
 
@@ -108,7 +106,7 @@ class Tracker:
         """Refine the tracks by the observation, and choose between them."""
         first, second, referee, conflict = self._first, self._second, self._referee, self._fit.conflict
         self.predicted, due = second.prior, self._unkept > SPACING or not reading.is_scan
-        self.overruled = False
+        self.overruled, trust = False, self._fit.trust(motion.authority) if reading.is_scan else 1.0
         self._scans += reading.is_scan
         settled = due if self._filter.exploring else self._scans == _SETTLING
         first.refine(reading, conflict, keep=settled or not reading.is_scan)
@@ -119,25 +117,27 @@ class Tracker:
             self._unkept = 0.0 if due and reading.is_scan else self._unkept
         if distance(first.estimate.pose, second.estimate.pose) < _TOGETHER:
             referee.reunite()
-        elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate):
-            self._restart_loser()
+        elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate, trust):
+            self._restart_loser(trust)
         self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.watched:
-            self._weigh_doubts(self.estimate.pose, motion.authority if reading.is_scan else 1.0)
-        driving = due and self.agreed and self.match_scans and motion.wheels is not STILL
+            self._weigh_doubts(self.estimate.pose, trust)
+        driving = due and self.agreed and self.match_scans and not motion.parked
         if driving and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
             self._challenge(reading, self.estimate.pose)
 
-    def _weigh_doubts(self, pose: Array, authority: float) -> None:
+    def _weigh_doubts(self, pose: Array, trust: float) -> None:
         gap = gaussian.gap(self._first.estimate.pose, self._second.estimate.pose)
+        if gap > _APART and not self._referee.scans_lead:  # A second track that is adrift contradicts nothing.
+            gap -= math.sqrt(gaussian.widest(self._second.estimate.covariance))
         if gap < _APART:
             self.agreed, parted = True, 0.0
         else:
             elsewhere = min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
             self.agreed, parted = False, max(self._referee.doubt * elsewhere, _LINGERS * self.doubt)
         # A weak scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
-        reach = 0.0 if self._filter.exploring else _WEAK * (1 - authority) * self._filter.reach(pose)
+        reach = 0.0 if self._filter.exploring else (1 - trust) * self._filter.reach(pose)
         self.doubt = max(parted, 1 - within(reach**2))
 
     def _challenge(self, reading: Reading, pose: Array) -> None:
@@ -151,10 +151,10 @@ class Tracker:
         offset = gaussian.offsets(self._first.estimate.pose, self._second.estimate.pose)
         return np.outer(offset, offset) * self._referee.doubt
 
-    def _restart_loser(self) -> None:
+    def _restart_loser(self, trust: float) -> None:
         self.overruled = self._referee.scans_lead
         winner, loser = (self._second, self._first) if self.overruled else (self._first, self._second)
         loser.prior = loser.estimate = place = winner.estimate
-        if self.overruled and not self._filter.exploring and distance(self._filter.pose, place.pose) > _APART:
-            self._filter.gather([place._replace(covariance=place.covariance + _RESTART)])
+        if self.overruled:
+            self._filter.cover(place, trust)
         self._referee.reunite()

@@ -42,15 +42,15 @@ def attitude_of(
     frames: Frames, ground: Ground, frame: str | None, mount: Transform, stamp: int, timing: Timing
 ) -> Attitude:
     """`mount` is that of the stamp. It holds throughout if there is no `frame` to look up."""
+    at_stamp = rigid.compose(tilt_of(frames, ground, stamp), mount)
+    if not any(timing) or (at_stamp is mount and not (frame and frames.moves(frame))):
+        return Attitude(at_stamp)
 
     def pose(seconds: float) -> Transform:
         then = stamp + round(seconds * 1e9)
         return rigid.compose(tilt_of(frames, ground, then), frames.mount(frame, then) if frame and seconds else mount)
 
-    at_stamp, sweep = pose(0.0), timing.last - timing.first
-    if not any(timing) or (at_stamp is mount and not (frame and frames.moves(frame))):
-        return Attitude(at_stamp)
-    shift = 0.0
+    shift, sweep = 0.0, timing.last - timing.first
     for _ in range(3):  # Odometry and mount may each fall short.
         try:
             poses = [pose(seconds - shift) for seconds in (timing.first, timing.middle, timing.last)]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import lru_cache, partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan, moved
 from mcl_localizer.core.settings import MAX_BEAMS
 from mcl_localizer.errors import LocalizerError
@@ -29,6 +31,7 @@ _NO_LIMIT = 100.0  # Metres, if neither scan nor parameter gives one.
 _LEVEL = math.cos(math.radians(0.5))  # A laser that tilts less reaches no floor.
 _FLOOR = 0.25  # A beam is taken to end on the floor if it drops to within this share of the floor's depth.
 _SHALLOWEST = 0.05  # Metres. No laser is nearer to the floor.
+_LAYOUT = attrgetter("angle_min", "angle_increment", "time_increment", "scan_time", "range_min", "range_max")
 _STRAYS = 5  # Fewer beams than this make no floor.
 
 
@@ -69,23 +72,35 @@ class ScanAdapter(Adapter):
         scan = project(moment.stamp, timing)
         # Learning compares the scans with the wheels.
         if parameters.deskew and not parameters.laser_timing and moment.frames.source != "laser":
-            (ahead, _, _), (left, _, _) = rigid.floor_plan(moment.mount).tolist()
-            self.timing.add(moment.stamp, float(moment.odometry[2]), math.atan2(left, ahead), moment.frames, project)
+            self.timing.add(moment.stamp, moment.odometry, moment.mount, moment.frames, project)
         return scan
 
 
 class LaserAdapter(ScanAdapter):
     noun, cure = "scan", "Check the laser's driver"
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._layout: tuple[Any, ...] = ()  # Most drivers send the same one each time, so it is checked only once.
+        self._limits = 0.0, 0.0
+
     def read(self, message: Any, moment: Moment) -> Scan:
-        parameters, turn = moment.parameters, abs(message.angle_increment) * len(message.ranges) / math.tau
-        _check(message)
-        self.timing.declare(Timing(0.0, sweep_time(message) / 1e9), min(turn, 1.0))
+        parameters = moment.parameters
+        if (layout := (len(message.ranges), _LAYOUT(message), parameters)) != self._layout:
+            _check(message)
+            turn = abs(message.angle_increment) * len(message.ranges) / math.tau
+            self.timing.declare(Timing(0.0, sweep_time(message) / 1e9), min(turn, 1.0))
+            self._layout, self._limits = layout, range_limits(message.range_min, message.range_max, parameters)
         timing = self._timing(parameters)
         attitude = self._attitude(message, moment, timing)
-        if attitude.motion is None and abs(rigid.rotate(attitude.pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL:
-            return self._scan(moment, timing, partial(_level_scan, message, attitude.pose, parameters))
-        return self._scan(moment, timing, _tilted_sweep(message, attitude, parameters).scan)
+        if attitude.motion is None and (plan := _plan_if_level(attitude.pose)) is not None:
+            return self._scan(moment, timing, partial(_level_scan, message, plan, self._limits))
+        return self._scan(moment, timing, _tilted_sweep(message, attitude, self._limits).scan)
+
+
+@lru_cache(maxsize=32)
+def _plan_if_level(pose: Transform) -> Array | None:
+    return rigid.floor_plan(pose) if abs(rigid.rotate(pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL else None
 
 
 def _deskewed(moment: Moment, view: View, stamp: int, timing: Timing) -> Scan:
@@ -124,19 +139,18 @@ def _check(message: Any) -> None:
         raise LocalizerError(f"its range_max is {message.range_max:g}")
 
 
-def _level_scan(message: Any, mount: Transform, parameters: Parameters, steps: Steps | None) -> Scan:
+def _level_scan(message: Any, plan: Array, limits: tuple[float, float], steps: Steps | None) -> Scan:
     """Bearings come from angle_min and the signed increment alone: angle_max is often wrong."""
-    limits = range_limits(message.range_min, message.range_max, parameters)
-    readings = message.ranges, message.angle_min, message.angle_increment, *limits, rigid.floor_plan(mount)
+    readings = message.ranges, message.angle_min, message.angle_increment, *limits, plan
     if steps is None:
         return Scan.from_ranges(*readings)
     scan = Scan.from_ranges(*readings, se2.between(*steps))
     return moved(scan, steps[0]) if steps[0].any() else scan
 
 
-def _tilted_sweep(message: Any, attitude: Attitude, parameters: Parameters) -> Sweep:
+def _tilted_sweep(message: Any, attitude: Attitude, limits: tuple[float, float]) -> Sweep:
     """Level each beam, and drop those that may have ended on the floor."""
-    shortest, longest = range_limits(message.range_min, message.range_max, parameters)
+    shortest, longest = limits
     ranges = np.asarray(message.ranges, dtype=np.float32)
     beams = np.flatnonzero(ranges > max(shortest, 0.0))
     bearings, shares = message.angle_min + message.angle_increment * beams, beams / max(len(ranges) - 1, 1)

@@ -18,6 +18,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.local_map import match_pair
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.pipeline.frames import Frames
+from mcl_localizer.pipeline.rigid import Transform, floor_plan
 
 _KEPT, _SPACING = 6, 0.18  # Scans that are kept, and the seconds between them.
 _DELAYS = np.arange(-50, 26) / 100  # Seconds from the declared middle of a sweep to the true one.
@@ -150,8 +151,8 @@ class TimingLearner:
         """Take the timing that a scan gives, and the share of a turn that it covers, unless its sweep is certain."""
         self.declared, self._turn = timing, turn
 
-    def add(self, stamp: int, yaw: float, pan: float, frames: Frames, project: Project) -> None:
-        """Take a scan, with the wheels' heading and the mount's yaw at its stamp."""
+    def add(self, stamp: int, odometry: Array, mount: Transform, frames: Frames, project: Project) -> None:
+        """Take a scan, with the wheels' pose and the mount at its stamp."""
         kept = self._kept
         self._periods.append((stamp - self._last_stamp) / 1e9)
         self._logged = self._logged - 1 if self._logged > 1 else _RECHECK * self._is_logged(stamp, frames)
@@ -161,6 +162,8 @@ class TimingLearner:
         self._last_stamp, seconds = stamp, (stamp - kept[-1].stamp) / 1e9 if kept else math.inf
         if 0 <= seconds < _SPACING:
             return
+        (ahead, _, _), (left, _, _) = floor_plan(mount).tolist()
+        yaw, pan = float(odometry[2]), math.atan2(left, ahead)
         if not 0 < seconds < 1 or abs(math.remainder(pan - kept[0].pan, math.tau)) > _PAN:
             kept.clear()
         kept.append(_Kept(stamp, yaw, se2.wrap(yaw - kept[-1].yaw) / seconds if kept else 0.0, pan, project))

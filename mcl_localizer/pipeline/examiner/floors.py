@@ -19,6 +19,7 @@ _TILTED = math.radians(4)
 _OFTEN, _FEWEST = 0.25, 3  # The share and the count of the floors seen that must be tilted.
 _VARIES = "The tilt varies, so put the roll and pitch into the odometry, from an IMU, or into the mount on /tf."
 _PAIR_EVERY, _PAIR_APART = 13, 3  # Scans.
+_CALM, _RARE = 10, 5  # After this many pairs without a line, only one in so many is looked at.
 _LONG = 12  # Surfels in a line, which make nearly 2 m. People and doors are shorter.
 _STRAIGHT_ON = 0.15  # Radians that the robot may turn between a pair. A wrong timing shifts walls in turns.
 
@@ -64,7 +65,7 @@ class FloorLines:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._scans = 0
+        self._scans = self._calm = 0
         self._earlier: tuple[Array, Scan] | None = None
         self._tilts: deque[float] = deque(maxlen=100)  # For each pair. 0 if no line vanished.
 
@@ -72,12 +73,15 @@ class FloorLines:
         """Take a result that has a scan, from a laser this far above the base."""
         assert result.odometry is not None
         phase, self._scans = self._scans % _PAIR_EVERY, self._scans + 1
+        if self._calm > _CALM and self._scans // _PAIR_EVERY % _RARE:
+            return
         if phase == 0:
             self._earlier = result.odometry, result.observation
         elif phase == _PAIR_APART and self._earlier is not None:
             step, earlier = se2.between(self._earlier[0], result.odometry), self._earlier[1]
             if abs(step[2]) < _STRAIGHT_ON and math.hypot(step[0], step[1]) < 1:
                 distance = _vanished(earlier, moved(result.observation, step))
+                self._calm = self._calm + 1 if distance == math.inf else 0
                 self._tilts.append(math.atan2(max(height, 1e-3), distance))
 
     def findings(self) -> Iterator[Finding]:

@@ -20,6 +20,7 @@ _MOST_FRAMES = 1000
 _EAGER, _SAMPLE_EVERY = 200, 37  # Messages. After the first, a prime share, so that each publisher gets its turn.
 _FOREIGN = 10  # Fewer may be our own, from before a restart.
 _RUN, _SWINGS = 40, 8  # Odometry samples that are judged together, and how many may leap and come straight back.
+_REST = 160  # Messages between such runs.
 _LEAP = 0.03  # Metres or radians.
 
 
@@ -27,7 +28,7 @@ class Tree:
     def __init__(self) -> None:
         self._own: deque[tuple[Array, Transform]] = deque(maxlen=200)  # The node hears what it sends.
         self._new_rival = False
-        self._messages = 0
+        self._messages = self._rest = 0
         self._parents: dict[str, list[str]] = {}
         self._moving: set[str] = set()
         self._static: dict[str, tuple[float, ...]] = {}
@@ -53,12 +54,18 @@ class Tree:
 
     def watch_odometry(self, message: Any, odom_frame: str) -> None:
         """Look for two publishers of one link. A message does not name its sender, but the two drift apart."""
+        if self._rest:
+            self._rest -= 1
+            return
         for item in message.transforms:
             if frame_name(item.header.frame_id) != odom_frame or len(self._runs) > _MOST_FRAMES:
                 continue
             child, shift, turn = frame_name(item.child_frame_id), item.transform.translation, item.transform.rotation
             (run := self._runs.setdefault(child, [])).append((shift.x, shift.y, 2 * math.atan2(turn.z, turn.w)))
-            if len(run) == _RUN and _swings(self._runs.pop(child)) >= _SWINGS and child not in self._swinging:
+            if len(run) < _RUN:
+                continue
+            self._rest = _REST
+            if _swings(self._runs.pop(child)) >= _SWINGS and child not in self._swinging:
                 self._swinging.add(child)
                 self._new_rival = True
 

@@ -14,11 +14,11 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log, sincos, wrapped
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
-from mcl_localizer.core.sensors.laser.surfels import HALF_A_SCAN
 
 _BLOCK = 256  # Particles whose working arrays stay in the first-level cache.
 _TYPICAL_RANGE = 20.0  # Metres over which a random reading is spread. A laser's own limit would change the sharpness.
 _COSTLIEST = 65535  # In the table's units.
+_FEW = 35  # Surfels with which a scan counts for half.
 _EXPLAINED = 0.8  # The share of a scan that must be hits, for it to count in full.
 
 
@@ -88,7 +88,7 @@ class GentleField(LikelihoodField):
         settings, surfels = self._settings, observation.surfels.shape[1]
         costs, beams = self._sum_costs(poses, observation.surfels[:2].T)
         explained = 1 - float(costs.min()) / (_COSTLIEST * max(beams, 1))
-        share = min(explained / _EXPLAINED, 1.0) ** 3 * surfels / (surfels + HALF_A_SCAN)
+        share = min(explained / _EXPLAINED, 1.0) ** 3 * surfels / (surfels + _FEW)
         return temper(costs, -self._unit, beams, share * settings.independent_beams, settings.w_min)
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
+from mcl_localizer.core.lazy import lazy
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
@@ -16,6 +16,7 @@ from mcl_localizer.core.sensors.laser.surfels import surfels_of
 
 _BEAMS = 96
 _LEVEL = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+_STILL = np.zeros(3)
 _CELL, _SEEN = 0.25, 3  # A panorama keeps what was seen this often in a cell of this many metres.
 
 
@@ -36,12 +37,12 @@ class Scan:
         x, y = self.origin
         object.__setattr__(self, "reach", _farthest(np.ascontiguousarray(self.points, dtype=float), float(x), float(y)))
 
-    @cached_property
+    @lazy
     def surfels(self) -> Array:
         """Private: rows of x, y and normal, spread evenly along the surfaces seen."""
         return surfels_of(np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1]))
 
-    @cached_property
+    @lazy
     def features(self) -> Array:
         """Private: the surfels, and then beams spread by angle. Far walls need the former, near detail the latter."""
         return describe(np.ascontiguousarray(self.points, dtype=float), _BEAMS, self.surfels)
@@ -55,21 +56,18 @@ class Scan:
         min_range: float = 0.0,
         max_range: float = 100.0,
         mount: Array = _LEVEL,
-        sweep: PoseLike = (0.0, 0.0, 0.0),
+        sweep: PoseLike = _STILL,
     ) -> Scan:
         """Keep the valid readings.
 
         `mount` is the 2 x 3 matrix from the laser's (x, y, 1) to the robot's (x, y). `sweep` is the robot's step
         between the first beam and the last, which is taken out.
         """
-        forward, left, turn = map(float, sweep)
-        points, misses = _project(
-            np.array(ranges, dtype=np.float32),
-            (float(angle_min), float(angle_increment), float(min_range), float(np.float32(max_range))),
-            np.ascontiguousarray(mount, dtype=float),
-            (forward, left, turn),
-        )
-        return cls(points, (float(mount[0, 2]), float(mount[1, 2])), float(max_range), misses)
+        ranges, mount = np.array(ranges, dtype=np.float32), np.ascontiguousarray(mount, dtype=float)
+        layout = float(angle_min), float(angle_increment), float(min_range), float(max_range)
+        points, misses = np.empty((len(ranges), 2)), np.empty((len(ranges), 2))
+        hit, missed = _project(ranges, layout, mount, np.ascontiguousarray(sweep, dtype=float), points, misses)
+        return cls(points[:hit], (mount.item(2), mount.item(5)), layout[3], misses[:missed])
 
 
 def moved(scan: Scan, pose: Array) -> Scan:
@@ -119,9 +117,12 @@ def _spread_over(rows: Array, limit: int) -> Array:
 
 
 @kernel
-def _project(ranges: Array, layout: tuple[float, ...], mount: Array, sweep: tuple[float, ...]) -> tuple[Array, Array]:
+def _project(
+    ranges: Array, layout: tuple[float, ...], mount: Array, sweep: Array, points: Array, misses: Array
+) -> tuple[int, int]:
+    """Fill the first rows of the points and of the misses. Return how many."""
     angle_min, increment, shortest, longest = layout
-    points, misses, hit, missed = np.empty((len(ranges), 2)), np.empty((len(ranges), 2)), 0, 0
+    longest, hit, missed = np.float32(longest), 0, 0
     per_beam = 1 / max(len(ranges) - 1, 1)
     # Bearing and heading advance by fixed angles, so each is a running product of unit complex numbers.
     bearing, next_beam = (
@@ -143,4 +144,4 @@ def _project(ranges: Array, layout: tuple[float, ...], mount: Array, sweep: tupl
             points[hit, 0], points[hit, 1] = end.real + sweep[0] * i * per_beam, end.imag + sweep[1] * i * per_beam
             hit += 1
         bearing, heading = bearing * next_beam, heading * next_heading
-    return points[:hit], misses[:missed]
+    return hit, missed
