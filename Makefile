@@ -2,6 +2,7 @@
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 JAZZY_PYTHON ?= python3.12
+JOBS ?= 3
 BIN := .venv/bin
 PIP_INSTALL := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP_INSTALL)
@@ -22,9 +23,11 @@ demo: .venv/.package
 
 setup: .venv/.ros
 
+# The kernels are compiled first, or each job would do it again. The node's tests mostly wait, so three suit two cores.
 # A sourced ROS brings pytest plugins that break with other versions of pytest.
 test: .venv/.ros
-	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m mcl_localizer compile
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest -p xdist -n $(JOBS) --dist loadfile $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

@@ -249,6 +249,6 @@ class Estimator:
             if self.is_blind:
                 self._report(LASER_BLIND)
         particles = len(self._filter.cloud()[1])
-        health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base, False)
+        health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base)
         of_use = self._of_use and observation is not None
-        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use)
+        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use=of_use)

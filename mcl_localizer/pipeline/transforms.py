@@ -44,6 +44,17 @@ class TransformBuffer:
         if not parent or not child or parent == child:
             raise LocalizerError(f"a transform from {parent!r} to {child!r} needs two different frames")
         link = self._links.get(child)
+        if link is None or static or link.static or stamp <= link.stamps[-1]:
+            self._insert(link, child, stamp, (parent, transform), static)
+            return
+        stamps, samples, link.refused = link.stamps, link.samples, 0
+        stamps.append(stamp)
+        samples.append((parent, transform))
+        while stamps[0] < stamp - WINDOW or len(stamps) > _MOST_SAMPLES:
+            del stamps[0], samples[0]
+
+    def _insert(self, link: _Link | None, child: str, stamp: int, sample: tuple[str, Transform], static: bool) -> None:
+        """Take a sample that does not simply follow the last."""
         if link is None and len(self._links) >= _MOST_FRAMES:
             raise LocalizerError(f"there are more than {_MOST_FRAMES} frames")
         if link is not None and not link.static and stamp < link.stamps[-1] - WINDOW:
@@ -52,13 +63,11 @@ class TransformBuffer:
                 return
         if link is None or static or link.static or link.refused >= _RESTART_AFTER:
             link = self._links[child] = _Link(static)
-        link.refused = 0
-        stamps, samples = link.stamps, link.samples
-        at = len(stamps) if not stamps or stamp > stamps[-1] else bisect_left(stamps, stamp)
+        stamps, samples, link.refused = link.stamps, link.samples, 0
+        at = bisect_left(stamps, stamp)
         end = at + (at < len(stamps) and stamps[at] == stamp)
-        stamps[at:end], samples[at:end] = (stamp,), ((parent, transform),)
-        while stamps[0] < stamps[-1] - WINDOW or len(stamps) > _MOST_SAMPLES:
-            del stamps[0], samples[0]
+        stamps[at:end], samples[at:end] = (stamp,), (sample,)
+        del stamps[:-_MOST_SAMPLES], samples[:-_MOST_SAMPLES]
 
     def clear_dynamic(self) -> None:
         self._links = {child: link for child, link in self._links.items() if link.static}

@@ -12,10 +12,13 @@ from mcl_localizer.core.motion.known import KnownNoise
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
+from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
 from mcl_localizer.core.odometry.wheels import Wheels
 from mcl_localizer.core.reading import STILL, Motion, Reading, Step
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.sensors.silence import Silence
 from mcl_localizer.core.tracking.filtering import Filtering
+from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee
 from mcl_localizer.core.tracking.tracker import Tracker
 
@@ -74,6 +77,21 @@ def test_learning_keeps_the_noise_within_its_bounds(alpha, factor):
     model = DifferentialMotion(*[alpha] * 4)
     wheels = taught(lambda _: (0, 0, 0), model=model)
     assert wheels.step(2.5 * AHEAD).noise == pytest.approx(factor**2 * model.covariance(2.5 * AHEAD), abs=0)
+
+
+def test_a_map_that_pins_the_pose_loosely_does_not_make_good_wheels_seem_bad():
+    wheels = taught(lambda _: (0, 0, 0), covariance=isotropic(0.09, 0.003))
+    assert wheels.step(AHEAD).noise[0, 0] < MODEL.covariance(AHEAD)[0, 0]
+
+
+@pytest.mark.parametrize("rate", [5, 40])
+@pytest.mark.parametrize(("speed", "parked"), [(0.0, True), (0.06, False)])
+def test_parked_means_the_same_at_any_rate_and_jitter_is_no_motion(rate, speed, parked):
+    odometry = DeadReckoning(Wheels(MODEL, print), print)
+    for number in range(4 * rate):
+        step = np.array([speed / rate + 0.005 * (-1) ** number, 0, 0])
+        moved = odometry.step(Reading(step, Silence(), None, seconds=1 / rate), False, False)
+        assert moved.parked == parked or number < 2 * rate
 
 
 @given(arrays(float, (3, 2), elements=st.floats(-0.1, 0.1)))
@@ -136,5 +154,35 @@ def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
     assert any(verdicts) == decided
 
 
-def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the_map():
-    assert driven(0.1, -0.1, verdict=0.0)[0].estimate.pose[0] == pytest.approx(-1.0, abs=0.02)
+@pytest.mark.parametrize("steps", [10, 100])
+def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the_map(steps):
+    assert driven(1 / steps, -1 / steps, 0.0, steps)[0].estimate.pose[0] == pytest.approx(-1.0, abs=0.02)
+
+
+def test_one_step_back_by_the_scans_does_not_show_that_the_wheels_have_no_sign():
+    referee = Referee()
+    for scans in (-0.08, 0.0, 0.0, 0.0):
+        referee.move(moved := motion(0.08, scans))
+    referee.weigh(Reading(AHEAD, Verdicts(), 0.0), moved, Estimate(4 * AHEAD, PINNED), Estimate(0 * AHEAD, PINNED), 1.0)
+    assert referee.odds < 0
+
+
+@pytest.mark.parametrize(("metres", "trust", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])
+def test_a_weak_scan_does_not_replace_a_cloud_that_reaches_the_winner(metres, trust, restarts):
+    filtering = Filtering(ParticleFilter(np.random.default_rng(0)))
+    filtering.gather([Estimate(np.zeros(3), isotropic(0.25, 0.05))])
+    filtering.cover(Estimate(10 * metres * AHEAD, PINNED), trust)
+    assert filtering.pose[0] == pytest.approx(metres * restarts)
+
+
+class Fits(Verdicts):
+    def rate(self, place, observation):
+        return observation, 0.0
+
+
+@pytest.mark.parametrize(("fits", "least", "most"), [([0.95], 0.7, 1), ([0.6], 0.2, 0.35), ([0.95, 0.3], 0.2, 0.25)])
+def test_few_surfels_are_trusted_only_on_a_map_that_has_been_right(fits, least, most):
+    fit = Fit()
+    for value in np.repeat(fits, 400):
+        fit.update(Reading(AHEAD, Fits(), value), motion(0.1, 0.1), Estimate(np.zeros(3), PINNED))
+    assert least < fit.trust(0.2) < most and fit.trust(0.9) >= 0.9

@@ -6,3 +6,17 @@ from support.any_order import AnyOrder
 
 TestAnyOrder = AnyOrder.TestCase
 TestAnyOrder.settings = settings(max_examples=120, stateful_step_count=12, suppress_health_check=list(HealthCheck))
+
+
+def test_a_robot_that_was_blind_and_without_wheels_gathers_its_cloud_while_halted():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=False, delay=0)
+    robot.switch_the_odometry(1)
+    robot.jump_the_clock(-1000)
+    robot.set_parameter({"sigma_hit": 0.1})
+    robot.switch_the_odometry(1)
+    robot.switch_the_laser("zeros", 1)
+    robot.switch_the_odometry(10)
+    assert not robot.is_safe()
+    robot.recover()
+    assert robot.is_safe()

@@ -122,7 +122,7 @@ def _project(
 ) -> tuple[int, int]:
     """Fill the first rows of the points and of the misses. Return how many."""
     angle_min, increment, shortest, longest = layout
-    longest, hit, missed = np.float32(longest), 0, 0
+    longest, hit, missed = float(np.float32(longest)), 0, 0
     per_beam = 1 / max(len(ranges) - 1, 1)
     # Bearing and heading advance by fixed angles, so each is a running product of unit complex numbers.
     bearing, next_beam = (
