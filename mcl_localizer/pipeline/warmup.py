@@ -97,6 +97,7 @@ def _align(parameters: Parameters) -> None:
     laser.compare(_START.pose, _START.pose, _scan())
     gaussian.sandwich(gaussian.rotation(0.0), _START.covariance)
     spread_over(_scan().points, 1)
+    gaussian.separation(_START.pose, _START.pose)
     gaussian.mahalanobis(_START.pose, _START.pose, _START.covariance)
 
 

@@ -60,6 +60,6 @@ def test_prediction_matches_sampling():
     rng, pose, step = np.random.default_rng(0), np.array([1.0, 2.0, 1.0]), np.array([2.0, 0.5, 0.3])
     before, noise = np.diag([0.004, 0.001, 0.002]), np.diag([0.003, 0.0005, 0.001])
     moved = compose(rng.multivariate_normal(pose, before, 50_000), rng.multivariate_normal(step, noise, 50_000))
-    gaussian.advance_all(poses := np.array([pose]), covariances := np.array([before]), step, noise)
+    poses, covariances = gaussian.predict(pose[None], before[None], step, noise)
     assert between(pose, poses[0]) == pytest.approx(step)
     assert covariances[0] == pytest.approx(np.cov(moved.T), abs=2e-4)

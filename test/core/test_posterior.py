@@ -15,7 +15,7 @@ from mcl_localizer.core.sensors.laser.scan import Scan
 
 ORIGIN, TWIN = np.zeros(3), np.array([9.0, 0.0, 0.0])
 HERE = Estimate(ORIGIN, isotropic(0.02, 0.01))
-PARKED = Motion(STILL, STILL, STILL, ORIGIN, 0.0, True)
+PARKED = Motion(STILL, STILL, STILL, ORIGIN, 0.0, True, parked=True)
 
 
 class TwoPlaces(SensorModel):

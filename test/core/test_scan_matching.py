@@ -95,6 +95,6 @@ def test_prediction_follows_the_jacobians(pose, covariance, step, noise):
         return np.transpose(nudged) / 2e-6
 
     by_pose, by_step = jacobian(lambda d: se2.compose(pose + d, step)), jacobian(lambda d: se2.compose(pose, step + d))
-    moved, grown = gaussian.predict_one(pose, covariance, step, noise)
+    moved, grown = gaussian.predict(pose, covariance, step, noise)
     assert gaussian.gap(moved, se2.compose(pose, step)) < 1e-9
     assert np.allclose(grown, by_pose @ covariance @ by_pose.T + by_step @ noise @ by_step.T, atol=1e-5)

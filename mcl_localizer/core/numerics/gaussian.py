@@ -83,14 +83,15 @@ def advance(pose: Array, covariance: Array, step: Array, noise: Array) -> None:
                 covariance[i, j] += turn[i][k] * row
 
 
-def predict_one(pose: Array, covariance: Array, step: Array, noise: Array) -> tuple[Array, Array]:
-    """`advance` on copies."""
-    advance(pose := pose.copy(), covariance := covariance.copy(), step, noise)
-    return pose, covariance
+def predict(poses: Array, covariances: Array, step: Array, noise: Array) -> tuple[Array, Array]:
+    """`advance` on copies of one pose, or of (n, 3) poses."""
+    poses, covariances = poses.copy(), covariances.copy()
+    (advance if poses.ndim == 1 else _advance_all)(poses, covariances, step, noise)
+    return poses, covariances
 
 
 @kernel
-def advance_all(poses: Array, covariances: Array, step: Array, noise: Array) -> None:
+def _advance_all(poses: Array, covariances: Array, step: Array, noise: Array) -> None:
     for n in range(len(poses)):
         advance(poses[n], covariances[n], step, noise)
 

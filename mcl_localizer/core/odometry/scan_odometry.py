@@ -48,7 +48,9 @@ class ScanOdometry:
         self._map.clear()
         self._keys.clear()
 
-    def match(self, surfels: Array, source: Hashable, guess: Step, wheels: Step | None) -> tuple[Step, float, float]:
+    def match(
+        self, surfels: Array, source: Hashable, guess: Step, wheels: Step | None = None
+    ) -> tuple[Step, float, float]:
         """Return the step, the probability of a carry instead, and the inliers."""
         if (usual := self._continuities.get(source)) is None:
             usual = self._continuities[source] = Continuity()

@@ -51,7 +51,7 @@ class Wheels:
             return STILL
         # AMCL's variances grow with the square of a step, so they are taken at its usual size.
         noise = self._model.covariance(move * (SPACING / size))
-        step = Step(move.copy(), noise.copy())
+        step = Step(move.copy(), np.array(noise, float, order="C"))
         _correct(step.move, step.noise, self._biases, self._factors, size / SPACING)
         return step
 

@@ -82,8 +82,7 @@ class Places:
 
     def move_to(self, at: Array, noise: Array = _NO_NOISE) -> None:
         step, self.at = gaussian.between(self.at, at), at
-        self.poses, self.covariances = self.poses.copy(), self.covariances.copy()  # Others may hold rows of them.
-        gaussian.advance_all(self.poses, self.covariances, step, noise)
+        self.poses, self.covariances = gaussian.predict(self.poses, self.covariances, step, noise)
 
     def look(self, view: View | Reading) -> Array | None:
         """Refine the places against a view that was made where they are. Return how far each agrees with it."""

@@ -74,7 +74,7 @@ class Filtering:
         """One gentle update cannot gather a wide cloud, and a halted robot would never earn another."""
         if self.exploring or self._place is None or not self._retries:
             return False
-        cloud = Estimate(*gaussian.predict_one(*self._place[:2], *self._since))
+        cloud = Estimate(*gaussian.predict(*self._place[:2], *self._since))
         if gaussian.widest(cloud.covariance) < _WIDE**2:
             return False
         self._retries -= 1

@@ -29,7 +29,7 @@ class _Track:
         self.prior = self.estimate = place
 
     def move(self, step: Step) -> None:
-        self.prior = self.estimate = Estimate(*gaussian.predict_one(self.prior.pose, self.prior.covariance, *step))
+        self.prior = self.estimate = Estimate(*gaussian.predict(self.prior.pose, self.prior.covariance, *step))
 
     def refine(self, reading: Reading, conflict: float, keep: bool) -> None:
         self.estimate = reading.sensor.refine(self.prior, reading.observation, conflict)
