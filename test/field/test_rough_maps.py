@@ -111,7 +111,7 @@ def test_a_short_laser_in_another_building_is_never_sure(start):
 
 def test_one_straight_wall_says_nothing_along_itself():
     hall = World(box(0, 0, 45, 20))
-    route = Route((3.0, 3.0, 0.0)).visit([(9.0, 7.0), (26.0, 7.0), (30.0, 3.0), (34.0, 3.0)], speed=1.5)
+    route = Route((3.0, 3.0, 0.0)).visit([(9.0, 7.0), (20.0, 7.0), (24.0, 3.0), (28.0, 3.0)], speed=1.5)
     trial = Trial(Drive(hall, route, [Laser(rate=5.0, range_max=5.0)]), grid=drawn_grid(hall, 0.1)).play()
     blind = next(result for result in reversed(trial.results) if not len(result.observation.points))
     last = trial.results[-1]

@@ -53,13 +53,15 @@ class LocalMap:
         self._oldest = max(self._oldest, self._key - _KEYS)
         _insert(self._table, self._oldest, self._key, surfels, pose, weight)
 
-    def match(self, surfels: Array, before: Array, guess: Array, noise: Array, slip: Array = _NO_SLIP) -> Match:
+    def match(
+        self, surfels: Array, before: Array, guess: Array, noise: Array, slip: Array = _NO_SLIP, lasts: float = 0.0
+    ) -> Match:
         """Return the step from `before` that puts the surfels on the map. The guess and its noise are the prior.
 
-        `slip` is by how much recent steps have differed from their guess. It lasts, so it adds up faster than noise.
+        `slip` is by how much recent steps have differed from their guess. The share that `lasts` is expected again.
         """
         move, noise = guess.copy(), noise.copy()
-        return Match(move, noise, *_match(self._table, self._oldest, surfels, before, move, noise, slip))
+        return Match(move, noise, *_match(self._table, self._oldest, surfels, before, move, noise, slip, lasts))
 
 
 def match_pair(first: Array, second: Array, step: Array) -> tuple[float, float]:
@@ -158,11 +160,14 @@ def _normal_equations(surfels: Array, pairs: Array, at: tuple, squares: Array, s
 
 
 @kernel
-def _match(table: Array, oldest: int, surfels: Array, before: Array, move: Array, noise: Array, slip: Array) -> tuple:
+def _match(
+    table: Array, oldest: int, surfels: Array, before: Array, move: Array, noise: Array, slip: Array, lasts: float
+) -> tuple:
     """Robust Gauss-Newton steps, point to line. They mend move and noise. Return the other fields of a `Match`."""
     pose, wide, prior, kept = before.copy(), np.zeros((3, 3)), np.empty((3, 3)), np.empty((3, 3))
     for i in range(3):
-        noise[i, i] += (3 * slip[i]) ** 2
+        move[i] += lasts * slip[i]
+        noise[i, i] += (3 * slip[i]) ** 2  # It adds up faster than noise.
         wide[i, i] = _PLAY**2 * (i < 2)
     gaussian.advance(pose, wide, move, noise)
     wide[2, 2] += _PLAY**2

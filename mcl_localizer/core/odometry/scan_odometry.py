@@ -22,7 +22,7 @@ _DRIFT = 0.02, 0.007  # Metres and radians of error that matching adds up to ove
 _MARGIN = 2.0, 0.1  # Inliers more that another start needs to overrule the guess, or this share of the scan if more.
 _MISMATCH = 0.7  # Metres and radians of error in a step at which none of the usual surfaces matched.
 _CARRIED = 0.3  # The probability at which the local map is of no more use.
-_LASTS = 0.7  # The share of its speed that a robot is expected to keep, while it moves and its wheels do not.
+_LASTS = 0.8  # The share of the recent slip that is expected again, if many surfels showed it.
 _WIDE = gaussian.isotropic(0.045, 0.045)  # How far off those starts may be.
 _TURNS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Further starts,
 _ASKEW = 0.7  # for a guess that finds less than this share of the usual inliers.
@@ -73,7 +73,8 @@ class ScanOdometry:
     def _best_match(self, surfels: Array, guess: Step, wheels: Step | None, usual: float) -> Match:
         """Match from the guess and, if that finds fewer inliers than `usual`, from the ways in which wheels fail."""
         move, noise, count = guess.move, guess.noise, surfels.shape[1]
-        best = self._map.match(surfels, self._pose, _LASTS * self._slip if guess is STILL else move, noise, self._slip)
+        lasts = _LASTS * authority(count) if guess is wheels else 0.0  # Any other guess is the last step already.
+        best = self._map.match(surfels, self._pose, move, noise, self._slip, lasts)
         to_beat = max(best.inliers + _MARGIN[0], best.inliers + _MARGIN[1] * count, _NEW_VIEW * usual)
         any_speed = noise[0, 0] + (3 * self._slip[0]) ** 2 > SPACING**2
         if to_beat > (usual := count if any_speed else usual):

@@ -19,8 +19,9 @@ _MEMORY = 20  # Stretches.
 _BIASES = np.array([0.05, 0.05, 0.02])  # How large each usually is.
 _LARGEST, _FORGETTING = 4 * _BIASES, np.diag(_BIASES / _MEMORY) ** 2
 _BOUNDS = 0.1**2, 4.0**2  # Of the factors on the variances.
-_LEAST = np.array([0.03, 0.0, 0.02]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
+_LEAST = np.array([0.023, 0.0, 0.018]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
 _MARGIN = 1.5  # On the errors that were measured. Those that persist add up faster than one stretch shows.
+_PERSISTS = 2.0  # How many times the doubt about the biases counts as noise. Their errors never cancel.
 _PINNED = 0.1  # Metres of doubt within which the map has measured the pose.
 _CLIP = 4.0  # The most by which one stretch's variance counts as more, or less, than expected.
 
@@ -78,7 +79,8 @@ class Wheels:
         slopes = np.array([[forward, 0, 0], [left, 0, 0], [0, turn, forward]])
         self._covariance += _FORGETTING
         cross = slopes.dot(self._covariance)
-        gaussian.invert_into(cross.dot(slopes.T) + noise + doubt + error * error[:, None], inverse := np.empty((3, 3)))
+        unlearnt = cross.dot(slopes.T)
+        gaussian.invert_into(unlearnt + noise + doubt + error * error[:, None], inverse := np.empty((3, 3)))
         gain = cross.T.dot(inverse)
         self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_LARGEST), _LARGEST)
         self._covariance -= gain.dot(cross)
@@ -86,7 +88,7 @@ class Wheels:
         # A step of expectation-maximization: the wheels get their share of the error, and the map's doubt the rest.
         expected, doubt = noise.diagonal() + 1e-12, doubt.diagonal()
         share = expected / (expected + doubt)
-        seen = (share * _MARGIN * error) ** 2 + share * (doubt + _LEAST)
+        seen = (share * _MARGIN * error) ** 2 + share * (doubt + _LEAST + _PERSISTS * unlearnt.diagonal())
         self._stretches += 1
         rate = 1 / min(1 + self._stretches / 2, _MEMORY)
         for axis, surprise in enumerate(((seen[0] + seen[1]) / (expected[0] + expected[1]), seen[2] / expected[2])):

@@ -9,7 +9,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SAME_PLACE, SPACING, Motion, Reading, Step, within
+from mcl_localizer.core.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
 from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee, distance
@@ -18,6 +18,7 @@ from mcl_localizer.core.tracking.smoothing import Smoothing
 _TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _CONFLICT, _STRONG = 0.1, 0.3  # The share of beams through walls, and the authority, to look for a better fit with.
+_WEAK = 0.7  # The share of the cloud's reach that counts as doubt, when the scan earns no trust.
 _LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
 _SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
 
@@ -117,15 +118,24 @@ class Tracker:
             self._unkept = 0.0 if due and reading.is_scan else self._unkept
         if distance(first.estimate.pose, second.estimate.pose) < _TOGETHER:
             referee.reunite()
-        elif reading.is_scan and referee.weigh(reading, motion, first.estimate, second.estimate, trust):
-            self._restart_loser(trust)
+        elif reading.is_scan:
+            referee.scans_lead |= self._has_leapt(motion)
+            if referee.weigh(reading, motion, first.estimate, second.estimate, trust):
+                self._restart_loser(trust)
         self.estimate = self.published = (second if referee.scans_lead else first).estimate
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.watched:
             self._weigh_doubts(self.estimate.pose, trust)
-        driving = due and self.agreed and self.match_scans and not motion.parked
+        driving = due and self.agreed and self.match_scans and motion.wheels is not STILL
         if driving and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
             self._challenge(reading, self.estimate.pose)
+
+    def _has_leapt(self, motion: Motion) -> bool:
+        """Say whether the first track has leapt from a pose at which the second goes on. It must earn the lead anew."""
+        assert self.estimate is not None
+        expected = gaussian.compose(self.estimate.pose, motion.wheels.move)
+        first, second = (gaussian.gap(track.estimate.pose, expected) for track in (self._first, self._second))
+        return first > SAME_PLACE and second < _APART
 
     def _weigh_doubts(self, pose: Array, trust: float) -> None:
         gap = gaussian.gap(self._first.estimate.pose, self._second.estimate.pose)
@@ -137,7 +147,7 @@ class Tracker:
             elsewhere = min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
             self.agreed, parted = False, max(self._referee.doubt * elsewhere, _LINGERS * self.doubt)
         # A weak scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
-        reach = 0.0 if self._filter.exploring else (1 - trust) * self._filter.reach(pose)
+        reach = 0.0 if self._filter.exploring else _WEAK * (1 - trust) * self._filter.reach(pose)
         self.doubt = max(parted, 1 - within(reach**2))
 
     def _challenge(self, reading: Reading, pose: Array) -> None:
