@@ -135,6 +135,12 @@ def test_the_map_decides_and_the_loser_starts_again_from_the_winner(verdict, met
     assert filtering.pose[0] == pytest.approx(metres, abs=0.31)
 
 
+def test_a_first_track_that_leaps_from_the_second_does_not_take_the_pose_along():
+    tracker, _ = driven(0.1, 0.1, verdict=0.0)
+    tracker.update(Reading(AHEAD, Verdicts(), 0.0), motion(0.1, 0.1), Estimate(np.array([2.2, 0.0, 0.0]), PINNED))
+    assert tracker.estimate.pose[0] == pytest.approx(1.1, abs=0.03) and not tracker.agreed
+
+
 def test_tracks_that_agree_leave_the_pose_to_the_filter():
     tracker, filtering = driven(0.1, 0.104, verdict=0.0)
     assert (tracker.estimate.pose == filtering.pose).all() and tracker.agreed

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, messages
+from mcl_localizer.offline.simulator.odometry import Drift
 from support.trial import Trial, drawn_grid, merged
 from support.worlds import aisles, twin_rooms
 
@@ -21,6 +22,13 @@ def test_a_robot_stays_in_its_aisle_while_its_covariance_grows_along_it():
     assert deep.covariance[0, 0] > 10 * deep.covariance[1, 1]
     assert abs(deep.pose[0] - trial.truth(44)[0, 0]) < 3 * math.sqrt(deep.covariance[0, 0])
     trial.assert_tracks(since=62.0)
+
+
+def test_the_end_of_an_aisle_mends_the_error_of_worn_wheels_without_a_jolt():
+    route, laser = Route((11.0, 7.0, 0.0)).move(47, forward=0.5), Laser(range_max=8.0, rate=5.0)
+    trial = Trial(Drive(aisles(), route, [laser], odometry_error=Drift(0.04), seed=1), grid=drawn_grid(aisles())).play()
+    assert trial.errors()[0].max() > 0.4 and trial.errors()[0][-1] < 0.05
+    assert trial.largest_step() < 0.3
 
 
 def test_a_cold_start_in_identical_aisles_stays_ambiguous():

@@ -32,8 +32,6 @@ _LATE = 0.05  # The odds that the true place only begins to fit now, as when the
 _ANY_MAP = 0.01  # The odds that a map is not of the place where the robot is, before anything is known.
 _ON_MAP = 0.05  # The odds that a robot has left a map that is known to be of its building.
 _LEARNING = 0.005  # How fast the map's usual quality is learnt, for each unit of evidence.
-_BELOW_CHANCE = 0.5  # The log odds of one reading that agrees with a place and not with another, on a poor map.
-_LEVEL, _BESIDE = 0.05, 0.7  # A difference in agreement that is noise there, and the metres that count as beside.
 _NEGLIGIBLE = 18.0  # The log odds against the best, at which a place is dropped.
 _UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likelier than a map that is of no use.
 _SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
@@ -102,14 +100,11 @@ class Hypotheses:
             self.places.weigh(past, agreement)
             # A map that is known to be of no use here says nothing against the pose either.
             self._elsewhere += stale * min(self.places.weights[0] - before, 0.0)
-            self._compare_with_leader(view, agreement)
             # No place can do better than a leader that fits as well as the map allows.
             gain += self.places.qualities[view.kind][0, -1] * min(self.places.weights[0] - before - gain, 0.0)
             self._prune()
             self._learn(view)
-        beside = (
-            -math.inf if past.near is None else past.near.share
-        )  # Where a pose that was given, or is adrift, may really be.
+        beside = past.near.share if past.near else -math.inf  # Where a pose that is given, or adrift, may really be.
         self.unfound = max(self.unfound, past.anywhere, beside) + gain
         self._sum_up()
 
@@ -208,17 +203,6 @@ class Hypotheses:
         while self.history[0].view.driven < view.driven - MEMORY:
             self.history.popleft()
         return self.history[-1]
-
-    def _compare_with_leader(self, view: View, agreement: Array) -> None:
-        """Weigh by differences below chance too, or on a poor map no rival would ever be ruled out.
-
-        Only a place beside the leader can gain so. Among all the others, some would by chance.
-        """
-        if len(agreement) > 1:
-            leads = np.minimum(agreement, view.sensor.chance) - min(agreement[0], view.sensor.chance)
-            leads -= np.clip(leads, -_LEVEL, _LEVEL)
-            leads[(leads > 0) & (se2.separation(self.places.poses, self.places.poses[0])[0] > _BESIDE)] = 0
-            self.places.weights += _BELOW_CHANCE * view.evidence * self.verdict.confidence * leads
 
     def _learn(self, view: View) -> None:
         """Learn from the leader, as far as it is believed, how good this map usually is, and that it is of here."""

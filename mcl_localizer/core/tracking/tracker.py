@@ -44,9 +44,7 @@ class Tracker:
         self.match_scans = True  # Without it, there is no second track.
         self.estimate: Estimate | None = None
         self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
-        self.predicted: Estimate | None = (
-            None  # The second track before the last observation. It is wide only if adrift.
-        )
+        self.predicted: Estimate | None = None  # The second track before the last observation: wide only if adrift.
         self.doubt = 0.0  # The probability that the pose is wrong, beyond what its covariance says.
         self.agreed = False  # The tracks have not parted.
         self.overruled = False  # The last scan has put the second track beyond doubt.
