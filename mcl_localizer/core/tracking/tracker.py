@@ -15,7 +15,8 @@ from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.referee import Referee, distance
 from mcl_localizer.core.tracking.smoothing import Smoothing
 
-_TOGETHER, _APART = 0.06, 0.3  # Metres within which the tracks are one, and beyond which they have parted.
+# Metres within which the tracks are one, and beyond which they have parted. A fit may be a cell off in a thick wall.
+_TOGETHER, _APART = 0.04, 0.3
 _REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
 _CONFLICT, _STRONG = 0.1, 0.3  # The share of beams through walls, and the authority, to look for a better fit with.
 _WEAK = 0.7  # The share of the cloud's reach that counts as doubt, when the scan earns no trust.
