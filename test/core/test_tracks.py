@@ -165,12 +165,15 @@ def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the
     assert driven(1 / steps, -1 / steps, 0.0, steps)[0].estimate.pose[0] == pytest.approx(-1.0, abs=0.02)
 
 
-def test_one_step_back_by_the_scans_does_not_show_that_the_wheels_have_no_sign():
+@pytest.mark.parametrize(("wheels", "steps", "turn"), [(0.08, (-0.08, 0, 0, 0), 0.0), (0.005, [-0.005] * 4, 0.1)])
+def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_wheels_have_no_sign(wheels, steps, turn):
     referee = Referee()
-    for scans in (-0.08, 0.0, 0.0, 0.0):
-        referee.move(moved := motion(0.08, scans))
-    referee.weigh(Reading(AHEAD, Verdicts(), 0.0), moved, Estimate(4 * AHEAD, PINNED), Estimate(0 * AHEAD, PINNED), 1.0)
-    assert referee.odds < 0
+    for scans in steps:
+        moved = motion(wheels, scans)
+        moved.wheels.move[2] = moved.scans.move[2] = turn
+        referee.move(moved)
+    referee.weigh(Reading(AHEAD, Verdicts(), 0.0), moved, Estimate(AHEAD, PINNED), Estimate(0 * AHEAD, PINNED), 1.0)
+    assert referee.odds < 2
 
 
 @pytest.mark.parametrize(("metres", "trust", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])

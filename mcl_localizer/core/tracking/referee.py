@@ -64,8 +64,8 @@ class Referee:
         self._rolled += wheels
         # Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that.
         if self._mirrored < 1:
+            share = abs(claimed) / _MIRRORED * math.exp(max(self._record, 0.0))
             self._steps = claimed, seen = (self._steps[0] + claimed) / 2, (self._steps[1] + seen) / 2
-            share = wheels / _MIRRORED * math.exp(max(self._record, 0.0))
             self._mirrored = max(self._mirrored + (share if abs(claimed + seen) < claimed / 2 else -share), 0.0)
         self._record *= math.exp(-max(wheels, scans) / _MEMORY)
 
