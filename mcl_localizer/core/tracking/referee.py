@@ -70,7 +70,7 @@ class Referee:
         self._record *= math.exp(-max(wheels, scans) / _MEMORY)
 
     def weigh(self, reading: Reading, motion: Motion, filtered: Estimate, scanned: Estimate, trust: float) -> bool:
-        """Take the two tracks, each refined by this scan. Say whether the map has put one beyond doubt."""
+        """Take the two tracks, each refined by this scan. Say whether one is beyond doubt."""
         odds = reading.sensor.compare(filtered.pose, scanned.pose, reading.observation)
         self._present = odds * min(_LEAST_TRUST + trust, 1.0)
         evidence = self._past + self._present
@@ -83,13 +83,14 @@ class Referee:
         side = 1 if self.scans_lead else -1
         if decided := side * self.odds > _DECISIVE and side * evidence > _DECISIVE / 2:
             self._record += self._failed * (side * _STRONGEST - self._record) / 2
-        return decided
+        # A filter that is surely wrong must not wait for the map: by then it may be too far off to be of any help.
+        return decided or (self.odds > _DECISIVE and gap > SAME_PLACE)
 
     def _prior(self, motion: Motion, filtered: Estimate, scanned: Estimate) -> float:
         squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
         self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
         if self._mirrored >= 1:
-            return _STRONGEST + self._record
+            return _STRONGEST + max(self._record, 0.0)
         if self._challenged:
             return _CHALLENGER
         if self._rolled < _PLAY / 5:
