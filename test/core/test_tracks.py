@@ -195,3 +195,5 @@ def test_few_surfels_are_trusted_only_on_a_map_that_has_been_right(fits, least, 
     for value in np.repeat(fits, 400):
         fit.update(Reading(AHEAD, Fits(), value), motion(0.1, 0.1), Estimate(np.zeros(3), PINNED))
     assert least < fit.trust(0.2) < most and fit.trust(0.9) >= 0.9
+    fit.reset()
+    assert fit.trust(0.2) == 0.2

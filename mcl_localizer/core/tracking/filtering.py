@@ -62,7 +62,7 @@ class Filtering:
         if self._heard is not None and reading.source not in self._heard:  # It counts even if the robot is parked.
             due = reading.sensor.evidence(reading.observation) > 0
             self._heard.update([reading.source] * due)
-        if due or not reading.is_scan:
+        if due:
             self._retries = _RETRIES
         if not (due or (doubted is not None and motion.parked and reading.is_scan and self._retry(doubted))):
             return None
@@ -72,6 +72,8 @@ class Filtering:
 
     def _retry(self, pose: Estimate) -> bool:
         """One gentle update cannot gather a wide cloud, and a halted robot would never earn another."""
+        if gaussian.widest(self._since.noise) > _WIDE**2:  # It was blind meanwhile.
+            self._retries = _RETRIES
         if self.exploring or self._place is None or not self._retries:
             return False
         cloud = Estimate(*gaussian.predict(*self._place[:2], *self._since))

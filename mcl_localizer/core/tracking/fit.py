@@ -6,7 +6,7 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.reading import Motion, Reading
 
-_PERIOD = 0.28  # Seconds between the scans that are rated. Rating casts rays, and no decision waits for it.
+_PERIOD = 0.28  # Seconds between the scans that are rated. Rating casts rays, and only averages of it are used.
 _MEMORY, _POWER = 15.0, 4  # Metres over which the usual fit is averaged, and the power of it that earns trust.
 _RATE = 0.2  # At which the conflict follows the scans. It starts there too: at first, the map is distrusted.
 
@@ -15,8 +15,12 @@ class Fit:
     def __init__(self) -> None:
         self.value = 0.0
         self.conflict = _RATE  # The share of beams that pass through walls.
-        self._usual, self._driven = 0.0, 0.0
+        self.reset()
         self.restart()
+
+    def reset(self) -> None:
+        """Forget how right the map has been."""
+        self._usual, self._driven = 0.0, 0.0
 
     def restart(self) -> None:
         """Begin the average again, for another place."""

@@ -60,8 +60,9 @@ class Tracker:
         return self.match_scans and self._referee.trusts_scans
 
     def reset(self) -> None:
-        """Forget which odometry has been the more reliable."""
+        """Forget which odometry has been the more reliable, and how right the map has been."""
         self._referee = Referee()
+        self._fit.reset()
 
     def start(self, place: Estimate) -> None:
         self.guess(Estimate(place.pose, place.covariance + LEAST_SPREAD))
