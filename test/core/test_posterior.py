@@ -6,6 +6,7 @@ import pytest
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.posterior.decision import Decision, Phase
 from mcl_localizer.core.posterior.hypotheses import Hypotheses
+from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, trace_back
 from mcl_localizer.core.posterior.search import Need, Search
 from mcl_localizer.core.posterior.verdict import Rival, Verdict
 from mcl_localizer.core.posterior.views import View, Views
@@ -123,3 +124,16 @@ def test_without_recovery_a_better_place_is_only_reported():
     decision.restart(Phase.BELIEVED)
     decision.recover = False
     assert decision.next_leader(BEATEN, True, HERE) is None and findings[-1].code == "better_place"
+
+
+def test_a_place_that_slides_onto_another_does_not_keep_that_ones_score_for_itself():
+    class Slides(SensorModel):
+        def log_likelihood(self, poses, observation):
+            return np.zeros(len(poses))
+
+        def agreement(self, poses, covariances, observation):
+            return np.zeros_like(poses), covariances, np.ones(len(poses))
+
+    past = Past(View(Slides(), None, ORIGIN, 0.0, np.zeros((3, 3)), 30.0, 0.0, True), 0.0, None, FIRST_GUESS)
+    found = trace_back(Places.of(ORIGIN, np.array([(0, 0, 0), (0.6, 0, 0)])), Reading(None, Slides(), None), [past])
+    assert len(found.distinct()) == 1

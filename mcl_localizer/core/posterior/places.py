@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
@@ -24,6 +24,7 @@ from mcl_localizer.core.reading import Reading
 QUALITIES = np.array([0.0, 0.35, 0.65, 0.95])
 FIRST_GUESS = np.array([0.1, 0.2, 0.3, 0.4])  # How common each is, until this map has been seen.
 MOST = 300
+_DISTINCT = 0.3  # Metres between two places.
 _CHANGE = 0.01  # The probability that the quality changes, for each unit of evidence.
 _TIE = 0.01  # A difference in agreement that says nothing.
 _TAIL = 1.2  # The log odds against a slide, for each standard deviation of it.
@@ -123,6 +124,10 @@ def trace_back(found: Places, reading: Reading, history: Sequence[Past]) -> Plac
         noise = view.noise
         if (agreement := back.look(view)) is None:
             continue
+        if not trail:  # One that slides off even now is the place that it slid to.
+            ahead = se2.compose(back.poses, gaussian.between(view.at, at))
+            slid = se2.separation(ahead, found.poses)[0] > _DISTINCT
+            found.poses[slid] = ahead[slid]
         step = np.full((2, len(found)), [[0.0], [-np.inf]])
         step[0, rows], step[1, rows] = agreement, past.anywhere
         if past.near is not None:
@@ -203,7 +208,7 @@ def _distinct(poses: Array, weights: Array) -> Array:
     kept, count = np.empty(min(len(poses), MOST), np.int64), 0
     for i in range(len(poses)):
         for j in kept[:count]:
-            metres = 0.3 if j else 0.1  # The first may be the pose in use, for which a small correction matters.
+            metres = _DISTINCT if j else 0.1  # The first may be the pose in use, for which a small correction matters.
             close = (poses[i, 0] - poses[j, 0]) ** 2 + (poses[i, 1] - poses[j, 1]) ** 2 < metres**2
             if close and abs(wrapped(poses[i, 2] - poses[j, 2])) < 0.6 * metres:
                 weights[j] = max(weights[j], weights[i])
