@@ -116,7 +116,8 @@ def trace_back(found: Places, reading: Reading, history: Sequence[Past]) -> Plac
         found.move_to(tag.at)  # Along an aisle, only a tag draws neighbours together.
         found.look(tag)
         found.move_to(at)
-    rows, noise, trail = np.arange(len(found)), _NO_NOISE, []
+    rows, noise = np.arange(len(found)), _NO_NOISE
+    trail: list[tuple[Past, Array]] = []
     back, leads = found.only(rows), np.zeros(len(found))
     for past in reversed(history):
         view = past.view
