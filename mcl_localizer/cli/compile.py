@@ -36,12 +36,15 @@ def run(arguments: argparse.Namespace) -> int:
     started = time.monotonic()
 
     from mcl_localizer.core.numerics.jit import KERNELS
+    from mcl_localizer.offline.map_changes import warmup as changes
     from mcl_localizer.pipeline.compile_pool import cache_problem, compile_in_parallel
     from mcl_localizer.pipeline.warmup import EVERY_MODEL, warm_up
 
     variants = [parameters] if sources else EVERY_MODEL
     compile_in_parallel(*variants)
     warm_up(*variants)
+    if not sources:
+        changes.warm_up()
     if problem := cache_problem():
         raise LocalizerError(problem)
     if not (folders := [kernel.stats.cache_path for kernel in KERNELS]):
