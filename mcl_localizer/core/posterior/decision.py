@@ -66,11 +66,11 @@ class Decision:
             return 0 if verdict.places else None
         if (better := verdict.better) is None:
             return None
-        correction = better.gap < (SAME_PLACE if self.state is State.TRACKING else 2 * SAME_PLACE)
+        correction = better.gap < (SAME_PLACE if self.tracking else 2 * SAME_PLACE)
         # A pose that was just given is only roughly right, so it is corrected even without recovery.
         if free or (correction and (self.may_move or verdict.fresh)):
             return better.row
-        if not (verdict.beaten and complete) or self.state is State.TRACKING:  # Say lost before moving.
+        if not (verdict.beaten and complete) or self.tracking:  # Say lost before moving.
             return None
         if not self.may_move:
             message = f"The robot is at {events.place(better.pose)}, but recovery_enabled is false."
@@ -102,7 +102,7 @@ class Decision:
             )
 
     def _announce(self, was: State, estimate: Estimate, fit: float, cause: str) -> None:
-        if self.state is State.TRACKING:
+        if self.tracking:
             message = f"Found the robot at {events.place(estimate.pose)}, with a fit of {fit:.2f}."
             self._report(Finding("found", message, "info"))
         elif self.state is State.LOST:
