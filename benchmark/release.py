@@ -1,5 +1,7 @@
 """This tree beside a released revision: starts, the live node and a replay. Each row is a median, and their ratio.
 
+`poses` is no timing: it fails if any output of the two differs.
+
 To add a row, write a function that takes a `Tree` and returns its figures by name, and list it in MEASURES.
 """
 
@@ -19,7 +21,7 @@ import numpy as np
 import psutil
 import rclpy
 
-from benchmark import rough
+from benchmark import poses, rough
 from benchmark.node_rig import TRACKING, laps, play, private_network, running
 from benchmark.process import replay_arguments, time_command
 from benchmark.runs import load
@@ -122,30 +124,39 @@ def unpack(revision: str, folder: Path) -> Path:
     return folder
 
 
+def print_ratios(trees: list[Tree], measures: list[str], revision: str, rounds: int) -> None:
+    manager = rclpy.create_node("manager")  # Keeps this process on the network, as Nav2's is at a respawn.
+    for tree in trees:  # Fills its cache, and has Python compile its modules.
+        with tree.node({}) as robot:
+            robot.change("configure")
+        tree.replay("--end", 30)
+    print(f"  {f'On {len(os.sched_getaffinity(0))} cores':44}{revision:>10}{'now':>10}{'ratio':>8}")
+    for measure in measures:
+        figures = defaultdict(list)
+        for tree in trees * rounds:  # In turns, since a machine's speed wanders.
+            for row, value in MEASURES[measure](tree).items():
+                figures[row].append(value)
+        for row, values in figures.items():
+            old, new = np.median(values[0::2]), np.median(values[1::2])
+            print(f"  {row:44}{old:10.2f}{new:10.2f}{new / old:8.2f}", flush=True)
+    manager.destroy_node()
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default=RELEASE, help=f"(default: {RELEASE})")
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", nargs="+", choices=MEASURES, default=list(MEASURES))
+    parser.add_argument("--only", nargs="+", choices=[*MEASURES, "poses"], default=list(MEASURES))
     arguments = parser.parse_args(argv)
-    with tempfile.TemporaryDirectory() as name, private_network():
-        manager = rclpy.create_node("manager")  # Keeps this process on the network, as Nav2's is at a respawn.
-        sources = unpack(arguments.revision, Path(name, "source")), ROOT
-        trees = [Tree(source, Path(name, str(number))) for number, source in enumerate(sources)]
-        for tree in trees:  # Fills its cache, and has Python compile its modules.
-            with tree.node({}) as robot:
-                robot.change("configure")
-            tree.replay("--end", 30)
-        print(f"  {f'On {len(os.sched_getaffinity(0))} cores':44}{arguments.revision:>10}{'now':>10}{'ratio':>8}")
-        for measure in arguments.only:
-            figures = defaultdict(list)
-            for tree in trees * arguments.rounds:  # In turns, since a machine's speed wanders.
-                for row, value in MEASURES[measure](tree).items():
-                    figures[row].append(value)
-            for row, values in figures.items():
-                old, new = np.median(values[0::2]), np.median(values[1::2])
-                print(f"  {row:44}{old:10.2f}{new:10.2f}{new / old:8.2f}", flush=True)
-        manager.destroy_node()
+    with tempfile.TemporaryDirectory() as name:
+        released = unpack(arguments.revision, Path(name, "source"))
+        same = "poses" not in arguments.only or poses.compare(released, ROOT, Path(name))
+        if measures := [measure for measure in arguments.only if measure != "poses"]:
+            trees = [Tree(source, Path(name, str(number))) for number, source in enumerate((released, ROOT))]
+            with private_network():
+                print_ratios(trees, measures, arguments.revision, arguments.rounds)
+    if not same:
+        sys.exit(1)
 
 
 if __name__ == "__main__":
