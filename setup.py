@@ -41,7 +41,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"{NAME} = {NAME}.cli.main:main",
-            f"{NAME}_node = {NAME}.cli.node:main",
+            f"{NAME}_node = {NAME}.cli.main:node_main",
         ]
     },
 )

@@ -11,14 +11,14 @@ from functools import cache
 import numpy as np
 
 from benchmark.runs import NAMES, Run, load
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.state import State
-from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.bags.records import SCAN, Record
+from mcl_localizer.offline.replay.trajectory import LOST_DISTANCE, Errors
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.offline.trajectory import LOST_DISTANCE, Errors
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
 
 _TRIALS = 20
 _STRETCH = 30.0  # Metres driven after a cold start.

@@ -35,10 +35,10 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import write_atomically
 from mcl_localizer.files.maps import encode_map
+from mcl_localizer.offline.bags.records import SCAN, Record
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.replay.trajectory import tum_line
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.offline.trajectory import tum_line
 
 
 class Source(NamedTuple):

@@ -13,18 +13,18 @@ import numpy as np
 
 from benchmark import accuracy
 from benchmark.runs import Run, folder, load
+from mcl_localizer.compiling.warmup import warm_up
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.filters.markov.filter import GridFilter
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.state import State
-from mcl_localizer.offline.records import Record
-from mcl_localizer.offline.trajectory import Errors
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.bags.records import Record
+from mcl_localizer.offline.replay.trajectory import Errors
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import models
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.results import Result
-from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.estimation import models
 
 _GRID = Parameters(filter_type="grid")
 

@@ -9,8 +9,8 @@ from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState
 
 from benchmark.node_rig import Player, office_map, print_table, private_network, running
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Drive, Route, office
-from mcl_localizer.pipeline.messages import stamp_of
 
 
 def slowest_answer(robot, done, meanwhile=lambda: None):

@@ -8,9 +8,9 @@ from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
 
 from benchmark.node_rig import SETTLING, TRACKING, laps, print_table, private_network, running
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Laser
 from mcl_localizer.offline.simulator.messages import SECOND
-from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.ros.decode import decode
 from support.ros_robot import HEARD, SENT, to_ros
 

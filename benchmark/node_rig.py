@@ -12,9 +12,9 @@ from rclpy.serialization import serialize_message
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Route, messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
-from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.ros.decode import decode
 from support.ros_network import NodeProcess, new_namespace, private_network
 from support.ros_robot import AT_START, HEARD, SENT, Player, Robot, office_map, to_ros

@@ -21,9 +21,9 @@ from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.cli.main import main as command
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.offline.records import ODOMETRY, SCAN, TRANSFORMS, Record
-from mcl_localizer.offline.trajectory import compare, read_tum
-from mcl_localizer.pipeline.rotations import quaternion_of, yaw_of
+from mcl_localizer.messages.rotations import quaternion_of, yaw_of
+from mcl_localizer.offline.bags.records import ODOMETRY, SCAN, TRANSFORMS, Record
+from mcl_localizer.offline.replay.trajectory import compare, read_tum
 
 START = (0.682, -0.100, -0.939)
 MEDIAN, LOST = 0.05, 0.01

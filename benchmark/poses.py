@@ -18,10 +18,10 @@ import numpy as np
 from benchmark.fleet.buildings import bending, map_of
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.files.maps import encode_map, load_map
-from mcl_localizer.offline import ceiling
+from mcl_localizer.offline.bags.records import Record
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.demo import find_map
-from mcl_localizer.offline.records import Record
+from mcl_localizer.offline.ceiling import mosaic
+from mcl_localizer.offline.demo.run import find_map
 from mcl_localizer.offline.simulator import (
     Detector,
     Drive,
@@ -124,7 +124,7 @@ def _office_cases(folder: Path) -> Iterator[Case]:
     ring, tags, lamps = SonarRing(), office.landmarks(), Lamps(world)
     entries = [{"id": name, "x": x, "y": y} for name, (x, y) in zip(tags.ids, tags.places.tolist(), strict=True)]
     (folder / "tags.yaml").write_text(json.dumps({"landmarks": entries}))
-    description, image = ceiling.encode(lamps.draw(), "ceiling.png")
+    description, image = mosaic.encode(lamps.draw(), "ceiling.png")
     (folder / "ceiling.yaml").write_text(description)
     (folder / "ceiling.png").write_bytes(image)
     listed = f"landmarks_file:={folder / 'tags.yaml'}"

@@ -15,7 +15,7 @@ from rosbags.highlevel import AnyReader
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from benchmark.runs import folder
-from mcl_localizer.offline.trajectory import read_tum
+from mcl_localizer.offline.replay.trajectory import read_tum
 
 COMMAND = (sys.executable, "-m", "mcl_localizer")
 # A child's peak memory counts from its parent's, so a small process stands between.

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw
 from benchmark.runs import NAMES, Run, load
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.offline.trajectory import LOST_DISTANCE
+from mcl_localizer.offline.replay.trajectory import LOST_DISTANCE
 
 Rng = np.random.Generator
 

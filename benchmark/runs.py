@@ -17,16 +17,16 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.files.maps import load_map
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import stamp_of, transform_of
 from mcl_localizer.offline.bags.bag import Bag
-from mcl_localizer.offline.records import SCAN, Record
-from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.bags.records import SCAN, Record
+from mcl_localizer.offline.replay.replay import Replay
+from mcl_localizer.offline.replay.trajectory import MATCH_WINDOW, read_tum
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.offline.trajectory import MATCH_WINDOW, read_tum
 from mcl_localizer.parameters import read_settings
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.messages import stamp_of, transform_of
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
 
 NAMES = ("intel_lab", "freiburg_079", "mit_killian")
 

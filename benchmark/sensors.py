@@ -20,18 +20,18 @@ import numpy as np
 from benchmark import runs
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import stamp_of, transform_of
 from mcl_localizer.offline.bags.bag import Bag
-from mcl_localizer.offline.demo import demo_drive, run_demo
-from mcl_localizer.offline.finding_log import FindingLog
-from mcl_localizer.offline.plan import Plan
-from mcl_localizer.offline.records import RANGE, SCAN, Record
-from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.bags.records import RANGE, SCAN, Record
+from mcl_localizer.offline.demo.run import demo_drive, run_demo
+from mcl_localizer.offline.plan.plan import Plan
+from mcl_localizer.offline.replay.finding_log import FindingLog
+from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.simulator import Detector, Drive, messages, office
 from mcl_localizer.offline.simulator.sonar import range_message
 from mcl_localizer.parameters import read_settings
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import stamp_of, transform_of
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 
 WRONG = 0.5  # Metres.
 SENSORS = ("laser", "sonar", "landmarks", "ceiling", "reflectors", "bearings")

@@ -11,17 +11,18 @@ from rosbags.typesys import Stores, get_typestore
 
 from benchmark.runs import Run, load
 from benchmark.yardstick import in_yardsticks, median_ms, yardstick_ms
-from mcl_localizer.core.posterior.places import Places
+from mcl_localizer.compiling.warmup import EVERY_MODEL, warm_up
+from mcl_localizer.core.posterior.hypotheses import PoseHypotheses
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.offline.records import CLOUD, SCAN, TRANSFORMS, is_static
+from mcl_localizer.messages import cdr, rigid
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.bags.records import CLOUD, SCAN, TRANSFORMS, is_static
 from mcl_localizer.offline.simulator import Drive, Lidar, Route, office
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import cdr, models, rigid
 from mcl_localizer.pipeline.adapters.base import Moment
 from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.warmup import EVERY_MODEL, warm_up
+from mcl_localizer.pipeline.estimation import models
+from mcl_localizer.pipeline.tf.frames import Frames
 
 _METRES = 40
 
@@ -82,7 +83,7 @@ def _search_ms(run: Run, laser: models.LaserModel) -> float:
     for message in run.scans[:: len(run.scans) // 7]:
         scan = Scan.from_ranges(message.ranges, message.angle_min, message.angle_increment, 0, message.range_max)
         started = time.perf_counter()
-        found = Places.of(np.zeros(3), laser.search(scan, np.random.default_rng(0))).distinct()
+        found = PoseHypotheses.of(np.zeros(3), laser.search(scan, np.random.default_rng(0))).distinct()
         laser.agreement(found.poses, found.covariances, scan)
         times.append(time.perf_counter() - started)
     return 1e3 * float(np.median(times))

@@ -14,15 +14,15 @@ KERNELS = {
     "noise": "numerics.vector_math._box_muller",
     "motion": "motion.base._move",
     "motion, differential": "motion.differential._move",
-    "sines": "sensors.laser.field.place_block",
+    "sines": "maps.rays.place_block",
     "field weights": "sensors.laser.field._sum_costs",
     "w_min": "sensors.laser.field._add_floor",
     "rays": "maps.rays.cast_rays",
     "beam weights": "sensors.laser.beam._mix",
-    "normalizing": "filters.resampling._multiply",
-    "resampling": "filters.resampling._comb",
-    "KLD bins": "filters.clusters._fill_bins",
-    "cluster moments": "filters.clusters._moments",
+    "normalizing": "particles.resampling._multiply",
+    "resampling": "particles.resampling._comb",
+    "KLD bins": "particles.clusters._fill_bins",
+    "cluster moments": "particles.clusters._moments",
     "refinement, look-up": "sensors.laser.surfaces.look_up",
     "refinement, sums": "sensors.laser.refinement._sum_terms",
 }
@@ -31,7 +31,7 @@ KERNELS = {
 def main(argv: list[str] | None = None) -> None:
     argparse.ArgumentParser(description=__doc__).parse_args(argv)
     with tempfile.TemporaryDirectory() as numba.config.CACHE_DIR:  # Code from a cache cannot be inspected.
-        warmup = pkgutil.resolve_name("mcl_localizer.pipeline.warmup")
+        warmup = pkgutil.resolve_name("mcl_localizer.compiling.warmup")
         warmup.warm_up(*warmup.EVERY_MODEL)
     scalar = []
     for name, path in KERNELS.items():

@@ -1,22 +1,27 @@
 """Imports point one way, so that the filter runs without ROS and the node without the offline tools."""
 
 import ast
+from collections import defaultdict
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mcl_localizer"
+ORDER = (
+    "kernels",
+    "core",
+    "parameters",
+    "messages",
+    "files",
+    "pipeline",
+    "compiling",
+)  # Each may import those before it.
 LAYERS = {
-    "core": set(),
-    "parameters": {"core"},
-    "pipeline": {"core", "parameters"},
-    "files": {"core", "parameters", "pipeline"},
-    "ros": {"core", "parameters", "pipeline", "files"},
-    "offline": {"core", "parameters", "pipeline", "files"},
-    "cli": {"core", "parameters", "pipeline", "files", "ros", "offline"},
-    "library": {"core", "parameters", "pipeline", "files"},
+    **{layer: set(ORDER[:number]) for number, layer in enumerate(ORDER)},
+    **{layer: set(ORDER) for layer in ("ros", "offline", "library")},
+    "cli": {*ORDER, "ros", "offline"},
 }
-TEXT_READERS = ("mcl_localizer.files.text.", "mcl_localizer.files.yaml_reader.")  # they import no layer
 OFFLINE_LIBRARIES = {"rosbags", "tqdm", "matplotlib"}
 FILES_AND_CLOCKS = {"pathlib", "shutil", "yaml", "PIL", "time", "datetime"}
 
@@ -31,8 +36,6 @@ def imports_of(path):
 
 def allowed(layer, name):
     top, _, rest = name.partition(".")
-    if layer == "parameters" and name.startswith(TEXT_READERS):
-        return True
     if top == "mcl_localizer":
         return rest.partition(".")[0] not in set(LAYERS) - LAYERS[layer] - {layer}
     if top in {"rclpy", "bond", "std_srvs"} or top.endswith(("_msgs", "_interfaces")):
@@ -48,8 +51,7 @@ def test_every_subpackage_is_a_known_layer():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_what_lies_below_it(layer):
-    # jit.py finds a folder for numba's cache, the core's one contact with the disk.
-    paths = [path for path in (PACKAGE / layer).rglob("*.py") if path != PACKAGE / "core/numerics/jit.py"]
+    paths = (PACKAGE / layer).rglob("*.py")
     assert [(path.name, name) for path in paths for name in imports_of(path) if not allowed(layer, name)] == []
 
 
@@ -62,10 +64,53 @@ def test_a_layer_imports_only_what_lies_below_it(layer):
         ("pipeline", "rclpy.node"),
         ("offline", "sensor_msgs.msg"),
         ("offline", "mcl_localizer.ros"),
-        ("ros", "mcl_localizer.offline.replay"),
+        ("ros", "mcl_localizer.offline.replay.replay"),
         ("files", "rosbags.highlevel"),
         ("ros", ".sibling"),
     ],
 )
 def test_the_rule_refuses_imports_that_point_the_wrong_way(layer, name):
     assert not allowed(layer, name)
+
+
+def module_of(name):
+    """The file that an imported name stands in."""
+    path = PACKAGE.parent.joinpath(*name.split("."))
+    return next(
+        file
+        for part in (path, path.parent)
+        for file in (part.with_suffix(".py"), part / "__init__.py")
+        if file.exists()
+    )
+
+
+def cycle_among_folders(imports):
+    """A cycle of folders, each with or without its subfolders, given pairs of importing and imported files."""
+    graphs = defaultdict(lambda: defaultdict(set))
+    for source, target in imports:
+        for depth in range(1, 5):
+            # The package's own files are apart: errors.py lies below every layer, and __main__.py above.
+            ends = [path.parts[:-1][:depth] or path.parts for path in (source, target)]
+            graphs[depth][ends[0]] |= {ends[1]} - {ends[0]}
+    try:
+        for graph in graphs.values():
+            TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return error.args[1]
+    return None
+
+
+def test_no_folders_import_each_other():
+    imports = [
+        (path.relative_to(PACKAGE), module_of(name).relative_to(PACKAGE))
+        for path in PACKAGE.rglob("*.py")
+        for name in imports_of(path)
+        if name.startswith("mcl_localizer.") and not name.endswith("*")
+    ]
+    assert len(imports) > 1000 and cycle_among_folders(imports) is None
+
+
+@pytest.mark.parametrize("other", ["core/b/y.py", "core/y.py", "files/y.py"])
+def test_a_cycle_between_folders_is_found(other):
+    there, back = (Path("core/a/x.py"), Path(other)), (Path(other), Path("core/a/z.py"))
+    assert cycle_among_folders([there, back]) and not cycle_among_folders([there])

@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 import yaml
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.files.parameter_files import read_sources
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.parameters import Parameters, read_settings
-from mcl_localizer.parameters.sources import read_sources
 from support.simulated import OFFICE_MAP
 from support.trial import short_drive
 

@@ -12,7 +12,7 @@ from benchmark.fleet.buildings import BUILDINGS, Building, bending, furnish, map
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.bags.records import SCAN, Record
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
 from mcl_localizer.offline.simulator.odometry import chain
 

@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmark.fleet.drives import draw
+from mcl_localizer.core.base.settings import FilterSettings, LaserSettings
 from mcl_localizer.core.filters.particle import ParticleFilter
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.field import LikelihoodField
-from mcl_localizer.core.settings import FilterSettings, LaserSettings
-from mcl_localizer.offline.replay import Replay
-from mcl_localizer.offline.trajectory import LOST_DISTANCE
+from mcl_localizer.offline.replay.replay import Replay
+from mcl_localizer.offline.replay.trajectory import LOST_DISTANCE
 from mcl_localizer.parameters import read_settings
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 
 _START_ERROR = 0.08, 0.08, 0.04
 # Gentle weights, in which a miss costs a factor of three.
@@ -80,7 +80,7 @@ def _plain(grid: Grid, start: Array, results: list[Result]) -> Iterator[Array]:
     laser, pose, updated_at = LikelihoodField(grid, _PLAIN_LASER), start, results[0].odometry
     for result in results:
         step = se2.between(updated_at, result.odometry)
-        if gaussian.size(step) > 0.2 and result.observation is not None:
+        if gaussian.step_size(step) > 0.2 and result.observation is not None:
             pose, updated_at = belief.update(_PLAIN_MOTION, step, laser, result.observation).pose, result.odometry
             step = np.zeros(3)
         yield se2.compose(pose, step)

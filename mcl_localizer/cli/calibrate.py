@@ -22,10 +22,10 @@ from mcl_localizer.errors import LocalizerError
 if TYPE_CHECKING:
     from mcl_localizer.core.maps.grid import Grid
     from mcl_localizer.offline.calibrate.steps import Outcome, Steps
-    from mcl_localizer.offline.finding_log import FindingLog
-    from mcl_localizer.offline.plan import Plan
+    from mcl_localizer.offline.plan.plan import Plan
+    from mcl_localizer.offline.replay.finding_log import FindingLog
     from mcl_localizer.pipeline.adapters.timing import Timing
-    from mcl_localizer.pipeline.findings import Finding
+    from mcl_localizer.pipeline.base.findings import Finding
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from mcl_localizer.offline.finding_log import FindingLog
-    from mcl_localizer.offline.records import LASERS
+    from mcl_localizer.offline.bags.records import LASERS
+    from mcl_localizer.offline.replay.finding_log import FindingLog
 
     with printed_findings(sys.stderr) as log, contextlib.ExitStack() as stack:
         inputs = Inputs(arguments, log)

@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         topic, replay = plan.add_brightness(), inputs.replay(plan, grid)
 
-        from mcl_localizer.offline.ceiling import CeilingSurvey, encode, paint
+        from mcl_localizer.offline.ceiling.mosaic import CeilingSurvey, encode, paint
 
         survey = CeilingSurvey(topic, replay.pipeline.frames)
         for result in log.follow(replay, survey.take_readings(stack.enter_context(inputs.records(plan)))):

@@ -20,7 +20,7 @@ from mcl_localizer.errors import LocalizerError
 
 if TYPE_CHECKING:
     from mcl_localizer.core.maps.grid import Grid
-    from mcl_localizer.offline.finding_log import FindingLog
+    from mcl_localizer.offline.replay.finding_log import FindingLog
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,9 +45,9 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
+    from mcl_localizer.core.maps.graded import GRADED, three_valued
     from mcl_localizer.files.maps import UnusableMap
-    from mcl_localizer.pipeline.findings import Finding
-    from mcl_localizer.pipeline.graded import GRADED, three_valued
+    from mcl_localizer.pipeline.base.findings import Finding
 
     try:
         grid = inputs.load_grid()
@@ -66,7 +66,7 @@ def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
 
 def _examine_bag(inputs: Inputs, grid: Grid | None, log: FindingLog) -> None:
     with inputs.open_bag() as bag:
-        from mcl_localizer.offline import check  # Late, since it loads numba.
+        from mcl_localizer.offline.check import check  # Late, since it loads numba.
 
         plan = check.plan_despite_faults(partial(inputs.plan, bag, needs_map=False), inputs.settings, log)
         if plan is None:

@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mcl_localizer.files.parameter_files import read_sources
     from mcl_localizer.parameters import read_settings
-    from mcl_localizer.parameters.sources import read_sources
 
     sources = [*map(Path, arguments.params), *arguments.param]
     parameters, notes = read_settings(read_sources(sources, arguments.namespace))
@@ -35,10 +35,10 @@ def run(arguments: argparse.Namespace) -> int:
     print("Compiling the filter. This can take minutes on a small computer.", file=sys.stderr)
     started = time.monotonic()
 
-    from mcl_localizer.core.numerics.jit import KERNELS
+    from mcl_localizer.compiling.pool import cache_problem, compile_in_parallel
+    from mcl_localizer.compiling.warmup import EVERY_MODEL, warm_up
+    from mcl_localizer.kernels.jit import KERNELS
     from mcl_localizer.offline.map_changes import warmup as changes
-    from mcl_localizer.pipeline.compile_pool import cache_problem, compile_in_parallel
-    from mcl_localizer.pipeline.warmup import EVERY_MODEL, warm_up
 
     variants = [parameters] if sources else EVERY_MODEL
     compile_in_parallel(*variants)

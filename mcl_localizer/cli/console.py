@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, TextIO
 from mcl_localizer.files.atomic import is_standard_output
 
 if TYPE_CHECKING:
-    from mcl_localizer.offline.finding_log import FindingLog
-    from mcl_localizer.offline.records import Record
+    from mcl_localizer.offline.bags.records import Record
+    from mcl_localizer.offline.replay.finding_log import FindingLog
 
 
 def printable(text: object) -> str:
@@ -25,7 +25,7 @@ def printable(text: object) -> str:
 @contextlib.contextmanager
 def printed_findings(file: TextIO) -> Iterator[FindingLog]:
     """Give a log, and print it however the block ends: what was found before a refusal may explain it."""
-    from mcl_localizer.offline.finding_log import LABELS, FindingLog
+    from mcl_localizer.offline.replay.finding_log import LABELS, FindingLog
 
     log = FindingLog()
     try:

@@ -41,16 +41,16 @@ def run(arguments: argparse.Namespace) -> int:
         raise LocalizerError(f"--seed is {arguments.seed}; give a whole number from 0 to {2**63 - 1}.")
     outputs = [arguments.output, arguments.truth, arguments.picture]
     with printed_findings(sys.stderr) as log, contextlib.ExitStack() as stack:
-        from mcl_localizer.offline import demo_files
+        from mcl_localizer.offline.demo import files
 
         folder = Path(os.path.expanduser(arguments.save)) if arguments.save else None
-        check_distinct([*outputs, *(demo_files.claim(folder) if folder else ())])
+        check_distinct([*outputs, *(files.claim(folder) if folder else ())])
         poses, truth, picture = (stack.enter_context(write_atomically(p, binary=True)) if p else None for p in outputs)
         print("Simulating a drive. The first run also compiles the filter, which takes a while.", file=sys.stderr)
 
-        from mcl_localizer.offline.demo import demo_drive, run_demo
-        from mcl_localizer.offline.demo_picture import render
-        from mcl_localizer.offline.trajectory import tum_line
+        from mcl_localizer.offline.demo.picture import render
+        from mcl_localizer.offline.demo.run import demo_drive, run_demo
+        from mcl_localizer.offline.replay.trajectory import tum_line
         from mcl_localizer.parameters import Parameters
 
         drive = demo_drive(arguments.seed, arguments.sensor)
@@ -63,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
             picture.write(render(demo))
             lines.append(f"Picture:        {arguments.picture}")
         if folder:
-            commands = demo_files.save(folder, drive, demo)
+            commands = files.save(folder, drive, demo)
             lines += [f"Saved:          {folder}. Try these on it; check will warn of the kidnapping."]
             lines += [f"  {shlex.join([*_program(), *words])}" for words in commands]
     print_summary(lines, outputs)

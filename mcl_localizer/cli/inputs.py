@@ -17,10 +17,10 @@ from mcl_localizer.errors import LocalizerError
 if TYPE_CHECKING:
     from mcl_localizer.core.maps.grid import Grid
     from mcl_localizer.offline.bags.bag import Bag
-    from mcl_localizer.offline.finding_log import FindingLog
-    from mcl_localizer.offline.plan import Plan
-    from mcl_localizer.offline.records import Record
-    from mcl_localizer.offline.replay import Replay
+    from mcl_localizer.offline.bags.records import Record
+    from mcl_localizer.offline.plan.plan import Plan
+    from mcl_localizer.offline.replay.finding_log import FindingLog
+    from mcl_localizer.offline.replay.replay import Replay
 
 
 def finite(text: str) -> float:
@@ -33,7 +33,7 @@ def finite(text: str) -> float:
 @cache
 def _announce_compiling() -> None:
     """Have it said, once, why nothing seems to happen."""
-    from mcl_localizer.core.numerics import jit
+    from mcl_localizer.kernels import jit
 
     @cache
     def say() -> None:
@@ -73,8 +73,8 @@ class Inputs:
 
     def __init__(self, arguments: argparse.Namespace, log: FindingLog) -> None:
         from mcl_localizer.files.maps import describe_map
+        from mcl_localizer.files.parameter_files import read_sources
         from mcl_localizer.parameters import read_settings
-        from mcl_localizer.parameters.sources import read_sources
 
         self._arguments, self._log = arguments, log
         sources = [*map(Path, arguments.params), *arguments.param]
@@ -114,7 +114,7 @@ class Inputs:
 
     def _namespace(self, bag: Bag) -> str:
         """Return the robot's namespace: as given, or else the parameter files', if the bag has scans in it."""
-        from mcl_localizer.offline.records import LASERS
+        from mcl_localizer.offline.bags.records import LASERS
 
         if self._arguments.namespace is not None:
             return str(self._arguments.namespace)
@@ -125,7 +125,7 @@ class Inputs:
 
     def plan(self, bag: Bag, settings: Mapping[str, object] | None = None, needs_map: bool = True) -> Plan:
         """Choose topics and frames, and note the choices. Without `needs_map`, a bag that has no map will do."""
-        from mcl_localizer.offline.plan import Plan
+        from mcl_localizer.offline.plan.plan import Plan
 
         arguments = self._arguments
         plan = Plan(
@@ -144,7 +144,7 @@ class Inputs:
 
     def replay(self, plan: Plan, grid: Grid | None) -> Replay:
         """Return the localizer, ready for the plan's records."""
-        from mcl_localizer.offline.replay import Replay  # Last, since it loads numba.
+        from mcl_localizer.offline.replay.replay import Replay  # Last, since it loads numba.
 
         _announce_compiling()
         return Replay(plan.parameters, grid, self._arguments.initial_pose)

@@ -59,6 +59,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _PIPE_CLOSED
 
 
+def node_main() -> int:
+    """Be the ROS executable, which is `mcl_localizer node` under one name."""
+    sys.argv.insert(1, "node")
+    return main()
+
+
 def _version() -> str:
     """Return the version in package.xml: as it is in a source tree, or else as it was installed."""
     from importlib.metadata import version

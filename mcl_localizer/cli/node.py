@@ -10,19 +10,11 @@ from __future__ import annotations
 
 import importlib.util
 import signal
-import sys
 from collections.abc import Sequence
 
-from mcl_localizer.cli.main import main as run_command
 from mcl_localizer.errors import LocalizerError
 
 _NEEDED = ("rclpy", "diagnostic_msgs", "geometry_msgs", "nav_msgs", "sensor_msgs", "std_srvs", "tf2_msgs")
-
-
-def main() -> int:
-    """Be the ROS executable, which is `mcl_localizer node` under one name."""
-    sys.argv.insert(1, "node")
-    return run_command()
 
 
 def run(words: Sequence[str]) -> int:

@@ -25,7 +25,7 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import check_distinct, write_atomically
 
 if TYPE_CHECKING:
-    from mcl_localizer.offline.records import Record
+    from mcl_localizer.offline.bags.records import Record
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     with printed_findings(sys.stderr) as log, contextlib.ExitStack() as stack:
-        from mcl_localizer.offline.trajectory import read_tum
+        from mcl_localizer.offline.replay.trajectory import read_tum
 
         new_map = map_files("--updated-map", arguments.updated_map) if arguments.updated_map else ()
         if arguments.output_bag and not arguments.output_bag.endswith(".mcap"):
@@ -58,8 +58,8 @@ def run(arguments: argparse.Namespace) -> int:
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         replay, records = inputs.replay(plan, grid), stack.enter_context(inputs.records(plan))
 
-        from mcl_localizer.offline.check import feasible  # Late, since these load numba.
-        from mcl_localizer.offline.outputs import Outputs, Wanted
+        from mcl_localizer.offline.check.check import feasible  # Late, since these load numba.
+        from mcl_localizer.offline.export.outputs import Outputs, Wanted
 
         wanted = Wanted(poses, status, reference, bool(page), bool(new_map), write)
         outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic)

@@ -6,8 +6,9 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from mcl_localizer.core import events
-from mcl_localizer.core.events import Finding, Report
+from mcl_localizer.core.base import events
+from mcl_localizer.core.base.events import Finding, Report
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
@@ -15,15 +16,14 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
-from mcl_localizer.core.odometry.wheels import Wheels
-from mcl_localizer.core.posterior.decision import Decision, Phase
-from mcl_localizer.core.posterior.hypotheses import Hypotheses
-from mcl_localizer.core.posterior.search import Search
-from mcl_localizer.core.posterior.spreading import Spreading
-from mcl_localizer.core.posterior.views import View, Views
-from mcl_localizer.core.reading import SAME_PLACE, Motion, Reading
-from mcl_localizer.core.state import State
-from mcl_localizer.core.tracking.filtering import Filtering
+from mcl_localizer.core.odometry.wheels import WheelOdometry
+from mcl_localizer.core.posterior.keyframes import Keyframe, KeyframeSelector
+from mcl_localizer.core.posterior.place_posterior import PlacePosterior
+from mcl_localizer.core.posterior.reinitializer import GlobalReinitializer
+from mcl_localizer.core.posterior.search_scheduler import SearchScheduler
+from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
+from mcl_localizer.core.sensors.reading import SAME_PLACE, Motion, Reading
+from mcl_localizer.core.tracking.filter_scheduler import FilterScheduler
 from mcl_localizer.core.tracking.tracker import Tracker
 
 # How far off a given pose and a click may be beyond their own covariance.
@@ -43,11 +43,11 @@ class Localizer:
         search: bool = True,
     ) -> None:
         self._report, self._may_search = report, search
-        self._wheels = Wheels(motion, report)
-        self._odometry, self._filter = DeadReckoning(self._wheels, report), Filtering(belief)
+        self._wheels = WheelOdometry(motion, report)
+        self._odometry, self._filter = DeadReckoning(self._wheels, report), FilterScheduler(belief)
         self._tracker = Tracker(self._filter)
-        self._views, self._hypotheses, self._decision = Views(), Hypotheses(), Decision(report)
-        self._search, self._spreading = Search(rng, executor), Spreading(rng if search else None)
+        self._views, self._hypotheses, self._decision = KeyframeSelector(), PlacePosterior(), StateMachine(report)
+        self._search, self._spreading = SearchScheduler(rng, executor), GlobalReinitializer(rng if search else None)
 
     def update(self, reading: Reading) -> bool:
         """Take in an observation and the step to it. Say whether that updated the filter or moved it."""
@@ -109,14 +109,14 @@ class Localizer:
         self._hypotheses.follow(motion.end, old)
         self._follow(new := self._hypotheses.promote(leader))
         tracker.look(reading, motion)
-        if self._decision.in_use and old is not None and gaussian.gap(old.pose, new.pose) > SAME_PLACE:
+        if self._decision.in_use and old is not None and gaussian.pose_distance(old.pose, new.pose) > SAME_PLACE:
             self._report(events.jump(old.pose, new.pose, f"the fit there is {tracker.fit:.2f} against {old_fit:.2f}"))
 
     def _follow(self, place: Estimate) -> None:
         self._filter.gather([place])
         self._tracker.start(place)
 
-    def _show(self, view: View) -> None:
+    def _show(self, view: Keyframe) -> None:
         """Let the particles show every place that is still in the race, and say where the map is of no use."""
         if not self._decision.in_use and len(self._hypotheses.places) > 1:
             self._filter.gather(self._hypotheses.estimates())

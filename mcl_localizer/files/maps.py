@@ -15,13 +15,13 @@ import numpy as np
 import yaml
 from PIL import Image
 
+from mcl_localizer.core.maps.graded import three_valued
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
 from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.files.yaml_reader import clear, merge, read_yaml, scalar
-from mcl_localizer.pipeline.graded import three_valued
 
 _MODES = ("trinary", "scale", "raw")
 _USUAL = {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters import particle
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks
 from mcl_localizer.library.guards import GuardedMotion, GuardedSensor

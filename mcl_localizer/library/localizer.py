@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core import events
+from mcl_localizer.compiling.warmup import warm_up
+from mcl_localizer.core.base import events
+from mcl_localizer.core.maps.graded import GRADED, three_valued
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
@@ -20,12 +22,10 @@ from mcl_localizer.library.maps import laser_grid
 from mcl_localizer.library.scan import as_the_node_reads, checked_scan
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
-from mcl_localizer.pipeline import models
-from mcl_localizer.pipeline.estimator import Estimator
-from mcl_localizer.pipeline.findings import EMPTY_SCAN, Finding, Throttle
-from mcl_localizer.pipeline.graded import GRADED, three_valued
-from mcl_localizer.pipeline.starts import Start, is_far_off
-from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.pipeline.base.findings import EMPTY_SCAN, Finding, Throttle
+from mcl_localizer.pipeline.estimation import models
+from mcl_localizer.pipeline.estimation.estimator import Estimator
+from mcl_localizer.pipeline.estimation.initial_pose import Start, is_far_off
 
 _warm_up = lru_cache(maxsize=8)(warm_up)
 _LATEST = 1e11  # Seconds. An epoch stamp in any smaller unit is more.

@@ -11,12 +11,12 @@ import numpy as np
 
 from mcl_localizer.core.maps import distance
 from mcl_localizer.core.maps import grid as core
+from mcl_localizer.core.maps.graded import three_valued
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files import maps
 from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.library import checks, slips
-from mcl_localizer.pipeline.graded import three_valued
 
 _MOST_SAMPLES = 10**8
 

@@ -12,8 +12,8 @@ from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser import scan as core
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks, slips
+from mcl_localizer.messages import rigid
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import rigid
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter, range_limits
 
 _FARTHEST = 1e6  # Metres. Some drivers give infinity as their limit, or the largest float as a reading.

@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from mcl_localizer.core import settings as core_settings
+from mcl_localizer.core.base import settings as core_settings
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors import base

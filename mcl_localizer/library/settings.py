@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from mcl_localizer.core import settings as core
+from mcl_localizer.core.base import settings as core
 from mcl_localizer.errors import LocalizerError
 
 

@@ -1,8 +1,8 @@
 """The parameters, from what a user wrote to checked values. The node and replay both go this way.
 
-1. `sources` merges parameter files and `name:=value` arguments into settings: a plain dict of what the user gave.
+1. `files.parameter_files` merges parameter files and `name:=value` arguments into settings: a plain dict.
 2. `values` converts and checks the settings, and notes those that are unknown or have no effect.
-3. `definitions` holds the result, `Parameters`. Each field there, or in `core.settings`, defines one parameter.
+3. `definitions` holds the result, `Parameters`. Each field there, or in `core.base.settings`, defines one parameter.
 
 To add a parameter, add a field and run `make docs`.
 """

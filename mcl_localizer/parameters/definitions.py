@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mcl_localizer.core.maps.grid import MAX_COORDINATE
-from mcl_localizer.core.settings import (
+from mcl_localizer.core.base.settings import (
     CeilingSettings,
     FilterSettings,
     LandmarkSettings,
@@ -15,6 +14,7 @@ from mcl_localizer.core.settings import (
     Spec,
     setting,
 )
+from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.errors import LocalizerError
 
 _ALPHA = (0, 1e3)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from mcl_localizer.core.settings import Spec
+from mcl_localizer.core.base.settings import Spec
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters.definitions import SPECS, Parameters
 

@@ -13,18 +13,18 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages import conversions
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import messages
-from mcl_localizer.pipeline.estimator import Estimator
-from mcl_localizer.pipeline.examiner.examiner import Examiner
-from mcl_localizer.pipeline.findings import Finding, Report, Throttle, suited
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.intake import Intake
-from mcl_localizer.pipeline.maps import MapKeeper
-from mcl_localizer.pipeline.results import Result
-from mcl_localizer.pipeline.safety import FRESH_SECONDS
-from mcl_localizer.pipeline.starts import Start
-from mcl_localizer.pipeline.tags import Tags
+from mcl_localizer.pipeline.adapters.tags import Tags
+from mcl_localizer.pipeline.base.findings import Finding, Report, Throttle, suited
+from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.diagnostics.examiner import Examiner
+from mcl_localizer.pipeline.dispatcher import ObservationDispatcher
+from mcl_localizer.pipeline.estimation.estimator import Estimator
+from mcl_localizer.pipeline.estimation.initial_pose import Start
+from mcl_localizer.pipeline.estimation.maps import MapKeeper
+from mcl_localizer.pipeline.estimation.safety import FRESH_SECONDS
+from mcl_localizer.pipeline.tf.frames import Frames
 
 __all__ = ["Pipeline", "Result"]
 
@@ -41,7 +41,7 @@ class Pipeline:
         self._estimator = Estimator(parameters, self._report, executor)
         self.frames = Frames(parameters, self._report)
         self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)
-        self._intake = Intake(self.frames, self.maps, self._estimator, self.examiner, self._report)
+        self._intake = ObservationDispatcher(self.frames, self.maps, self._estimator, self.examiner, self._report)
         self.statistics, self.safety = self._intake.statistics, self._intake.safety
         self._tags: Tags | None = None
 
@@ -81,8 +81,8 @@ class Pipeline:
         self.frames.add_transforms(message, static)
         self.examiner.add_transforms(message, static)
         for link in () if static else message.transforms:
-            if messages.frame_name(link.header.frame_id) == self.parameters.odom_frame_id:
-                self.safety.tf_stamp = messages.stamp_of(link)
+            if conversions.frame_name(link.header.frame_id) == self.parameters.odom_frame_id:
+                self.safety.tf_stamp = conversions.stamp_of(link)
 
     def add_odometry(self, message: Any) -> None:
         self.frames.add_odometry(message)
@@ -102,11 +102,11 @@ class Pipeline:
     def add_initial_pose(self, message: Any) -> bool:
         """Take a PoseWithCovarianceStamped. Say whether it was accepted."""
         try:
-            estimate = messages.estimate_of(message, self.parameters.global_frame_id)
+            estimate = conversions.estimate_of(message, self.parameters.global_frame_id)
         except LocalizerError as error:
             self._report(Finding("initial_pose", f"Refused an initial pose: {error}."))
             return False
-        start = Start(estimate, messages.stamp_of(message), self.parameters.initial_pose_mode)
+        start = Start(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
         if self._estimator.offer_start(start):
             self._intake.note_pose()
         return True

@@ -36,7 +36,10 @@ class CommandLine:
 
     def read_settings(self, warn: Callable[[str], None]) -> dict[str, object]:
         """Return what the files and assignments set for this node."""
-        from mcl_localizer.parameters.sources import NODE_NAME, read_sources  # Late, since it loads numpy.
+        from mcl_localizer.files.parameter_files import (
+            NODE_NAME,  # Late, since it loads numpy.
+            read_sources,
+        )
 
         name = self._remapped("node|name", NODE_NAME, NODE_NAME)
         namespace = self._remapped("ns", name, "/")

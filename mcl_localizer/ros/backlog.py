@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from mcl_localizer.pipeline.cdr import frame_of
+from mcl_localizer.messages.cdr import frame_of
 
 _ALLOWED_SECONDS = 0.05  # of work on old observations before the newest gets its turn
 _SMOOTHING = 0.2

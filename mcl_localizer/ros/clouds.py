@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from importlib import import_module
 from typing import Any
 
-from mcl_localizer.pipeline import livox
-from mcl_localizer.pipeline.clouds import LARGE, LOSS_CURE
+from mcl_localizer.messages import livox
+from mcl_localizer.messages.clouds import LARGE, LOSS_CURE
 
 _SILENT = 0.5  # Seconds.
 

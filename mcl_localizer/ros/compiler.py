@@ -26,7 +26,7 @@ def load_kernels(parameters: Parameters, stopping: threading.Event, log: Log) ->
 
 def _load(parameters: Parameters, log: Log, done: Future[None]) -> None:
     try:
-        from mcl_localizer.pipeline.compile_pool import cache_problem, load_only
+        from mcl_localizer.compiling.pool import cache_problem, load_only
 
         load_only(parameters, lambda: log.info(_COMPILING))
         if (problem := cache_problem()) and log.due(problem):

@@ -9,7 +9,7 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import LaserScan, PointCloud2
 from tf2_msgs.msg import TFMessage
 
-from mcl_localizer.pipeline import cdr, livox
+from mcl_localizer.messages import cdr, livox
 from mcl_localizer.ros.clouds import type_name
 
 _READERS = {TFMessage: cdr.transforms, Odometry: cdr.odometry, LaserScan: cdr.scan, PointCloud2: cdr.cloud}

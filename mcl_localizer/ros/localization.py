@@ -15,8 +15,8 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.features import load_feature_maps
 from mcl_localizer.files.maps import describe_map, usable_map
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.messages import stamp_of
 from mcl_localizer.pipeline.pipeline import Pipeline
 from mcl_localizer.ros import odometry
 from mcl_localizer.ros.backlog import Backlog

@@ -7,7 +7,7 @@ import time
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from mcl_localizer.pipeline.findings import Finding
+    from mcl_localizer.pipeline.base.findings import Finding
 
 _REPEAT_SECONDS = 30.0
 

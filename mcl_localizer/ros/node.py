@@ -19,8 +19,8 @@ from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rosgraph_msgs.msg import Clock
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.parameter_files import NODE_NAME
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.parameters.sources import NODE_NAME
 from mcl_localizer.ros.clock import NodeClock
 from mcl_localizer.ros.compiler import load_kernels
 from mcl_localizer.ros.log import Log

@@ -9,12 +9,12 @@ from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import frame_name, stamp_of
-from mcl_localizer.pipeline.results import Result
-from mcl_localizer.pipeline.safety import FRESH_SECONDS
-from mcl_localizer.pipeline.velocity import Velocity
+from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.estimation.safety import FRESH_SECONDS
+from mcl_localizer.pipeline.tf.velocity import Velocity
 from mcl_localizer.ros import encode
 from mcl_localizer.ros.log import Log
 

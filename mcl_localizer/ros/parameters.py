@@ -11,7 +11,7 @@ from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from mcl_localizer.core.settings import Spec
+from mcl_localizer.core.base.settings import Spec
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
 from mcl_localizer.parameters.values import coerce, spelt_out

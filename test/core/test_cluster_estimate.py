@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcl_localizer.core.filters.clusters import summarize
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import between, compose, separation, wrap
+from mcl_localizer.core.particles.clusters import summarize
 
 
 def blob(centre, count, seed=0):

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mcl_localizer.core.filters.clusters import moments
+from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters.markov import blur, priors
 from mcl_localizer.core.filters.markov import cells as pyramid
 from mcl_localizer.core.filters.markov.cells import HEADINGS, TOP, Cells, Lattice
@@ -17,8 +17,8 @@ from mcl_localizer.core.motion.differential import DifferentialMotion
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic, predict
+from mcl_localizer.core.particles.clusters import moments
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.errors import LocalizerError
 
 CELL, COLUMNS, ROWS = 0.25, 16, 12

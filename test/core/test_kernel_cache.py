@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 HELPER = """
-from mcl_localizer.core.numerics.jit import inline
+from mcl_localizer.kernels.jit import inline
 FACTOR = 2.0
 @inline
 def scale(x):
@@ -18,7 +18,7 @@ MAIN = """
 import resource, sys
 from helper import scale
 from constants import OFFSET
-from mcl_localizer.core.numerics import jit
+from mcl_localizer.kernels import jit
 @jit.kernel
 def line(x):
     return scale(x) + OFFSET

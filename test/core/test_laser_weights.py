@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
+from mcl_localizer.core.base.settings import LaserSettings
 from mcl_localizer.core.maps.distance import DistanceMap
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
+from mcl_localizer.core.maps.rays import expected_ranges
 from mcl_localizer.core.numerics.se2 import compose, transform
-from mcl_localizer.core.sensors.laser.beam import BeamModel, expected_ranges
+from mcl_localizer.core.sensors.laser.beam import BeamModel
 from mcl_localizer.core.sensors.laser.field import ClassicField, LikelihoodField
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
-from mcl_localizer.core.settings import LaserSettings
 
 POSE = np.array([[1.05, 2.05, 0.0]])
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters.particle import ParticleFilter
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.settings import FilterSettings
 
 EXACT, NOISY, STILL = MatrixMotion([0] * 9), MatrixMotion([0.04, 0, 0, 0, 0, 0, 0, 0, 0]), (0.0, 0.0, 0.0)
 

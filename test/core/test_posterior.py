@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
-from mcl_localizer.core.posterior.decision import Decision, Phase
-from mcl_localizer.core.posterior.hypotheses import Hypotheses
-from mcl_localizer.core.posterior.places import FIRST_GUESS, Past, Places, trace_back
-from mcl_localizer.core.posterior.search import Need, Search
-from mcl_localizer.core.posterior.verdict import Rival, Verdict
-from mcl_localizer.core.posterior.views import View, Views
-from mcl_localizer.core.reading import STILL, Motion, Reading
+from mcl_localizer.core.posterior.hypotheses import FIRST_GUESS, KeyframeRecord, PoseHypotheses, trace_back
+from mcl_localizer.core.posterior.keyframes import Keyframe, KeyframeSelector
+from mcl_localizer.core.posterior.place_posterior import PlacePosterior
+from mcl_localizer.core.posterior.search_scheduler import Need, SearchScheduler
+from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
+from mcl_localizer.core.posterior.summary import PosteriorSummary, Rival
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.sensors.reading import STILL, Motion, Reading
 
 ORIGIN, TWIN = np.zeros(3), np.array([9.0, 0.0, 0.0])
 HERE = Estimate(ORIGIN, isotropic(0.02, 0.01))
@@ -49,7 +49,7 @@ def wall(first, last):
 
 
 def test_a_parked_robot_gains_evidence_only_from_surface_that_comes_into_view():
-    views, sensor = Views(), TwoPlaces(1, 1)
+    views, sensor = KeyframeSelector(), TwoPlaces(1, 1)
 
     def evidence(scan):
         view = views.take(Reading(ORIGIN, sensor, scan), PARKED)
@@ -62,11 +62,11 @@ def test_a_parked_robot_gains_evidence_only_from_surface_that_comes_into_view():
 
 
 def weighed(sensor, carried=1e-12, views=3, need=Need.LOOK, seconds=0.1):
-    hypotheses, search = Hypotheses(), Search(np.random.default_rng(0), None)
+    hypotheses, search = PlacePosterior(), SearchScheduler(np.random.default_rng(0), None)
     hypotheses.set_area(100.0)
     hypotheses.start(ORIGIN, HERE, isotropic(0.1, 0.1))
     for number in range(views):
-        view = View(sensor, None, ORIGIN, 2.0 * number, STILL.noise, 15.0, carried if number == 1 else 1e-12, True)
+        view = Keyframe(sensor, None, ORIGIN, 2.0 * number, STILL.noise, 15.0, carried if number == 1 else 1e-12, True)
         hypotheses.weigh(view, HERE, HERE)
         search.update(Reading(ORIGIN, sensor, wall(0, 4), seconds=seconds), ORIGIN, hypotheses, need)
     return hypotheses.verdict
@@ -88,12 +88,12 @@ def test_searches_keep_to_their_budget_however_poor_the_fit(need):
     assert 1 <= sensor.searches <= 4 + 60 / 12
 
 
-SURE = Verdict(1, 0.999, 0.999, 1.0, None, False)
-BEATEN = Verdict(2, 0.001, 0.001, 1.0, Rival(1, TWIN, 9.0), True)
+SURE = PosteriorSummary(1, 0.999, 0.999, 1.0, None, False)
+BEATEN = PosteriorSummary(2, 0.001, 0.001, 1.0, Rival(1, TWIN, 9.0), True)
 
 
 def judged(phase, verdict, doubt=0.0, complete=True, place=HERE):
-    (decision := Decision(lambda finding: None)).restart(phase)
+    (decision := StateMachine(lambda finding: None)).restart(phase)
     decision.judge(verdict, place, doubt, 1.0, complete, waiting=False)
     return decision
 
@@ -120,7 +120,7 @@ def test_a_pose_in_use_says_lost_first_and_moves_only_after_a_search():
 
 
 def test_without_recovery_a_better_place_is_only_reported():
-    decision = Decision((findings := []).append)
+    decision = StateMachine((findings := []).append)
     decision.restart(Phase.BELIEVED)
     decision.recover = False
     assert decision.next_leader(BEATEN, True, HERE) is None and findings[-1].code == "better_place"
@@ -134,6 +134,10 @@ def test_a_place_that_slides_onto_another_does_not_keep_that_ones_score_for_itse
         def agreement(self, poses, covariances, observation):
             return np.zeros_like(poses), covariances, np.ones(len(poses))
 
-    past = Past(View(Slides(), None, ORIGIN, 0.0, np.zeros((3, 3)), 30.0, 0.0, True), 0.0, None, FIRST_GUESS)
-    found = trace_back(Places.of(ORIGIN, np.array([(0, 0, 0), (0.6, 0, 0)])), Reading(None, Slides(), None), [past])
+    past = KeyframeRecord(
+        Keyframe(Slides(), None, ORIGIN, 0.0, np.zeros((3, 3)), 30.0, 0.0, True), 0.0, None, FIRST_GUESS
+    )
+    found = trace_back(
+        PoseHypotheses.of(ORIGIN, np.array([(0, 0, 0), (0.6, 0, 0)])), Reading(None, Slides(), None), [past]
+    )
     assert len(found.distinct()) == 1

@@ -4,8 +4,8 @@ import platform
 
 import pytest
 
-from mcl_localizer.core.numerics.processor import check_processor
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.kernels.processor import check_processor
 
 ON_ARM = platform.machine() in ("aarch64", "arm64")
 OURS, FOREIGN = ("cortex-a72", "haswell") if ON_ARM else ("haswell", "cortex-a72")

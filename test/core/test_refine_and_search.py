@@ -11,9 +11,9 @@ from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics.gaussian import isotropic
 from mcl_localizer.core.numerics.se2 import compose, separation
-from mcl_localizer.core.reading import Reading
 from mcl_localizer.core.sensors.laser.field import LikelihoodField
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.sensors.reading import Reading
 
 ORIGIN = (500_000.0, 4_000_000.0, 0.7)  # as on a map in UTM coordinates
 TRUTH = compose(ORIGIN, (3.0, 2.0, 0.4))
@@ -96,5 +96,5 @@ def test_the_core_alone_finds_and_follows_a_robot():
 
 def test_a_better_fit_is_found_beside_a_pose_that_has_slid_and_none_beside_a_right_one():
     model, scan = LikelihoodField(room()), scan_from(room(), TRUTH)
-    assert separation(model.beside(TRUTH + (0.45, -0.4, 0.0), scan).pose, TRUTH)[0] < 0.05
-    assert model.beside(TRUTH, scan) is None
+    assert separation(model.local_search(TRUTH + (0.45, -0.4, 0.0), scan).pose, TRUTH)[0] < 0.05
+    assert model.local_search(TRUTH, scan) is None

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from mcl_localizer.core.filters.resampling import effective_size, kld_size, low_variance, reweigh, roulette
+from mcl_localizer.core.particles.resampling import effective_size, kld_size, low_variance, reweigh, roulette
 
 seeds = st.integers(0, 2**32)
 weight_sets = (

@@ -9,8 +9,8 @@ from hypothesis.extra.numpy import arrays
 
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
-from mcl_localizer.core.reading import Step
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.core.sensors.reading import Step
 
 ANGLES = np.linspace(-math.pi, math.pi, 360, endpoint=False)
 NOISE = gaussian.isotropic(0.05, 0.03)
@@ -72,7 +72,11 @@ def test_any_ranges_give_finite_surfels_and_a_finite_step(ranges):
 @given(poses(1.5), poses(0.15, 0.1), poses(0.05, 0.03))
 def test_a_room_gives_the_step_whatever_the_guess(start, step, error):
     found, covariance, carried = matched(scan_in_box(start), scan_in_box(se2.compose(start, step)), step + error)
-    assert gaussian.gap(found, step) < 0.01 and gaussian.widest(covariance) < 0.04**2 and carried < 1e-3
+    assert (
+        gaussian.pose_distance(found, step) < 0.01
+        and gaussian.max_position_variance(covariance) < 0.04**2
+        and carried < 1e-3
+    )
 
 
 @settings(max_examples=20)
@@ -96,5 +100,5 @@ def test_prediction_follows_the_jacobians(pose, covariance, step, noise):
 
     by_pose, by_step = jacobian(lambda d: se2.compose(pose + d, step)), jacobian(lambda d: se2.compose(pose, step + d))
     moved, grown = gaussian.predict(pose, covariance, step, noise)
-    assert gaussian.gap(moved, se2.compose(pose, step)) < 1e-9
+    assert gaussian.pose_distance(moved, se2.compose(pose, step)) < 1e-9
     assert np.allclose(grown, by_pose @ covariance @ by_pose.T + by_step @ noise @ by_step.T, atol=1e-5)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mcl_localizer.core.base.settings import LandmarkSettings
 from mcl_localizer.core.maps.features import Ceiling
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.numerics import se2
@@ -14,7 +15,6 @@ from mcl_localizer.core.numerics.gaussian import isotropic
 from mcl_localizer.core.sensors.ceiling import CeilingModel, Trail
 from mcl_localizer.core.sensors.landmarks import LandmarkModel, Sightings
 from mcl_localizer.core.sensors.sonar import Echo, SonarModel
-from mcl_localizer.core.settings import LandmarkSettings
 
 PLACES = np.array([(4.0, 1.0), (-3.0, 5.0), (0.5, -6.0)])
 POSES = st.tuples(st.floats(-1.5, 1.5), st.floats(-1.5, 1.5), st.floats(-3.1, 3.1)).map(np.array)

@@ -13,13 +13,13 @@ from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
-from mcl_localizer.core.odometry.wheels import Wheels
-from mcl_localizer.core.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.odometry.wheels import WheelOdometry
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.silence import Silence
-from mcl_localizer.core.tracking.filtering import Filtering
+from mcl_localizer.core.sensors.null import NullSensorModel
+from mcl_localizer.core.sensors.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.tracking.filter_scheduler import FilterScheduler
 from mcl_localizer.core.tracking.fit import Fit
-from mcl_localizer.core.tracking.referee import Referee
+from mcl_localizer.core.tracking.track_selector import TrackSelector
 from mcl_localizer.core.tracking.tracker import Tracker
 
 MODEL, AHEAD, PINNED = MatrixMotion(np.full(9, 0.005)), np.array([0.1, 0.0, 0.0]), isotropic(0.01, 0.003)
@@ -40,7 +40,7 @@ class Verdicts(SensorModel):
 
 def taught(error, steps=300, model=MODEL, covariance=PINNED, wheels=None, findings=None):
     """Wheels that report steps of 0.1 m, where the map shows `error(number)` more."""
-    wheels, pose = wheels or Wheels(model, ([] if findings is None else findings).append), np.zeros(3)
+    wheels, pose = wheels or WheelOdometry(model, ([] if findings is None else findings).append), np.zeros(3)
     for number in range(steps):
         pose = gaussian.compose(pose, AHEAD + error(number))
         wheels.learn(Reading(AHEAD, Verdicts(), 0.0), wheels.step(AHEAD), Estimate(pose, covariance))
@@ -58,7 +58,7 @@ def test_nothing_is_learnt_from_a_pose_that_the_map_has_not_pinned():
     assert (wheels.step(AHEAD).move == AHEAD).all()
 
 
-@pytest.mark.parametrize("forget", [Wheels.reset, lambda wheels: wheels.configure(MODEL, learning=False)])
+@pytest.mark.parametrize("forget", [WheelOdometry.reset, lambda wheels: wheels.configure(MODEL, learning=False)])
 def test_without_what_was_learnt_the_alphas_are_the_noise(forget):
     forget(wheels := taught(lambda _: (0.005, 0, 0.002)))
     assert (wheels.step(AHEAD).move == AHEAD).all()
@@ -87,10 +87,10 @@ def test_a_map_that_pins_the_pose_loosely_does_not_make_good_wheels_seem_bad():
 @pytest.mark.parametrize("rate", [5, 40])
 @pytest.mark.parametrize(("speed", "parked"), [(0.0, True), (0.06, False)])
 def test_parked_means_the_same_at_any_rate_and_jitter_is_no_motion(rate, speed, parked):
-    odometry = DeadReckoning(Wheels(MODEL, print), print)
+    odometry = DeadReckoning(WheelOdometry(MODEL, print), print)
     for number in range(4 * rate):
         step = np.array([speed / rate + 0.005 * (-1) ** number, 0, 0])
-        moved = odometry.step(Reading(step, Silence(), None, seconds=1 / rate), False, False)
+        moved = odometry.step(Reading(step, NullSensorModel(), None, seconds=1 / rate), False, False)
         assert moved.parked == parked or number < 2 * rate
 
 
@@ -112,7 +112,7 @@ def motion(wheels, scans):
 
 def driven(wheels, scans, verdict, steps=10, match_scans=True):
     """A tracker and its filter, after steps of so many metres by each odometry."""
-    filtering, start = Filtering(ParticleFilter(np.random.default_rng(0))), Estimate(np.zeros(3), PINNED)
+    filtering, start = FilterScheduler(ParticleFilter(np.random.default_rng(0))), Estimate(np.zeros(3), PINNED)
     filtering.gather([start])
     (tracker := Tracker(filtering)).start(start)
     tracker.match_scans = match_scans
@@ -152,7 +152,7 @@ def test_without_the_second_track_the_scans_step_is_never_taken():
 
 @pytest.mark.parametrize(("wheels", "scans", "decided"), [(0.1, 0.0, False), (0.1, 0.2, True)])
 def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
-    referee, moved, verdicts = Referee(), motion(wheels, scans), []
+    referee, moved, verdicts = TrackSelector(), motion(wheels, scans), []
     for _ in range(100):
         referee.move(moved)
         tracks = Estimate(np.zeros(3), PINNED), Estimate(10 * AHEAD, PINNED)
@@ -167,7 +167,7 @@ def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the
 
 @pytest.mark.parametrize(("wheels", "steps", "turn"), [(0.08, (-0.08, 0, 0, 0), 0.0), (0.005, [-0.005] * 4, 0.1)])
 def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_wheels_have_no_sign(wheels, steps, turn):
-    referee = Referee()
+    referee = TrackSelector()
     for scans in steps:
         moved = motion(wheels, scans)
         moved.wheels.move[2] = moved.scans.move[2] = turn
@@ -178,7 +178,7 @@ def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_wheels_have_no_s
 
 @pytest.mark.parametrize(("metres", "trust", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])
 def test_a_weak_scan_does_not_replace_a_cloud_that_reaches_the_winner(metres, trust, restarts):
-    filtering = Filtering(ParticleFilter(np.random.default_rng(0)))
+    filtering = FilterScheduler(ParticleFilter(np.random.default_rng(0)))
     filtering.gather([Estimate(np.zeros(3), isotropic(0.25, 0.05))])
     filtering.cover(Estimate(10 * metres * AHEAD, PINNED), trust)
     assert filtering.pose[0] == pytest.approx(metres * restarts)

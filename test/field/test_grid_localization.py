@@ -85,7 +85,8 @@ def test_a_live_change_of_filter_is_refused_but_one_of_its_cells_is_taken():
 
 def test_users_of_particles_do_not_load_it():
     code = (
-        "import sys; from mcl_localizer import parameters; from mcl_localizer.pipeline import pipeline, warmup;"
+        "import sys; from mcl_localizer import parameters; from mcl_localizer.pipeline import pipeline;"
+        "from mcl_localizer.compiling import warmup;"
         "pipeline.Pipeline(parameters.Parameters(), print); print([name for name in sys.modules if 'markov' in name])"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"

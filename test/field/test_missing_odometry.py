@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, office_grid, parameters, short_drive, without
 

@@ -2,9 +2,9 @@
 
 import pytest
 
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Route, office
 from mcl_localizer.offline.simulator.messages import SECOND, header
-from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import office_drive
 from support.trial import Trial, edited, merged, short_drive, without
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from mcl_localizer.core.maps.graded import three_valued
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import compose, transform
 from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box, messages, office
-from mcl_localizer.pipeline.graded import three_valued
 from support.trial import Trial, drawn_grid, merged, office_cells, short_drive, short_route
 
 

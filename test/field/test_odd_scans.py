@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pytest
 
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Laser
-from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import office_drive
 from support.trial import Trial, edited, merged, short_drive, short_route
 

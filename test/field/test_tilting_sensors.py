@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import transform_of
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.messages.rotations import angles_of, quaternion_of
 from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Lidar, Route, messages
 from mcl_localizer.offline.simulator.sway import Sway
-from mcl_localizer.offline.trajectory import read_tum
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import transform_of
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.rotations import angles_of, quaternion_of
 from support.lidars import as_scan, each_cloud
 from support.simulated import OFFICE_MAP, office_drive, slalom
 from support.trial import Trial, edited, without

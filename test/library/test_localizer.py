@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from mcl_localizer import Grid, Localizer, LocalizerError, Scan, between, compose, load_map
-from mcl_localizer.offline.records import SCAN
-from mcl_localizer.offline.replay import Replay
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.bags.records import SCAN
+from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.simulator import Laser, office
 from mcl_localizer.parameters import read_settings
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 from support.simulated import OFFICE_MAP, office_drive
 
 MOUNT = (0.15, -0.05, 0.4)

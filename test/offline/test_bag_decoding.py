@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.offline.bags.decoding import decoder
+from mcl_localizer.offline.bags.records import CLOUD, Record
 from mcl_localizer.offline.bags.storage import Channel
-from mcl_localizer.offline.records import CLOUD, Record
 from mcl_localizer.offline.simulator import messages
 from support.simulated import assert_same_fields, office_drive
 

@@ -12,10 +12,10 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.bags.bag import Bag, Topic
+from mcl_localizer.offline.bags.records import SCAN
 from mcl_localizer.offline.bags.storage import zstd
-from mcl_localizer.offline.records import SCAN
-from mcl_localizer.pipeline.messages import stamp_of
 
 COUNT = 150
 ROS1, ROS2 = get_typestore(Stores.ROS1_NOETIC), get_typestore(Stores.ROS2_HUMBLE)

@@ -9,8 +9,8 @@ import numpy as np
 from benchmark import data
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.numerics.se2 import compose
+from mcl_localizer.offline.replay.trajectory import compare, read_tum
 from mcl_localizer.offline.simulator import Drift, office
-from mcl_localizer.offline.trajectory import compare, read_tum
 from support.trial import short_route
 
 MOUNT = (-0.04, 0.0, 0.0)

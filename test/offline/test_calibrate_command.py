@@ -5,15 +5,15 @@ import numpy as np
 import pytest
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.files.parameter_files import read_sources
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.calibrate import fit, proof, text
 from mcl_localizer.offline.calibrate.steps import Outcome, StepCollector, Steps
-from mcl_localizer.offline.replay import Replay
+from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
 from mcl_localizer.offline.simulator.odometry import DifferentialNoise, Drift, MatrixNoise
 from mcl_localizer.parameters import read_settings
-from mcl_localizer.parameters.sources import read_sources
-from mcl_localizer.pipeline.findings import Finding
+from mcl_localizer.pipeline.base.findings import Finding
 from support.simulated import OFFICE_MAP, office_drive, slalom
 from support.trial import drawn_grid, office_grid, parameters, short_drive
 

@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from mcl_localizer.cli.main import main
-from mcl_localizer.offline import demo, demo_files
+from mcl_localizer.offline.demo import files, run
 
 
 def test_the_demo_starts_cold_tracks_is_kidnapped_and_recovers(tmp_path, monkeypatch, capsys):
@@ -17,7 +17,7 @@ def test_the_demo_starts_cold_tracks_is_kidnapped_and_recovers(tmp_path, monkeyp
     assert main(["demo", "--seed", "3", "--output", "poses.tum", "--truth", "truth.tum"]) == 0
     poses, truth = np.loadtxt("poses.tum"), np.loadtxt("truth.tum")
     assert np.array_equal(poses[:, 0], truth[:, 0])
-    assert len(truth) == sum(record.topic == "/scan" for record in demo.demo_drive(3).records())
+    assert len(truth) == sum(record.topic == "/scan" for record in run.demo_drive(3).records())
 
     (carried,) = np.flatnonzero(np.hypot(*np.diff(truth[:, 1:3], axis=0).T) > 1) + 1
     errors = np.hypot(*(poses - truth)[:, 1:3].T)
@@ -40,7 +40,7 @@ def test_the_saved_drive_works_with_the_commands_as_printed(sensor, commands, tm
     assert [words[:3] for words in lines] == [[sys.executable, "-m", "mcl_localizer"]] * commands
     assert [main(words[3:]) for words in lines] == [0, 1, 0][:commands]
     assert re.search("Error: +(median .*? m)", printed)[1] in capsys.readouterr().out
-    assert (tmp_path / "my demo/report.html").exists() and demo_files.claim(tmp_path / "my demo")
+    assert (tmp_path / "my demo/report.html").exists() and files.claim(tmp_path / "my demo")
 
 
 @pytest.mark.parametrize("name", ["map.yaml", "bag/run_0.mcap"])
@@ -70,5 +70,5 @@ def test_the_map_is_found_in_an_installation(tmp_path, monkeypatch):
     installed = tmp_path / "share/mcl_localizer/maps/office.yaml"
     installed.parent.mkdir(parents=True)
     installed.touch()
-    monkeypatch.setattr(demo, "__file__", str(tmp_path / "lib/python3/site-packages/mcl_localizer/offline/demo.py"))
-    assert demo.find_map() == installed.resolve()
+    monkeypatch.setattr(run, "__file__", str(tmp_path / "lib/python3/site-packages/mcl_localizer/offline/demo/run.py"))
+    assert run.find_map() == installed.resolve()

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from mcl_localizer.offline.check import feasible
-from mcl_localizer.offline.finding_log import FindingLog
-from mcl_localizer.offline.records import POSES, SCAN
-from mcl_localizer.pipeline.examiner.examiner import Examiner
-from mcl_localizer.pipeline.findings import Finding, suited
+from mcl_localizer.offline.bags.records import POSES, SCAN
+from mcl_localizer.offline.check.check import feasible
+from mcl_localizer.offline.replay.finding_log import FindingLog
+from mcl_localizer.pipeline.base.findings import Finding, suited
+from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from support.trial import parameters
 
 NOISY = Finding("odometry_noise", "Run calibrate.")

@@ -12,10 +12,10 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from mcl_localizer.cli.main import main
-from mcl_localizer.offline.records import CLOUD, TRANSFORMS
+from mcl_localizer.messages import clouds, livox
+from mcl_localizer.offline.bags.records import CLOUD, TRANSFORMS
+from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Lidar, Route, messages
-from mcl_localizer.offline.trajectory import read_tum
-from mcl_localizer.pipeline import clouds, livox
 from support.lidars import livox_points
 from support.simulated import OFFICE_MAP, office_drive
 

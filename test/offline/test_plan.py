@@ -7,10 +7,10 @@ import pytest
 
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.bag import Bag
+from mcl_localizer.offline.bags.records import MAP, SCAN, TRANSFORMS, Record
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.frames import link_of
-from mcl_localizer.offline.plan import Plan
-from mcl_localizer.offline.records import MAP, SCAN, TRANSFORMS, Record
+from mcl_localizer.offline.plan.frames import link_of
+from mcl_localizer.offline.plan.plan import Plan
 from mcl_localizer.offline.simulator import messages
 
 SECOND = 10**9

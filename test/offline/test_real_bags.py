@@ -8,7 +8,7 @@ from PIL import Image, ImageOps
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.maps.grid import OCCUPIED
 from mcl_localizer.files.maps import load_map
-from mcl_localizer.offline.trajectory import read_tum
+from mcl_localizer.offline.replay.trajectory import read_tum
 
 
 @pytest.fixture

@@ -11,11 +11,11 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.files.maps import load_map
+from mcl_localizer.messages import conversions, rigid
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Laser, Route, office
-from mcl_localizer.offline.trajectory import read_tum
-from mcl_localizer.pipeline import messages, rigid
 from support.simulated import OFFICE_MAP, office_drive, with_localizer
 
 MOUNT = (0.15, 0.05, 0.3, np.pi, 0.0, 0.5)
@@ -108,9 +108,9 @@ def test_the_output_bag_places_the_scans_on_its_map(run):
         assert {each.topic: each.msgcount for each in reader.connections} == {k: len(v) for k, v in found.items()}
         assert sum(1 for _ in reader.messages()) == sum(map(len, found.values()))
         assert [each.topic for each in reader.connections if each.ext.offered_qos_profiles] == ["/map"]
-    (grid,), poses = map(messages.grid_of, found["/map"]), read_tum("poses.tum")[:, 1:]
+    (grid,), poses = map(conversions.grid_of, found["/map"]), read_tum("poses.tum")[:, 1:]
     assert grid.same_as(load_map(OFFICE_MAP)) and found["/localization_state"][-1].data == "tracking"
-    published = [messages.estimate_of(message, "map").pose for message in found["/amcl_pose"]]
+    published = [conversions.estimate_of(message, "map").pose for message in found["/amcl_pose"]]
     assert np.array(published) == pytest.approx(poses, abs=1e-5) and len(found["/scan"]) == len(poses)
     particles = [(pose.position.x, pose.position.y) for pose in found["/particlecloud"][-1].poses]
     assert np.mean(particles, axis=0) == pytest.approx(poses[-1, :2], abs=0.4)
@@ -120,7 +120,7 @@ def test_the_output_bag_places_the_scans_on_its_map(run):
     while frame != "map":
         link = links[frame]
         assert link.header.stamp == scan.header.stamp
-        step = messages.transform_of(link.transform.translation, link.transform.rotation)
+        step = conversions.transform_of(link.transform.translation, link.transform.rotation)
         frame, place = link.header.frame_id, rigid.compose(step, place)
     seen = np.flatnonzero(np.isfinite(scan.ranges))
     ends = scan.ranges[seen] * np.exp(1j * (scan.angle_min + scan.angle_increment * seen))

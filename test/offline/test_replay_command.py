@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.bags.records import SCAN
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.records import SCAN
+from mcl_localizer.offline.replay.summary import Summary
+from mcl_localizer.offline.replay.trajectory import compare, read_tum
 from mcl_localizer.offline.simulator import Laser, Route, messages, office
-from mcl_localizer.offline.summary import Summary
-from mcl_localizer.offline.trajectory import compare, read_tum
-from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import OFFICE_MAP, office_drive, write_truth
 from support.trial import edited
 

@@ -13,20 +13,20 @@ import pytest
 from PIL import Image
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.maps.grid import OCCUPIED, Grid
 from mcl_localizer.core.numerics.se2 import compose
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.state import State
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.bags.records import SCAN
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.finding_log import FindingLog
-from mcl_localizer.offline.records import SCAN
+from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.offline.report.page import render
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import Timeline
 from mcl_localizer.offline.simulator import Laser, Route, office
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
 from support.simulated import OFFICE_MAP, office_drive, with_localizer, write_truth
 from support.trial import parameters
 

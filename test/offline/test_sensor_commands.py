@@ -10,8 +10,8 @@ from mcl_localizer.cli.main import main
 from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Detector, Drift, Lamps, Laser, Route, Skyward, SonarRing, office
-from mcl_localizer.offline.trajectory import read_tum
 from support.features import write_landmarks
 from support.simulated import OFFICE_MAP, office_drive
 

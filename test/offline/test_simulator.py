@@ -8,6 +8,7 @@ import yaml
 from PIL import Image
 
 from mcl_localizer.core.numerics.se2 import between
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import (
     DifferentialNoise,
     Drift,
@@ -19,7 +20,6 @@ from mcl_localizer.offline.simulator import (
     box,
     office,
 )
-from mcl_localizer.pipeline.messages import stamp_of
 from support.simulated import OFFICE_MAP, office_drive
 
 ROOM = World(box(0, 0, 10, 6), [box(7, 2, 8, 4)])

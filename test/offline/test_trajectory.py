@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mcl_localizer.core.numerics.se2 import separation, wrap
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.trajectory import compare, compare_over_time, read_tum, seconds, tum_line
+from mcl_localizer.offline.replay.trajectory import compare, compare_over_time, read_tum, seconds, tum_line
 
 
 def test_stamps_keep_every_nanosecond():

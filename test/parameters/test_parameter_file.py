@@ -1,7 +1,7 @@
 import pytest
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.parameters.sources import read_sources
+from mcl_localizer.files.parameter_files import read_sources
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future
 import numpy as np
 import pytest
 
-from mcl_localizer.core.posterior.search import Search
+from mcl_localizer.core.posterior.search_scheduler import Search
 from mcl_localizer.offline.simulator import Drive, Route, World, disc, messages
 from support.simulated import office_drive
 from support.trial import Trial, merged, short_drive

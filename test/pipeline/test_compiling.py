@@ -9,13 +9,13 @@ from xml.etree import ElementTree
 import pytest
 
 from mcl_localizer.cli.main import main
-from mcl_localizer.core.numerics import jit
-from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.compiling.warmup import warm_up
+from mcl_localizer.kernels import jit
 from support.trial import parameters
 
 ROOT = Path(__file__).parents[2]
 COUNT = """
-from mcl_localizer.core.numerics.jit import KERNELS
+from mcl_localizer.kernels.jit import KERNELS
 def count(what):
     return sum(sum(getattr(kernel.stats, what).values()) for kernel in KERNELS)
 def used():

@@ -13,13 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcl_localizer.core.maps.grid import FREE, UNKNOWN, Grid
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.messages.rigid import IDENTITY
+from mcl_localizer.messages.rotations import yaw_of
 from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages, office
-from mcl_localizer.pipeline.examiner import mounts
-from mcl_localizer.pipeline.examiner.beams import Beams
-from mcl_localizer.pipeline.examiner.body import Body
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.rigid import IDENTITY
-from mcl_localizer.pipeline.rotations import yaw_of
+from mcl_localizer.pipeline.diagnostics import mounts
+from mcl_localizer.pipeline.diagnostics.beams import Beams
+from mcl_localizer.pipeline.diagnostics.body import Body
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, office_cells, parameters
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
+from mcl_localizer.messages.rotations import yaw_of
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.pipeline.examiner.examiner import _Laser
-from mcl_localizer.pipeline.examiner.mounts import Mount
-from mcl_localizer.pipeline.examiner.tree import Tree
-from mcl_localizer.pipeline.rotations import yaw_of
+from mcl_localizer.pipeline.diagnostics.examiner import _Laser
+from mcl_localizer.pipeline.diagnostics.mounts import Mount
+from mcl_localizer.pipeline.diagnostics.tree import Tree
 from support.trial import Trial, edited, merged, short_drive
 
 

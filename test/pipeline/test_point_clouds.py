@@ -14,15 +14,15 @@ from mcl_localizer.cli.main import main
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.sensors.laser.slicing import steady
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages import clouds, rigid
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Laser, Lidar, Route, messages, office
-from mcl_localizer.offline.trajectory import read_tum
-from mcl_localizer.pipeline import clouds, rigid
 from mcl_localizer.pipeline.adapters.base import Moment
 from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.rotations import quaternion_of
+from mcl_localizer.pipeline.tf.frames import Frames
 from support.lidars import each_cloud, registered
 from support.simulated import OFFICE_MAP, office_drive
 from support.trial import Trial, edited, parameters, without

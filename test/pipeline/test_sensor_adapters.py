@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.sonar import range_message
 from mcl_localizer.parameters import Parameters, read_settings
 from mcl_localizer.pipeline.adapters.base import Moment, adapter_for
 from mcl_localizer.pipeline.adapters.ceiling import brightness_of
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.rotations import quaternion_of
-from mcl_localizer.pipeline.tags import Tags
+from mcl_localizer.pipeline.adapters.tags import Tags
 
 
 def echo(reading, pitch=0.0, **fields):
@@ -92,7 +92,7 @@ def test_a_setting_of_a_sensor_that_is_off_is_remarked_on():
 
 def test_a_laser_user_imports_no_other_sensor():
     code = (
-        "import sys, mcl_localizer.offline.replay, mcl_localizer.pipeline.warmup;"
+        "import sys, mcl_localizer.offline.replay.replay, mcl_localizer.compiling.warmup;"
         "import mcl_localizer.pipeline.adapters.laser;"
         "print([name for name in sys.modules if name.endswith(('.sonar', '.landmarks', '.ceiling'))])"
     )

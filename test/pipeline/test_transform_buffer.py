@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
+from mcl_localizer.messages.rigid import Transform, compose, correction
+from mcl_localizer.messages.rotations import quaternion_of, yaw_of
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.rigid import Transform, compose, correction
-from mcl_localizer.pipeline.rotations import quaternion_of, yaw_of
-from mcl_localizer.pipeline.transforms import TransformBuffer, Unavailable
+from mcl_localizer.pipeline.tf.frames import Frames
+from mcl_localizer.pipeline.tf.transforms import TransformBuffer, Unavailable
 
 T0 = 1_700_000_000 * SECOND
 seeds = st.integers(0, 10_000)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from mcl_localizer.core.numerics.se2 import separation
 from mcl_localizer.offline.simulator import Route
-from mcl_localizer.pipeline.velocity import Velocity
+from mcl_localizer.pipeline.tf.velocity import Velocity
 
 speeds = st.floats(-2, 2)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mcl_localizer.cli.inputs import Inputs, add_input_arguments
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.finding_log import FindingLog
+from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.parameters import SPECS, read_settings
 from mcl_localizer.ros.arguments import CommandLine
 from mcl_localizer.ros.log import Log

@@ -8,8 +8,8 @@ from rclpy.qos import qos_profile_sensor_data
 from std_srvs.srv import Empty
 
 from mcl_localizer.files.saved_pose import load_pose
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Route, messages, office
-from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, Player, is_near, office_map, planar, to_ros
 from support.simulated import OFFICE_MAP, office_drive
 

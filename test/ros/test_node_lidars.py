@@ -12,12 +12,12 @@ import rclpy
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import PointCloud2
 
-from mcl_localizer.offline.records import CLOUD
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import stamp_of, transform_of
+from mcl_localizer.offline.bags.records import CLOUD
 from mcl_localizer.offline.simulator import Lidar, Route, office
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.offline.simulator.sway import Sway
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import stamp_of, transform_of
 from support.lidars import livox_points
 from support.ros_network import ROOT
 from support.ros_robot import AT_START, to_ros

@@ -5,8 +5,8 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid
 from rclpy.qos import QoSProfile
 
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Route, office
-from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, LATCHED, Player, is_near, office_map, planar
 from support.simulated import office_drive
 

@@ -11,9 +11,9 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import LaserScan
 
 from mcl_localizer.core.numerics.se2 import between, compose
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Laser, Route, messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
-from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_robot import AT_START, SENT, Player, is_near, office_map, planar
 from support.simulated import OFFICE_MAP, office_drive
 
@@ -21,10 +21,10 @@ from support.simulated import OFFICE_MAP, office_drive
 BARE = """
 import sys
 sys.modules["nav2_msgs"] = sys.modules["bond"] = None
-from mcl_localizer.cli.node import main
+from mcl_localizer.cli.main import node_main
 from mcl_localizer.ros import polling
 polling.DIRECT, polling._rclpy = False, None
-sys.exit(main())
+sys.exit(node_main())
 """
 
 

@@ -2,7 +2,7 @@
 
 import yaml
 
-from mcl_localizer.offline.ceiling import encode
+from mcl_localizer.offline.ceiling.mosaic import encode
 
 
 def write_landmarks(folder, landmarks):

@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from mcl_localizer.offline.records import CLOUD, SCAN
+from mcl_localizer.messages import clouds, rigid
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.messages.rotations import quaternion_of
+from mcl_localizer.offline.bags.records import CLOUD, SCAN
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.pipeline import clouds, rigid
-from mcl_localizer.pipeline.messages import stamp_of
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.rotations import quaternion_of
 
 
 def each_cloud(records, change):

@@ -26,9 +26,9 @@ from std_msgs.msg import Bool, Float32, String
 from tf2_msgs.msg import TFMessage
 
 from mcl_localizer.core.numerics.se2 import compose, wrap
+from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
-from mcl_localizer.pipeline.messages import stamp_of
 from support.ros_network import is_asleep
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)

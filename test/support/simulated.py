@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from mcl_localizer.core.numerics import se2
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import transform_of
 from mcl_localizer.offline.simulator import Drive, Route, messages, office
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import transform_of
 
 OFFICE_MAP = Path(__file__).parents[2] / "maps" / "office.yaml"
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core.filters import resampling, scattered
-from mcl_localizer.core.filters.clusters import summarize
+from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.maps.grid import FREE, Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.numerics.vector_math import columns, normals
+from mcl_localizer.core.particles import resampling, scattered
+from mcl_localizer.core.particles.clusters import summarize
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.errors import LocalizerError
 
 _DENSITY = 500  # Particles a square metre in a spread.

@@ -9,8 +9,8 @@ from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.grid import OCCUPIED, Grid
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import inline, kernel
 
 MARGIN = 10  # Cells around the map, so that a wall on its edge attracts from both sides.
 _X, _Y, YAW, _COS, _SIN, SCALE = range(6)  # A table's frame: its origin on the map, and its cells to a metre.

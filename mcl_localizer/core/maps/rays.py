@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy import float32, int32, uint32
 
-from mcl_localizer.core.maps.distance import index_of
-from mcl_localizer.core.numerics.jit import inline, kernel
+from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.numerics.vector_math import columns, sincos, wrapped
+from mcl_localizer.kernels.jit import inline, kernel
+
+_BLOCK = 256
 
 
 @inline
@@ -55,3 +58,59 @@ def cast_rays(squared: Array, rays: Array, beyond: float, lengths: Array) -> Non
             owner[kept], travelled[kept], met[kept] = owner[i], at, met[i]
             kept = uint32(kept + uint32(going))
         live = np.int64(kept)
+
+
+def expected_ranges(
+    walls: DistanceMap,
+    poses: Array,
+    origin: tuple[float, float],
+    directions: Array,
+    max_range: float,
+    enough: Array | None = None,
+) -> Array:
+    """Return [direction, pose]: metres to the first wall, or `max_range` if there is none within `enough`.
+
+    Rays are given in the robot's frame.
+    """
+    limits = np.full(len(directions), float(max_range)) if enough is None else np.minimum(enough, max_range)
+    directions, (x, y) = np.ascontiguousarray(directions, dtype=float), map(float, origin)
+    return _cast(walls.squared, walls.frame, columns(poses), x, y, directions, limits, float(max_range))
+
+
+@kernel
+def _cast(
+    squared: Array, frame: Array, poses: Array, x: float, y: float, directions: Array, limits: Array, reach: float
+) -> Array:
+    ranges = np.empty((len(directions), poses.shape[1]), float32)
+    block = np.empty((4, _BLOCK), float32)
+    ahead, left, metres = float32(x * frame[SCALE]), float32(y * frame[SCALE]), float32(1 / frame[SCALE])
+    for first in range(0, poses.shape[1], _BLOCK):
+        count = min(_BLOCK, poses.shape[1] - first)
+        place_block(frame, poses, first, count, block)
+        rays, cos, sin = np.empty((5, count), float32), block[2], block[3]
+        for beam in range(len(directions)):
+            dx, dy = float32(directions[beam, 0]), float32(directions[beam, 1])
+            for i in range(count):
+                rays[0, i] = block[0, i] + cos[i] * ahead - sin[i] * left
+                rays[1, i] = block[1, i] + sin[i] * ahead + cos[i] * left
+            for i in range(count):
+                rays[2, i], rays[3, i] = cos[i] * dx - sin[i] * dy, sin[i] * dx + cos[i] * dy
+            limit = float32(min(limits[beam] * frame[SCALE], squared.shape[0] + squared.shape[1]))
+            rays[4, :] = limit
+            lengths = ranges[beam, first : first + count]
+            cast_rays(squared, rays, 0.0, lengths)
+            for i in range(count):
+                lengths[i] = lengths[i] * metres if lengths[i] < limit else float32(reach)
+    return ranges
+
+
+@kernel
+def place_block(frame: Array, poses: Array, start: int, count: int, block: Array) -> None:
+    """Write column, row, cosine and sine of some poses. Relative to the table, float32 is precise enough."""
+    x, y, yaw = poses[0, start : start + count], poses[1, start : start + count], poses[2, start : start + count]
+    column, row, cos, sin = block[0], block[1], block[2], block[3]
+    fixed = (frame[0], frame[1], frame[2], frame[3], frame[4], frame[5])
+    for i in range(count):
+        column[i], row[i] = to_table(fixed, x[i], y[i])
+    for i in range(count):
+        sin[i], cos[i] = sincos(float32(wrapped(yaw[i] - fixed[YAW])))

@@ -8,10 +8,10 @@ import numpy as np
 from numpy import float32
 
 from mcl_localizer.core.numerics import gaussian
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.numerics.vector_math import columns, normals, sincos, wrapped
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.kernels.jit import kernel
 
 
 class MotionModel(ABC):

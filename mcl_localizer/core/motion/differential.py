@@ -9,9 +9,9 @@ from numpy import float32
 
 from mcl_localizer.core.motion.base import MotionModel, check_alphas
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.numerics.vector_math import columns, normals, sincos, wrapped
+from mcl_localizer.kernels.jit import kernel
 
 _SHORTEST = 0.01  # Metres. The direction of a shorter step is noise, and costs none.
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from mcl_localizer.core.motion.base import GaussianMotion
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
+from mcl_localizer.kernels.jit import kernel
 
 
 class KnownNoise(GaussianMotion):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mcl_localizer.core.motion.base import GaussianMotion, check_alphas
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
+from mcl_localizer.kernels.jit import kernel
 
 
 class MatrixMotion(GaussianMotion):

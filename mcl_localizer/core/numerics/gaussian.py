@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
+from mcl_localizer.kernels.jit import kernel
 
 
 class Estimate(NamedTuple):
@@ -131,7 +131,7 @@ def separation(first: Array, second: Array) -> tuple[float, float]:
 
 
 @kernel
-def gap(first: Array, second: Array) -> float:
+def pose_distance(first: Array, second: Array) -> float:
     """Return the metres or the radians between two poses, whichever is more."""
     metres, radians = separation(first, second)
     return max(metres, radians)
@@ -153,13 +153,13 @@ def mahalanobis(pose: Array, centre: Array, covariance: Array) -> float:
 
 
 @kernel
-def size(step: Array) -> float:
+def step_size(step: Array) -> float:
     """Return the metres or the radians of a step, whichever is more."""
     return max(math.sqrt(step[0] ** 2 + step[1] ** 2), abs(step[2]))
 
 
 @kernel
-def widest(covariance: Array) -> float:
+def max_position_variance(covariance: Array) -> float:
     """Return the variance of position along its widest axis."""
     xx, xy, yy = covariance[0, 0], covariance[0, 1], covariance[1, 1]
     return (xx + yy) / 2 + math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
@@ -174,7 +174,7 @@ def rotation(yaw: float) -> Array:
 
 
 @kernel
-def sandwich(outer: Array, inner: Array) -> Array:
+def transform_covariance(outer: Array, inner: Array) -> Array:
     """Return outer @ inner @ outer.T, for 3 x 3 matrices."""
     product = np.zeros((3, 3))
     for i in range(3):

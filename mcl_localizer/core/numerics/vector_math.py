@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy import float32, int32, uint32
 
-from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import inline, kernel
 
 
 @inline

@@ -12,9 +12,9 @@ import numpy as np
 from numpy import float32
 
 from mcl_localizer.core.numerics import gaussian
-from mcl_localizer.core.numerics.jit import inline, kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.surfels import CORNER, NX, NY, X, Y, detail_at
+from mcl_localizer.kernels.jit import inline, kernel, subroutine
 
 _CELL, _SIDE = 0.2, 128  # Metres, and cells. A cell has room for two surfaces that cross.
 # The map's columns go on from a surfel's X, Y, NX and NY. The last two are where it was in the robot's frame.
@@ -202,8 +202,11 @@ def _match(
         for j in range(3):
             product = inverse[i, 0] * prior[0, j] + inverse[i, 1] * prior[1, j] + inverse[i, 2] * prior[2, j]
             kept[i, j] = _NOISE**2 * product
-    kept = gaussian.sandwich(gaussian.rotation(-before[2]), kept)
-    covariance, moving = gaussian.sandwich(kept, noise), min((abs(move[0]) + abs(move[2])) / (_CELL / 2), 1.0)
+    kept = gaussian.transform_covariance(gaussian.rotation(-before[2]), kept)
+    covariance, moving = (
+        gaussian.transform_covariance(kept, noise),
+        min((abs(move[0]) + abs(move[2])) / (_CELL / 2), 1.0),
+    )
     found = gaussian.between(before, pose)
     for i in range(3):
         covariance[i, i] += moving * max(kept[i, i] * (1 - kept[i, i]), 0.0) * _JITTER**2

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.events import Finding, Report
+from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SPACING, STILL, Reading, Step
+from mcl_localizer.core.sensors.reading import SPACING, STILL, Reading, Step
+from mcl_localizer.kernels.jit import kernel
 
 _STRETCH = 1.0  # Metres or radians over which an error is measured: jitter then cancels, and drift does not.
 _MEMORY = 20  # Stretches.
@@ -26,7 +26,7 @@ _PINNED = 0.1  # Metres of doubt within which the map has measured the pose.
 _CLIP = 4.0  # The most by which one stretch's variance counts as more, or less, than expected.
 
 
-class Wheels:
+class WheelOdometry:
     def __init__(self, model: MotionModel, report: Report) -> None:
         self._model, self._learning, self._report = model, True, report
         self.reset()
@@ -48,7 +48,7 @@ class Wheels:
 
     def step(self, move: Array) -> Step:
         """Return a move that the wheels have reported, as the robot probably made it."""
-        if (size := gaussian.size(move)) < 1e-6:
+        if (size := gaussian.step_size(move)) < 1e-6:
             return STILL
         # AMCL's variances grow with the square of a step, so they are taken at its usual size.
         noise = self._model.covariance(move * (SPACING / size))
@@ -62,8 +62,8 @@ class Wheels:
             self._start = None
             return
         self._since.extend(step)
-        size = math.inf if self._start is None else gaussian.size(self._since.move)
-        if size > _STRETCH and gaussian.widest(pose.covariance) < _PINNED**2:
+        size = math.inf if self._start is None else gaussian.step_size(self._since.move)
+        if size > _STRETCH and gaussian.max_position_variance(pose.covariance) < _PINNED**2:
             if self._start is not None and size < 3 * _STRETCH:
                 self._measure(self._start, pose)
             self._start, self._since = pose, Step.none()
@@ -72,7 +72,7 @@ class Wheels:
         claimed, noise = self._since
         error = gaussian.between(start.pose, end.pose) - claimed
         error[2] = math.remainder(error[2], math.tau)
-        doubt = gaussian.sandwich(gaussian.rotation(-start.pose[2]), start.covariance + end.covariance)
+        doubt = gaussian.transform_covariance(gaussian.rotation(-start.pose[2]), start.covariance + end.covariance)
 
         # A Kalman filter for the biases, in which an outlier counts for little.
         forward, left, turn = claimed.tolist()

@@ -60,7 +60,7 @@ class SensorModel(ABC, Generic[Observation]):
         """Private: the log odds that one observation gives the second pose against the first."""
         return 0.0
 
-    def beside(self, pose: Array, observation: Observation) -> Estimate | None:
+    def local_search(self, pose: Array, observation: Observation) -> Estimate | None:
         """Private: a place near this pose where the observation fits far better, and all but perfectly."""
         return None
 

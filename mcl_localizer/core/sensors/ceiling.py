@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import CeilingSettings
 from mcl_localizer.core.maps.features import Ceiling
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, SensorModel
-from mcl_localizer.core.settings import CeilingSettings
+from mcl_localizer.kernels.jit import kernel
 
 _DARK = 0.1  # The share of the mean brightness below which differences are noise.
 _SLACK = 0.15  # The share of a contrast that may be off, as when daylight adds to the lamps.

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.filters import resampling
+from mcl_localizer.core.base.settings import LandmarkSettings
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns
+from mcl_localizer.core.particles import resampling
 from mcl_localizer.core.sensors.base import Alignment, SensorModel
-from mcl_localizer.core.settings import LandmarkSettings
+from mcl_localizer.kernels.jit import kernel
 
 _WIDE, _WIDE_SHARE = 9.0, 0.03  # A tail with three times the deviation, so that poor odometry is still pulled back.
 _TAG_FLOOR, _REFLECTOR_FLOOR = 1e-3, 1e-2  # The likelihood of an outlier, where a perfect match has 1.

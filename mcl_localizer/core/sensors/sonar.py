@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import SonarSettings
 from mcl_localizer.core.maps.distance import DistanceMap
 from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.maps.rays import expected_ranges
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, SensorModel
-from mcl_localizer.core.sensors.laser.beam import expected_ranges
-from mcl_localizer.core.settings import SonarSettings
 
 _RAY_SPACING, _MOST_RAYS = 0.1, 9  # Radians.
 _GROWTH = 0.25  # The share by which a hit's deviation grows with each metre, as the cone widens.

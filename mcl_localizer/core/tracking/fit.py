@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
-from mcl_localizer.core.reading import Motion, Reading
+from mcl_localizer.core.sensors.reading import Motion, Reading
 
 _PERIOD = 0.28  # Seconds between the scans that are rated. Rating casts rays, and only averages of it are used.
 _MEMORY, _POWER = 15.0, 4  # Metres over which the usual fit is averaged, and the power of it that earns trust.
@@ -26,13 +26,13 @@ class Fit:
         """Begin the average again, for another place."""
         self._evidence, self._unrated = 0.0, _PERIOD
 
-    def trust(self, authority: float) -> float:
+    def trust(self, inlier_weight: float) -> float:
         """Say how far a good fit shows that a pose is right. That takes many surfels, or a map that has been right."""
-        return authority + (1 - authority) * max(self._usual, 0.0) ** _POWER
+        return inlier_weight + (1 - inlier_weight) * max(self._usual, 0.0) ** _POWER
 
     def update(self, reading: Reading, motion: Motion, place: Estimate) -> None:
         self._unrated += abs(reading.seconds)
-        self._driven += (metres := gaussian.size(motion.step.move))
+        self._driven += (metres := gaussian.step_size(motion.step.move))
         self._usual += min(metres / min(self._driven + 2, _MEMORY), 1.0) * (self.value - self._usual)
         if motion.watched and not (reading.is_scan and (self._unrated >= _PERIOD or motion.broken)):
             return

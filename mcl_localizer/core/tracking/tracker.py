@@ -9,11 +9,11 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
-from mcl_localizer.core.tracking.filtering import LEAST_SPREAD, Filtering
+from mcl_localizer.core.sensors.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
+from mcl_localizer.core.tracking.filter_scheduler import LEAST_SPREAD, FilterScheduler
 from mcl_localizer.core.tracking.fit import Fit
-from mcl_localizer.core.tracking.referee import Referee, distance
-from mcl_localizer.core.tracking.smoothing import Smoothing
+from mcl_localizer.core.tracking.rate_limiter import CorrectionRateLimiter
+from mcl_localizer.core.tracking.track_selector import TrackSelector, distance
 
 # Metres within which the tracks are one, and beyond which they have parted. A fit may be a cell off in a thick wall.
 _TOGETHER, _APART = 0.04, 0.3
@@ -41,7 +41,7 @@ class _Track:
 class Tracker:
     """The first track is the filter's estimate, carried on by the wheels. The second follows scan odometry."""
 
-    def __init__(self, filtering: Filtering) -> None:
+    def __init__(self, filtering: FilterScheduler) -> None:
         self.match_scans = True  # Without it, there is no second track.
         self.estimate: Estimate | None = None
         self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
@@ -49,7 +49,7 @@ class Tracker:
         self.doubt = 0.0  # The probability that the pose is wrong, beyond what its covariance says.
         self.agreed = False  # The tracks have not parted.
         self.overruled = False  # The last scan has put the second track beyond doubt.
-        self._filter, self._referee, self._fit = filtering, Referee(), Fit()
+        self._filter, self._referee, self._fit = filtering, TrackSelector(), Fit()
 
     @property
     def fit(self) -> float:
@@ -61,7 +61,7 @@ class Tracker:
 
     def reset(self) -> None:
         """Forget which odometry has been the more reliable, and how right the map has been."""
-        self._referee = Referee()
+        self._referee = TrackSelector()
         self._fit.reset()
 
     def start(self, place: Estimate) -> None:
@@ -71,7 +71,7 @@ class Tracker:
     def guess(self, place: Estimate) -> None:
         """Put both tracks on a place, which may be only the best of a filter that is still exploring."""
         self.estimate = self.published = self.predicted = place
-        self._first, self._second, self._smoothing = _Track(place), _Track(place), Smoothing()
+        self._first, self._second, self._smoothing = _Track(place), _Track(place), CorrectionRateLimiter()
         self._unkept = math.inf  # How far the second track has moved, or grown unsure, since it kept a refinement.
         self._scans = 0  # Since the first track was put on the filter's estimate.
         self._referee.reunite()
@@ -84,7 +84,9 @@ class Tracker:
         self._first.move(motion.wheels)
         self._second.move(motion.scans)
         self._referee.move(motion)
-        self._unkept += gaussian.size(motion.scans.move) + gaussian.widest(motion.scans.noise) / SPACING
+        self._unkept += (
+            gaussian.step_size(motion.scans.move) + gaussian.max_position_variance(motion.scans.noise) / SPACING
+        )
         if filtered is not None:
             rival = self._take(filtered, reading.is_scan or not motion.watched)
         self.look(reading, motion)
@@ -96,7 +98,7 @@ class Tracker:
         if self._filter.exploring:
             self._filter.settle(filtered, self._first.prior.pose)
             return filtered
-        if gaussian.gap(filtered.pose, self._first.prior.pose) > _REACH:
+        if gaussian.pose_distance(filtered.pose, self._first.prior.pose) > _REACH:
             self._filter.gather([self._first.prior])
             return filtered
         if polished:  # Between scans, a tag would only put the cloud's rough mean in place of a finer pose.
@@ -107,7 +109,7 @@ class Tracker:
         """Refine the tracks by the observation, and choose between them."""
         first, second, referee, conflict = self._first, self._second, self._referee, self._fit.conflict
         self.predicted, due = second.prior, self._unkept > SPACING or not reading.is_scan
-        self.overruled, trust = False, self._fit.trust(motion.authority) if reading.is_scan else 1.0
+        self.overruled, trust = False, self._fit.trust(motion.inlier_weight) if reading.is_scan else 1.0
         self._scans += reading.is_scan
         settled = due if self._filter.exploring else self._scans == _SETTLING
         first.refine(reading, conflict, keep=settled or not reading.is_scan)
@@ -127,20 +129,20 @@ class Tracker:
         if reading.is_scan or not motion.watched:
             self._weigh_doubts(self.estimate.pose, trust)
         driving = due and self.agreed and self.match_scans and motion.wheels is not STILL
-        if driving and self._fit.conflict > _CONFLICT and motion.authority > _STRONG:
+        if driving and self._fit.conflict > _CONFLICT and motion.inlier_weight > _STRONG:
             self._challenge(reading, self.estimate.pose)
 
     def _has_leapt(self, motion: Motion) -> bool:
         """Say whether the first track has leapt from a pose at which the second goes on. It must earn the lead anew."""
         assert self.estimate is not None
         expected = gaussian.compose(self.estimate.pose, motion.wheels.move)
-        first, second = (gaussian.gap(track.estimate.pose, expected) for track in (self._first, self._second))
+        first, second = (gaussian.pose_distance(track.estimate.pose, expected) for track in (self._first, self._second))
         return first > SAME_PLACE and second < _APART
 
     def _weigh_doubts(self, pose: Array, trust: float) -> None:
-        gap = gaussian.gap(self._first.estimate.pose, self._second.estimate.pose)
+        gap = gaussian.pose_distance(self._first.estimate.pose, self._second.estimate.pose)
         if gap > _APART and not self._referee.scans_lead:  # A second track that is adrift contradicts nothing.
-            gap -= math.sqrt(gaussian.widest(self._second.estimate.covariance))
+            gap -= math.sqrt(gaussian.max_position_variance(self._second.estimate.covariance))
         if gap < _APART:
             self.agreed, parted = True, 0.0
         else:
@@ -152,7 +154,7 @@ class Tracker:
 
     def _challenge(self, reading: Reading, pose: Array) -> None:
         """Beams pass through walls, so both tracks may be on the wrong ones. Let the second try a better fit."""
-        if (place := reading.sensor.beside(pose, reading.observation)) is not None:
+        if (place := reading.sensor.local_search(pose, reading.observation)) is not None:
             self._second = _Track(place)
             self._referee.reunite(challenged=True)
 

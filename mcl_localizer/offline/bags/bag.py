@@ -15,10 +15,10 @@ from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.offline.bags.decoding import canonical_type, decoder
 from mcl_localizer.offline.bags.indexed import RosbagsStorage, SqliteStorage, journals_of
 from mcl_localizer.offline.bags.locate import locate
+from mcl_localizer.offline.bags.records import Record
 from mcl_localizer.offline.bags.salvage import SalvagedStorage, Scanner, scan_mcap, scan_ros1
 from mcl_localizer.offline.bags.sqlite_pages import scan_sqlite
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, Raw, Storage, unpack_file
-from mcl_localizer.offline.records import Record
 
 _STRETCH = 1 << 16  # Bytes.
 _SCANNERS: dict[bytes, Scanner] = {b"\x89MCAP0": scan_mcap, b"SQLite format 3": scan_sqlite, b"#ROSBAG V2.0": scan_ros1}

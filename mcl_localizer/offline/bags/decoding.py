@@ -9,9 +9,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from mcl_localizer.messages import cdr, livox
+from mcl_localizer.offline.bags.records import CLOUD, ODOMETRY, SCAN, TRANSFORMS
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, decompress
-from mcl_localizer.offline.records import CLOUD, ODOMETRY, SCAN, TRANSFORMS
-from mcl_localizer.pipeline import cdr, livox
 
 _ALIASES = {"tf/msg/tfMessage": TRANSFORMS, **dict.fromkeys(livox.TYPES, CLOUD)}
 _READERS = {TRANSFORMS: cdr.transforms, ODOMETRY: cdr.odometry, SCAN: cdr.scan, CLOUD: cdr.cloud}

@@ -14,7 +14,7 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.records import MAP, Record, is_static
+from mcl_localizer.offline.bags.records import MAP, Record, is_static
 
 _ANY = QosTime(0, 0)
 # So that `ros2 bag play` keeps static transforms and the map for listeners that come late.

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.reading import SPACING
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.state import State
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.core.sensors.reading import SPACING
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
 
 # The tracked pose leans on the odometry, and would flatter it. So each scan is fitted again, with a prior too wide to
 # matter. Where the scan says nothing, as along a corridor, the covariance stays that wide.

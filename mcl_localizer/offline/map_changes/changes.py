@@ -14,8 +14,8 @@ from mcl_localizer.offline.map_changes.counts import REACH, hits_and_passes
 from mcl_localizer.offline.map_changes.regions import most_around
 from mcl_localizer.offline.map_changes.rules import decide
 from mcl_localizer.offline.map_changes.views import Views
-from mcl_localizer.pipeline.findings import Finding
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.base.results import Result
 
 _BODY = 0.2  # Metres about the robot's centre where it found no wall.
 _NEARBY, _NOTABLE = 2.0, 1.0  # The route is affected where this near it there are this many metres of changed wall.

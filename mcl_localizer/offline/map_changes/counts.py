@@ -12,8 +12,8 @@ import numpy as np
 
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import inline, kernel
 from mcl_localizer.offline.map_changes.views import View
 
 REACH = 8.0  # Metres. Further out, a small error in heading misses a wall's cell.

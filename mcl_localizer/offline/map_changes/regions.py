@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import kernel
 
 
 def most_around(values: Array, radius: int) -> Array:

@@ -14,7 +14,7 @@ from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 
 _STEP = 0.1  # Metres or radians between the scans that are kept.
 _MOST_VIEWS, _MOST_BEAMS = 50_000, 720

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.sensors.laser.field import LikelihoodField
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.state import State
 from mcl_localizer.offline.map_changes.changes import MapEvidence
-from mcl_localizer.pipeline.results import Result
+from mcl_localizer.pipeline.base.results import Result
 
 
 def warm_up() -> None:

@@ -13,12 +13,12 @@ from typing import Any
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.plan import Plan
-from mcl_localizer.offline.records import INITIAL_POSE, TRANSFORMS, Record, is_static
-from mcl_localizer.offline.topics import BagTopics, Input
-from mcl_localizer.pipeline import messages, rigid
-from mcl_localizer.pipeline.results import Result
-from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.messages import conversions, rigid
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.offline.bags.records import INITIAL_POSE, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.plan.plan import Plan
+from mcl_localizer.offline.plan.topics import BagTopics, Input
+from mcl_localizer.pipeline.base.results import Result
 
 Moment = tuple[int, float, Result]  # A result, with its number and the seconds into the run.
 Deliver = Callable[[Moment, "Array | None"], None]  # It is given the recorded pose for each.
@@ -56,13 +56,13 @@ class TransformAnswers:
             yield record
 
     def _hear(self, item: Any, static: bool) -> None:
-        if messages.frame_name(item.child_frame_id) != self._link[1]:
+        if conversions.frame_name(item.child_frame_id) != self._link[1]:
             return
         if self._by_laser:
             self.problem = "it corrects the wheels' odometry, which is not used here. Record amcl_pose too"
             return
         try:
-            correction = messages.transform_of(item.transform.translation, item.transform.rotation)
+            correction = conversions.transform_of(item.transform.translation, item.transform.rotation)
         except LocalizerError as error:
             self.problem = str(error)
             return
@@ -132,10 +132,10 @@ def answers_in(plan: Plan, ignored: Collection[str], deliver: Deliver) -> Transf
 
 def _poses(records: Iterable[Record], frame: str) -> Iterator[tuple[int, Array]]:
     for record in records:
-        if messages.frame_name(record.message.header.frame_id) == frame:
+        if conversions.frame_name(record.message.header.frame_id) == frame:
             pose = record.message.pose.pose
             try:
-                placement = messages.transform_of(pose.position, pose.orientation)
+                placement = conversions.transform_of(pose.position, pose.orientation)
             except LocalizerError:
                 continue
-            yield messages.stamp_of(record.message), rigid.flatten(placement)
+            yield conversions.stamp_of(record.message), rigid.flatten(placement)

@@ -13,7 +13,7 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.offline.recorded.answers import Moment
-from mcl_localizer.pipeline.maps import MapKeeper
+from mcl_localizer.pipeline.estimation.maps import MapKeeper
 
 APART = 0.5  # Metres.
 JUMP = 0.2, math.radians(10)  # From one observation to the next, beyond the odometry's step.

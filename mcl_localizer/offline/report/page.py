@@ -13,14 +13,14 @@ from string import Template
 from typing import Any
 
 from mcl_localizer.core.maps.grid import Grid
-from mcl_localizer.offline.finding_log import LABELS, Entry
 from mcl_localizer.offline.map_changes.changes import MapChanges
 from mcl_localizer.offline.recorded.comparison import PathComparison
+from mcl_localizer.offline.replay.finding_log import LABELS, Entry
 from mcl_localizer.offline.report import recorded
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
 from mcl_localizer.parameters import SPECS, Parameters
-from mcl_localizer.pipeline.findings import EVENTS
+from mcl_localizer.pipeline.base.findings import EVENTS
 
 _REFERENCE_POINTS = 5000
 _LONGEST_TEXT = 2000

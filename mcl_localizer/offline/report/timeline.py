@@ -11,11 +11,11 @@ import numpy as np
 
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.records import Elapsed
-from mcl_localizer.offline.trajectory import MATCH_WINDOW, Comparison
+from mcl_localizer.offline.bags.records import Elapsed
+from mcl_localizer.offline.replay.trajectory import MATCH_WINDOW, Comparison
 
 if TYPE_CHECKING:
-    from mcl_localizer.pipeline.results import Result
+    from mcl_localizer.pipeline.base.results import Result
 
 STATES = ("tracking", "ambiguous", "unlocalized", "lost")  # From best to worst.
 _SAMPLES, _FRAMES = 10_000, 1400

@@ -11,7 +11,7 @@ import numpy as np
 
 from mcl_localizer.core.maps.features import Ceiling
 from mcl_localizer.core.numerics.se2 import Array, compose
-from mcl_localizer.offline.records import ILLUMINANCE, IMAGE, Record
+from mcl_localizer.offline.bags.records import ILLUMINANCE, IMAGE, Record
 from mcl_localizer.offline.simulator.messages import header
 from mcl_localizer.offline.simulator.scene import Scene
 from mcl_localizer.offline.simulator.world import World

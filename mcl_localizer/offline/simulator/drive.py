@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import between
-from mcl_localizer.offline.records import Record
+from mcl_localizer.offline.bags.records import Record
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.laser import Laser
 from mcl_localizer.offline.simulator.odometry import Drift, OdometryError

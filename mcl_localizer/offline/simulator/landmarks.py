@@ -12,7 +12,7 @@ from transforms3d.euler import euler2mat
 
 from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.numerics.se2 import compose, wrap
-from mcl_localizer.offline.records import POSES, Record
+from mcl_localizer.offline.bags.records import POSES, Record
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.scene import Scene
 

@@ -11,7 +11,7 @@ import numpy as np
 from transforms3d.euler import euler2mat
 
 from mcl_localizer.core.numerics.se2 import Array, compose
-from mcl_localizer.offline.records import SCAN, Record
+from mcl_localizer.offline.bags.records import SCAN, Record
 from mcl_localizer.offline.simulator.messages import header
 from mcl_localizer.offline.simulator.scene import Scene
 from mcl_localizer.offline.simulator.world import World

@@ -8,8 +8,8 @@ from types import SimpleNamespace as Message
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
-from mcl_localizer.offline.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record
-from mcl_localizer.pipeline.rotations import quaternion_of
+from mcl_localizer.messages.rotations import quaternion_of
+from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record
 
 SECOND = 1_000_000_000
 _POINT_TYPES = ("", "i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8")  # By their codes in PointField.

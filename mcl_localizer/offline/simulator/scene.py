@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.records import Record
+from mcl_localizer.offline.bags.records import Record
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.offline.simulator.route import Route
 from mcl_localizer.offline.simulator.world import World

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import compose
-from mcl_localizer.offline.records import RANGE, Record
+from mcl_localizer.offline.bags.records import RANGE, Record
 from mcl_localizer.offline.simulator.messages import header
 from mcl_localizer.offline.simulator.scene import Scene
 

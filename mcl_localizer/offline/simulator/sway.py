@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.records import ODOMETRY, Record
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import transform_of
+from mcl_localizer.offline.bags.records import ODOMETRY, Record
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.scene import Scene
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.messages import transform_of
 
 
 @dataclass(frozen=True)

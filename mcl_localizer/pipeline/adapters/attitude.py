@@ -12,12 +12,12 @@ import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.slicing import steady
-from mcl_localizer.pipeline import rigid
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.pipeline.adapters.ground import Ground
 from mcl_localizer.pipeline.adapters.timing import Timing
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.transforms import Unavailable
+from mcl_localizer.pipeline.tf.frames import Frames
+from mcl_localizer.pipeline.tf.transforms import Unavailable
 
 _STILL = 0.002  # Metres, or radians of half the turn, that a sensor may move in a sweep and be taken as still.
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.tf.frames import Frames
 
 # Messages are duck-typed, so each kind is known by a field that no other has.
 _BY_FIELD = {

@@ -9,16 +9,16 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces, steady
+from mcl_localizer.messages import clouds, rigid
+from mcl_localizer.messages.conversions import frame_name, stamp_of
+from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import clouds, rigid
 from mcl_localizer.pipeline.adapters.attitude import Attitude, tilt_of
 from mcl_localizer.pipeline.adapters.base import Moment
 from mcl_localizer.pipeline.adapters.laser import ScanAdapter
 from mcl_localizer.pipeline.adapters.sweep import Sweep
 from mcl_localizer.pipeline.adapters.timing import Timing
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.messages import frame_name, stamp_of
-from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.pipeline.tf.frames import Frames
 
 _NO_LIMIT = 100.0  # Metres, if laser_max_range gives none.
 _UNTIMED, _UNTURNED = np.empty(0), np.eye(3, dtype=np.float32)

@@ -11,8 +11,8 @@ from collections import deque
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.pipeline import rigid
-from mcl_localizer.pipeline.rigid import Transform
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.rigid import Transform
 
 _POINTS, _GUESSES = 600, 150
 _THICKNESS, _NEAREST = 0.04, 0.15  # Metres: of a floor, and from it to the sensor.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mcl_localizer.core.sensors.landmarks import Sightings
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.pipeline import rigid
+from mcl_localizer.messages import rigid
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
 
 _NEAREST, _FARTHEST = 0.02, 1e4  # Metres along the floor. A landmark straight overhead has no bearing.

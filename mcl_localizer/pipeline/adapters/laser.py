@@ -9,21 +9,21 @@ from typing import Any
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import MAX_BEAMS
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan, moved
-from mcl_localizer.core.settings import MAX_BEAMS
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages import rigid
+from mcl_localizer.messages.conversions import frame_name
+from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline import rigid
 from mcl_localizer.pipeline.adapters.attitude import Attitude, attitude_of
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
 from mcl_localizer.pipeline.adapters.ground import Ground
 from mcl_localizer.pipeline.adapters.sweep import Steps, Sweep, View
 from mcl_localizer.pipeline.adapters.timing import Timing, TimingLearner
-from mcl_localizer.pipeline.messages import frame_name
-from mcl_localizer.pipeline.rigid import Transform
-from mcl_localizer.pipeline.rotations import quaternion_of
 
 _LONGEST_SWEEP = 0.5  # Seconds. Drivers that claim more have the unit wrong.
 _NO_ECHO = 0.03, 0.15  # A share of range_max, and the most metres, under it that still mean no echo.

@@ -7,7 +7,7 @@ from typing import Any
 
 from mcl_localizer.core.sensors.sonar import Echo
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.pipeline import rigid
+from mcl_localizer.messages import rigid
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
 
 _LEVEL = 0.9  # The cosine of the steepest tilt. A steeper ranger watches floor or ceiling.

@@ -17,8 +17,8 @@ from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.local_map import match_pair
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.pipeline.frames import Frames
-from mcl_localizer.pipeline.rigid import Transform, floor_plan
+from mcl_localizer.messages.rigid import Transform, floor_plan
+from mcl_localizer.pipeline.tf.frames import Frames
 
 _KEPT, _SPACING = 6, 0.18  # Scans that are kept, and the seconds between them.
 _DELAYS = np.arange(-50, 26) / 100  # Seconds from the declared middle of a sweep to the true one.

@@ -8,8 +8,8 @@ import numpy as np
 
 from mcl_localizer.core.filters.markov import cells as pyramid
 from mcl_localizer.core.filters.markov.cells import COLUMN, HEADING, HEADINGS, LEVEL, ROW, SIDE, TOP, Cells, Lattice
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import kernel
 
 _WIDEST = 4.0  # Cells of standard deviation. Where the noise is wider, coarser cells lose nothing.
 _NARROW = 0.6  # Below this, samples of a Gaussian have the wrong mean and variance.

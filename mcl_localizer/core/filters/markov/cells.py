@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32, uint64
 
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import kernel
 
 TOP = 7  # The coarsest level, which has one heading.
 HEADINGS = 1 << TOP  # Of level 0.

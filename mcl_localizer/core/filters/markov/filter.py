@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters.markov import blur, lead, priors
 from mcl_localizer.core.filters.markov import cells as pyramid
 from mcl_localizer.core.filters.markov.cells import TOP, Cells, Lattice
@@ -16,7 +17,6 @@ from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.settings import FilterSettings
 from mcl_localizer.errors import LocalizerError
 
 _DENSE = 1e-6  # A cell that holds more is split, if there is room.

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.filters.clusters import summarize
 from mcl_localizer.core.filters.markov.cells import Cells, Lattice, levels
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.particles.clusters import summarize
 
 _PEAK = 0.03  # Where places run into each other, only cells with this share of the heaviest one's mass tell them apart.
 _TIE = 1.0  # A change in the leader's log-odds that says nothing, however often it is seen.

@@ -7,13 +7,14 @@ import math
 import numpy as np
 from numpy import float32, int32, uint32
 
-from mcl_localizer.core.filters.clusters import moments
 from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
-from mcl_localizer.core.numerics.jit import in_slices, kernel
+from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import columns, exp, log, sincos, wrapped
+from mcl_localizer.core.numerics.vector_math import columns, exp, log
+from mcl_localizer.core.particles.clusters import moments
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.kernels.jit import in_slices, kernel
 
 _BLOCK = 256  # Particles whose working arrays stay in the first-level cache.
 _TYPICAL_RANGE = 20.0  # Metres over which a random reading is spread. A laser's own limit would change the sharpness.
@@ -75,7 +76,7 @@ class LikelihoodField(LaserModel):
         return points[kept] if np.count_nonzero(~kept) < settings.beam_skip_error_threshold * len(points) else points
 
 
-class GentleField(LikelihoodField):
+class TemperedLikelihoodField(LikelihoodField):
     """The likelihood field for a filter that only has to follow the robot, since a search finds it.
 
     A stale map offers chance fits everywhere, and a sharp model follows them. So a miss costs little, a scan counts by
@@ -111,18 +112,6 @@ def sum_costs(table: Array, frame: Array, poses: Array, points: Array, threads: 
     poses, sums = columns(poses), np.empty(len(poses))
     in_slices(lambda start, stop: _sum_costs(table, frame, poses, points, start, stop, sums), len(sums), threads, 5000)
     return sums
-
-
-@kernel
-def place_block(frame: Array, poses: Array, start: int, count: int, block: Array) -> None:
-    """Write column, row, cosine and sine of some poses. Relative to the table, float32 is precise enough."""
-    x, y, yaw = poses[0, start : start + count], poses[1, start : start + count], poses[2, start : start + count]
-    column, row, cos, sin = block[0], block[1], block[2], block[3]
-    fixed = (frame[0], frame[1], frame[2], frame[3], frame[4], frame[5])
-    for i in range(count):
-        column[i], row[i] = to_table(fixed, x[i], y[i])
-    for i in range(count):
-        sin[i], cos[i] = sincos(float32(wrapped(yaw[i] - fixed[YAW])))
 
 
 @kernel

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mcl_localizer.core.base.settings import LaserSettings
 from mcl_localizer.core.maps.distance import DistanceMap
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
@@ -13,7 +14,6 @@ from mcl_localizer.core.sensors.laser import rating, refinement
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.search import Lattice
 from mcl_localizer.core.sensors.laser.surfels import by_detail
-from mcl_localizer.core.settings import LaserSettings
 from mcl_localizer.errors import LocalizerError
 
 _FEWEST_BEAMS = 8  # Fewer fit anywhere, so they neither move the pose nor vouch for it.
@@ -60,7 +60,7 @@ class LaserModel(SensorModel[Scan]):
     def compare(self, first: Array, second: Array, observation: Scan) -> float:
         return rating.compare(self._walls, observation.surfels, observation.origin, np.array([first, second]))
 
-    def beside(self, pose: Array, observation: Scan) -> Estimate | None:
+    def local_search(self, pose: Array, observation: Scan) -> Estimate | None:
         covariances = np.broadcast_to(_SLID, (len(_RING), 3, 3))
         aligned = refinement.align(self._walls, pose + _RING, covariances, observation, 1.0)
         best = int(aligned.fit.argmax())

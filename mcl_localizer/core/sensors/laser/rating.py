@@ -10,9 +10,9 @@ from numpy import float32, uint32
 from mcl_localizer.core.maps.distance import MARGIN, SCALE, DistanceMap
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN
 from mcl_localizer.core.maps.rays import cast_rays
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.surfaces import look_up, place_in
+from mcl_localizer.kernels.jit import kernel
 
 _COS, _SIN, _LENGTH, _TOLERANCE = range(4)  # Rows of beams. The last two are in cells: how far, and how near a wall.
 _MISS, _PAST, _CELL = range(3)  # Rows of their ends: the odds of a miss, the cells past a wall, and the cell's state.

@@ -9,13 +9,13 @@ from numpy import float32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, DistanceMap
 from mcl_localizer.core.numerics.gaussian import Estimate, discount_weakest, invert_into
-from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
 from mcl_localizer.core.sensors.base import Alignment
 from mcl_localizer.core.sensors.laser.rating import agree, rate
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.surfaces import look_up, place_in
+from mcl_localizer.kernels.jit import kernel, subroutine
 
 _POLISH, _DRAW_IN = (
     0.1,

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mcl_localizer.core.lazy import lazy
+from mcl_localizer.core.base.lazy import lazy
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.jit import kernel
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser.surfaces import describe
 from mcl_localizer.core.sensors.laser.surfels import surfels_of
+from mcl_localizer.kernels.jit import kernel
 
 _BEAMS = 96
 _LEVEL = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])

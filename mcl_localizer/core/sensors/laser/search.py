@@ -10,11 +10,11 @@ from numpy import uint64
 from mcl_localizer.core.maps.distance import MARGIN, DistanceMap
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED
 from mcl_localizer.core.numerics import gaussian, se2
-from mcl_localizer.core.numerics.jit import in_slices, kernel
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Region
 from mcl_localizer.core.sensors.laser import refinement
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.kernels.jit import in_slices, kernel
 
 _SPACING = 0.15  # Metres between nodes.
 _HEADINGS, _SECTORS = 144, 6  # Each node keeps its best heading in each sector.

@@ -11,8 +11,8 @@ import numpy as np
 from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, to_table
-from mcl_localizer.core.numerics.jit import inline, kernel
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import inline, kernel
 
 _CHORD, _BULGE = 0.15, 0.03  # A surface is straight where it keeps this close to a chord of this length each way.
 

@@ -10,8 +10,8 @@ import math
 import numpy as np
 from numpy import float32
 
-from mcl_localizer.core.numerics.jit import kernel, subroutine
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import kernel, subroutine
 
 X, Y, NX, NY, CORNER = range(5)  # The rows of surfels.
 HALF_A_SCAN = 60  # Surfels. A depth camera sees fewer, and a laser in a room more.
@@ -25,7 +25,7 @@ _ROUGHNESS = 0.05  # How far a straight surface strays from its line, as a share
 _PLAIN = 0.45  # What more of a straight wall says about the place, where any detail says 1.
 
 
-def authority(count: float) -> float:
+def inlier_weight(count: float) -> float:
     """Say how far so many surfels can be trusted, from 0 to 1. A few can all fit by chance."""
     return count**2 / (count**2 + HALF_A_SCAN**2)
 

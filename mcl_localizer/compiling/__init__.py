@@ -1,0 +1,1 @@
+"""Private: compiles the kernels before the first scan needs them."""

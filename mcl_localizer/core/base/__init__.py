@@ -1,0 +1,1 @@
+"""Private: what every part of the core shares: settings, states, findings and thresholds."""

@@ -1,0 +1,38 @@
+"""Maps whose cells are probabilities, as Cartographer's are, or as map_server gives them in scale and raw mode."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mcl_localizer.core.base.events import Finding
+from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
+from mcl_localizer.core.numerics.se2 import Array
+
+# The defaults of Nav2's map saver, so that a map reads the same live as after it was saved.
+FREE_UP_TO, OCCUPIED_FROM = 25, 65
+GRADED = Finding(
+    "map_graded",
+    f"The map holds probabilities: cells up to {FREE_UP_TO} are taken as free, those from {OCCUPIED_FROM} as occupied, "
+    "and the rest as unknown.",
+    "info",
+)
+_STRIP_CELLS = 1 << 20
+
+
+def three_valued(grid: Grid) -> Grid:
+    """Return a graded map read by thresholds, or else the very same map."""
+    strips = np.array_split(grid.cells, 1 + grid.cells.size // _STRIP_CELLS)
+    if not any(((strip > FREE) & (strip < OCCUPIED)).any() for strip in strips):
+        return grid
+    table = np.full(256, UNKNOWN, np.int8)
+    table[FREE : FREE_UP_TO + 1], table[OCCUPIED_FROM : OCCUPIED + 1] = FREE, OCCUPIED
+    # In scale mode the grey of unknown space arrives as one more value. It shows by surrounding a complete map.
+    edge = rim(grid.cells)
+    if FREE < (usual := int(np.median(edge))) < OCCUPIED and np.mean(edge == usual) > 0.5 and not grid.problem():
+        table[usual] = UNKNOWN
+    return Grid(np.concatenate([table[strip.view(np.uint8)] for strip in strips]), grid.resolution, grid.origin)
+
+
+def rim(cells: Array) -> Array:
+    """Return the outermost cells."""
+    return np.concatenate([cells[0], cells[-1], cells[:, 0], cells[:, -1]])

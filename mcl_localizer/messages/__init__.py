@@ -1,0 +1,1 @@
+"""Private: decoding of ROS messages, and the rigid transforms that they hold."""

@@ -1,0 +1,1 @@
+"""Private: builds an image of the ceiling from a drive."""

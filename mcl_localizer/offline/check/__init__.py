@@ -1,0 +1,1 @@
+"""Private: examines a bag for faults of the robot."""

@@ -1,0 +1,159 @@
+"""Examines a bag: replays it as far as its faults allow, and gathers what the pipeline finds."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from mcl_localizer.messages.conversions import frame_name, stamp_of
+from mcl_localizer.offline.bags.bag import Bag
+from mcl_localizer.offline.bags.records import LASERS, ODOMETRY, SCAN, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.map_changes.changes import MapEvidence
+from mcl_localizer.offline.plan.plan import MissingFrames, Plan, TfFault
+from mcl_localizer.offline.replay.finding_log import FindingLog
+from mcl_localizer.offline.replay.replay import Replay
+from mcl_localizer.offline.replay.summary import shares
+from mcl_localizer.parameters import Parameters, read_settings
+from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, MISPLACED, Finding
+from mcl_localizer.pipeline.diagnostics import timing
+from mcl_localizer.pipeline.diagnostics.examiner import Examiner
+from mcl_localizer.pipeline.tf.pending import PendingObservation
+
+_FRAME_SETTINGS = ("odom_frame_id", "base_frame_id", "odom_source")
+_CENTRED = {"laser_mount": [0.0] * 6}
+# What a run says as it goes, and is no fault of the inputs.
+_NARRATION = frozenset({"found", "ambiguous", "odometry_source"})
+_CURES = {
+    "in_doubt": " See with `replay --report` what was in view there.",
+    "lost": " Unless the robot was carried, see with `replay --report` where the map differs from the place.",
+    "jump": " If the robot was not carried, check the map and the odometry there with `replay --report`.",
+}
+
+
+def plan_despite_faults(
+    make_plan: Callable[[Mapping[str, object]], Plan], settings: Mapping[str, object], log: FindingLog
+) -> Plan | None:
+    """Plan a replay. Where frames are missing or misnamed, report that and go on with a stand-in, if there is one."""
+    unnamed = {name: value for name, value in settings.items() if name not in _FRAME_SETTINGS}
+    attempts = (
+        (settings, ""),
+        ({**settings, **_CENTRED}, "the laser upright at the robot's centre"),
+        (unnamed, "the bag's own frames"),
+        ({**unnamed, **_CENTRED}, "the bag's own frames, and the laser upright at the robot's centre"),
+    )
+    for attempt, assumption in attempts:
+        try:
+            plan = make_plan(attempt)
+        except MissingFrames as error:
+            if not assumption:
+                log.add(Finding("frames", f"Frames are missing, so there can be no pose: {error.reason}", "error"))
+            continue
+        if assumption:
+            log.add(Finding("frames_assumed", f"The rest was examined with {assumption}.", "info"))
+        return plan
+    return None
+
+
+def timed(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
+    """Pass records on, and tell the examiner when they arrived, as the node's clock would."""
+    odom = examiner.parameters.odom_frame_id
+    for record in records:
+        if record.type in LASERS:
+            if stamp := stamp_of(record.message):  # 0 is on no clock.
+                examiner.clocks.add(record.topic, stamp, record.time)
+        elif record.type == ODOMETRY:
+            examiner.clocks.add(timing.ODOMETRY, stamp_of(record.message), record.time)
+        elif record.type == TRANSFORMS and not is_static(record.topic):
+            for item in record.message.transforms:
+                if frame_name(item.header.frame_id) == odom:
+                    examiner.clocks.add(timing.ODOMETRY, stamp_of(item), record.time)
+        yield record
+
+
+def feasible(plan: Plan, finding: Finding) -> Finding:
+    """Return a finding whose cure is not calibrate, if that would refuse the bag for lack of a laser."""
+    if finding.code != "odometry_noise" or finding == BEYOND_TUNING or any(t.type in LASERS for t in plan.sensors):
+        return finding
+    cure = "Raise alpha_matrix, or alpha1 to alpha5 if you set those."
+    return finding._replace(message=f"The odometry is worse than its noise parameters claim. {cure}")
+
+
+def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
+    """Examine the scans of a bag that has no odometry to place them with."""
+    examiner = Examiner(parameters, lambda finding: None)
+    for record in bag.read([topic for topic in bag.topics if topic.type in LASERS]):
+        source = record.topic, frame_name(record.message.header.frame_id)
+        examiner.add_scan(PendingObservation(source, stamp_of(record.message), record.message, since=record.time))
+    return examiner.findings()
+
+
+def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingLog) -> None:
+    """Replay the plan's records, and log what is wrong."""
+    pipeline, evidence = replay.pipeline, MapEvidence()
+    for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
+        pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
+    states: Counter[str] = Counter()
+
+    def fault(finding: Finding) -> Finding | None:
+        if finding.code in _NARRATION or (finding.code == "jump" and not states["tracking"]):  # Guesses may jump.
+            return None
+        return feasible(plan, finding._replace(message=finding.message + _CURES.get(finding.code, "")))
+
+    for result in log.follow(replay, timed(records, pipeline.examiner), fault):
+        states[result.state.value] += 1
+        evidence.add(result, pipeline.maps.grid)
+    pipeline.examiner.try_mounts()
+    log.conclude(pipeline.examiner)
+    if changes := evidence.changes(pipeline.maps.laser):
+        log.extend(changes.findings())
+    log.extend(_outcome(replay, states, misplaced=not MISPLACED.isdisjoint(log.problems())))
+
+
+def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
+    """Replay finds topics and frames by itself. Say which of them the node must be told."""
+    given, _ = read_settings(settings)
+    chosen = {
+        name: getattr(plan.parameters, name)
+        for name in (*_FRAME_SETTINGS, "global_frame_id", "odom_topic", "cloud_topic")
+    }
+    if plan.tf_fault is TfFault.STARTS_LATE or plan.frames.by_laser:  # The node switches by itself, or the plan says.
+        del chosen["odom_source"]
+    if not given.scan_topics and plan.sensors[0].type == SCAN:
+        chosen["scan_topic"] = plan.sensors[0].name
+    needed = [
+        f"{name}: {value}" for name, value in chosen.items() if value.strip("/") != getattr(given, name).strip("/")
+    ]
+    findings = []
+    if needed:
+        findings.append(Finding("node_settings", f"On this robot, give the node {', '.join(needed)}.", "info"))
+    link = f"{plan.frames.odom} -> {plan.frames.base}"
+    if plan.tf_fault is TfFault.STATIC:
+        message = f"The transform {link} is static, so to the node and to Nav2 the robot never moves. "
+        findings.append(Finding("static_odometry_tf", message + "Stop its publisher, and send the odometry on /tf."))
+    elif (
+        plan.frames.odometry_topics
+        and not plan.frames.on_tf
+        and given.odom_source != "topic"
+        and plan.tf_fault is not TfFault.STARTS_LATE
+    ):
+        message = (
+            f"The bag has no odometry transform {link}. The localizer uses the topic, but Nav2 needs it on /tf. Unless "
+            "/tf was just not recorded, publish it, or set odom_source to topic if that is meant."
+        )
+        findings.append(Finding("no_odometry_tf", message))
+    return findings
+
+
+def _outcome(replay: Replay, states: Counter[str], misplaced: bool) -> Iterator[Finding]:
+    total, dropped = states.total(), replay.pipeline.statistics.dropped
+    if skipped := [f"{count} for {reason}" for reason, count in dropped.items() if reason != "no map"]:
+        reasons = ", ".join(skipped).replace("for malformed", "as malformed")
+        yield Finding("skipped", f"Of {total} observations, these were skipped: {reasons}.", "info")
+    if replay.pipeline.maps.area is None:
+        yield Finding(
+            "no_map", "With no usable map, the fit and the mount were not tested. Give one with --map.", "info"
+        )
+    elif total and not misplaced:  # Otherwise the state was about some other place or heading.
+        undecided = states["ambiguous"] + states["lost"] and not states["tracking"]
+        hint = " No place fitted beyond doubt; --initial-pose may settle it." if undecided else ""
+        yield Finding("states", f"The state over {total} observations: {shares(states)}.{hint}", "info")

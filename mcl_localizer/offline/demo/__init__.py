@@ -1,0 +1,1 @@
+"""Private: the simulated drive of the demo command, its picture and its files."""

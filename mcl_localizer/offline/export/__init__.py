@@ -1,0 +1,1 @@
+"""Private: writes the files that a replay was asked for."""

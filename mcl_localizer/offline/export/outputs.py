@@ -1,0 +1,119 @@
+"""What `replay` makes of its results. Only what was asked for is kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.maps import encode_map
+from mcl_localizer.offline.bags.records import Elapsed, Record
+from mcl_localizer.offline.check.check import timed
+from mcl_localizer.offline.map_changes.changes import MapChanges, MapEvidence
+from mcl_localizer.offline.plan.plan import Plan
+from mcl_localizer.offline.recorded.answers import answers_in
+from mcl_localizer.offline.recorded.comparison import Pairs, PathComparison
+from mcl_localizer.offline.replay.finding_log import Entry
+from mcl_localizer.offline.replay.summary import STATUS_HEADER, Summary, status_line
+from mcl_localizer.offline.replay.trajectory import tum_line
+from mcl_localizer.offline.report.timeline import Timeline
+from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.pipeline import Pipeline
+
+
+class Wanted(NamedTuple):
+    """The outputs that were asked for."""
+
+    poses: IO[str] | None = None
+    status: IO[str] | None = None
+    reference: Array | None = None
+    report: bool = False
+    map: bool = False
+    bag: Callable[[Record], None] | None = None
+
+
+class Outputs:
+    """Pass the records through `watch` and call `add` for each result, then `finish`, then ask for report and map."""
+
+    def __init__(self, plan: Plan, pipeline: Pipeline, wanted: Wanted, ignored: Collection[str] = ()) -> None:
+        self._pipeline, self._reference = pipeline, wanted.reference
+        self._poses, self._status = wanted.poses, wanted.status
+        self._summary = Summary(keep_trajectory=wanted.reference is not None)
+        self._timeline = Timeline() if wanted.report else None
+        self._evidence = MapEvidence() if wanted.report or wanted.map else None
+        self._bag = None
+        if wanted.bag:
+            from mcl_localizer.offline.export.output_bag import OutputBag  # Late, since it loads the simulator.
+
+            self._bag = OutputBag(pipeline, wanted.bag)
+        self._pairs, self._elapsed, self._count = Pairs(pipeline.maps), Elapsed(), 0
+        self._answers = answers_in(plan, ignored, self._pairs.add)
+        self._changes: MapChanges | None = None
+        self.compared: PathComparison | None = None
+        if self._status:
+            self._status.write(STATUS_HEADER)
+
+    def watch(self, records: Iterable[Record]) -> Iterable[Record]:
+        """Pass the records on. A report is worth the cost of comparing their clocks."""
+        records = self._answers.watch(self._bag.watch(records) if self._bag else records)
+        return timed(records, self._pipeline.examiner) if self._timeline else records
+
+    def add(self, result: Result) -> None:
+        self._summary.add(result)
+        self._elapsed.advance(result.stamp)
+        self._answers.add((self._count, self._elapsed.seconds, result))
+        self._count += 1
+        if self._poses and result.pose is not None:
+            self._poses.write(tum_line(result.stamp, result.pose))
+        if self._status:
+            self._status.write(status_line(result))
+        if self._timeline:
+            self._timeline.add(result, self._pipeline.cloud() if self._timeline.wants_cloud else None)
+        if self._evidence:
+            self._evidence.add(result, self._pipeline.maps.grid)
+        if self._bag:
+            self._bag.add(result)
+
+    def finish(self, bag: Path) -> list[str]:
+        """Return the summary. A run with no result is refused, so that it replaces no file."""
+        if not self._summary.poses or not self._summary.placed:  # A start pose that no scan bore out is no result.
+            waiting = self._pipeline.waiting_for()
+            cause = f"Still waiting for {waiting}." if waiting else "See above."
+            raise LocalizerError(f"{bag} gave no pose, so nothing was written. {cause}")
+        lines = self._summary.lines()
+        if self._reference is not None:
+            comparison = self._summary.against(self._reference)
+            lines.append(f"Error:        {comparison}")
+            if self._timeline:
+                self._timeline.add_errors(comparison)
+        self._answers.finish()
+        if compared := self._pairs.comparison(self._answers.name, self._answers.is_static):
+            self.compared = compared
+            lines += compared.lines()
+        elif self._answers.problem:
+            lines.append(f"Recorded:     {self._answers.name} in the bag is not compared: {self._answers.problem}")
+        if self._evidence and (changes := self._evidence.changes(self._pipeline.maps.laser)):
+            self._changes = changes
+            lines.append(f"Map changes:  {changes}")
+        return lines
+
+    def report(self, bag: Path, map_file: Path | None, summary: list[str], findings: list[Entry]) -> str:
+        """Reports get passed around, so the heading names files without their folders."""
+        from mcl_localizer.offline.report.page import render
+
+        assert self._timeline is not None
+        title = bag.name if bag.name not in ("", "..", "bag") else "/".join(bag.resolve().parts[-2:])
+        facts, pipeline = [*summary, *([f"Map: {map_file.name}"] if map_file else [])], self._pipeline
+        extras = self._changes, self.compared
+        return render(self._timeline, title, facts, findings, pipeline.parameters, pipeline.maps.grid, *extras)
+
+    def updated_map(self, image_name: str) -> tuple[bytes, bytes]:
+        """Return the YAML file and the image."""
+        if self._changes is None:
+            raise LocalizerError(
+                "--updated-map needs laser scans or clouds that were tracked on a map, and there were none, so "
+                "nothing was written. Give --initial-pose, or run `mcl_localizer check`."
+            )
+        return encode_map(self._changes.updated_map(), image_name)

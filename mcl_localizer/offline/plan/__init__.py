@@ -1,0 +1,1 @@
+"""Private: decides how to replay a bag: its topics, frames and sensors."""

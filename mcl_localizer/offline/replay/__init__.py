@@ -1,0 +1,1 @@
+"""Private: runs the pipeline on recorded messages, and sums up the results."""

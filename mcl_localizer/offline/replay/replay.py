@@ -1,0 +1,68 @@
+"""Messages in, results and findings out: the node's pipeline, driven by a recording."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from mcl_localizer.compiling.pool import compile_in_parallel
+from mcl_localizer.core.maps.features import FeatureMaps
+from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.numerics.se2 import PoseLike
+from mcl_localizer.files.features import load_feature_maps
+from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.parameters import Parameters
+from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.pipeline import Pipeline, Result
+
+# Any other type is a sensor's observation.
+_ROUTES: dict[str, Callable[[Pipeline, str, Any], object]] = {
+    TRANSFORMS: lambda pipeline, topic, message: pipeline.add_transforms(message, static=is_static(topic)),
+    ODOMETRY: lambda pipeline, _, message: pipeline.add_odometry(message),
+    MAP: lambda pipeline, _, message: pipeline.add_map(message),
+    INITIAL_POSE: lambda pipeline, _, message: pipeline.add_initial_pose(message),
+}
+
+
+class Replay:
+    """One run of the localizer. Between events, `pipeline` can be asked for its cloud or statistics.
+
+    Without `grid`, the map must be among the records. Without `initial_pose`, the parameters decide how it starts.
+    Without `feature_maps`, they name the files.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        grid: Grid | None = None,
+        initial_pose: PoseLike | None = None,
+        feature_maps: FeatureMaps | None = None,
+    ) -> None:
+        compile_in_parallel(parameters)
+        self._findings: list[Finding] = []
+        self.pipeline = Pipeline(parameters, self._findings.append)
+        self.pipeline.set_feature_maps(feature_maps or load_feature_maps(parameters))
+        if grid is not None:
+            self.pipeline.set_map(grid)
+        if initial_pose is None and parameters.set_initial_pose:
+            initial_pose = (parameters.initial_pose_x, parameters.initial_pose_y, parameters.initial_pose_yaw)
+        if initial_pose is not None:
+            self.pipeline.start_at(initial_pose)
+
+    def run(self, records: Iterable[Record]) -> Iterator[Result | Finding]:
+        """Yield a Result for each observation, and Findings as they arise."""
+        pipeline = self.pipeline
+        for time, topic, kind, message in records:
+            if route := _ROUTES.get(kind):
+                route(pipeline, topic, message)
+            else:
+                pipeline.add_observation(topic, message, time)
+            results = pipeline.process()
+            if results or self._findings:
+                yield from self._events(results)
+        yield from self._events(pipeline.flush())
+
+    def _events(self, results: list[Result]) -> list[Result | Finding]:
+        events: list[Result | Finding] = [*self._findings]
+        self._findings.clear()
+        return events + [result for result in results if not result.unprompted]

@@ -1,0 +1,1 @@
+"""Private: what every part of the pipeline shares: findings and results."""

@@ -1,0 +1,46 @@
+"""What the laser's learnt timing says about its driver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from mcl_localizer.pipeline.adapters.timing import TimingLearner
+from mcl_localizer.pipeline.base.findings import Finding
+
+_NEAR = 0.15  # Of a sweep.
+
+
+def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator[Finding]:
+    (first, last), declared, noun = learner.timing, learner.declared.last, "scans" if planar else "clouds"
+    if (first, last) == learner.declared:
+        if learner.settled is not None:
+            yield Finding("scan_timing", f"The {noun} on {name} are stamped rightly now.", "info")
+        return
+    sweep, late, causes = abs(last - first), -min(first, last), []
+    if not planar:  # Its points have their own times, so only the clock can be wrong.
+        late, sweep, declared = learner.declared.first - first, 0.0, 0.0
+    if planar and (last - first) * (declared or 1) < 0:
+        causes.append("list their beams against the order of the sweep")
+    if abs(sweep - abs(declared)) > _NEAR * sweep:
+        causes.append(f"take {sweep * 1e3:.0f} ms, where time_increment says {abs(declared) * 1e3:.0f} ms")
+    if abs(late - max(-declared, 0)) > max(_NEAR * sweep, 0.005):
+        causes.append(f"are stamped {_when(late, sweep)}")
+    yield Finding(
+        "scan_timing",
+        f"The {noun} on {name} {', and '.join(causes) or 'are stamped a little off'}. That was learnt from the turns "
+        f"so far, and is allowed for. To have the first turns right too, set laser_timing to {learner.timing}.",
+        "info",
+    )
+
+
+def _when(late: float, sweep: float) -> str:
+    """Say where a stamp lies that is `late` seconds after the first beam was measured."""
+    if late < 0:
+        return f"{-late * 1e3:.0f} ms early, or the odometry late"
+    if not sweep:
+        return f"{late * 1e3:.0f} ms late"
+    if late > (1 + _NEAR) * sweep:
+        return f"{(late - sweep) * 1e3:.0f} ms late, after the end of their sweep"
+    if late > (1 - _NEAR) * sweep:
+        return "at the end of their sweep"
+    return "at the middle of their sweep" if abs(late - sweep / 2) < _NEAR * sweep else f"{late * 1e3:.0f} ms late"

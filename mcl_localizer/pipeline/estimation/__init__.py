@@ -1,0 +1,1 @@
+"""Private: runs the core on stamped observations, with its map, models and initial pose."""

@@ -1,0 +1,120 @@
+"""Holds the map in use and the sensor models, while the next ones are prepared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any, cast
+
+from mcl_localizer.core.base.background import submit
+from mcl_localizer.core.maps.features import FeatureMaps
+from mcl_localizer.core.maps.graded import GRADED, three_valued
+from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.sensors.laser.model import LaserModel
+from mcl_localizer.core.sensors.null import NullSensorModel
+from mcl_localizer.errors import LocalizerError
+from mcl_localizer.messages import conversions
+from mcl_localizer.parameters import Parameters
+from mcl_localizer.pipeline.base.findings import Finding, Report
+from mcl_localizer.pipeline.diagnostics.maps import examine_map
+from mcl_localizer.pipeline.estimation import models
+from mcl_localizer.pipeline.estimation.models import Models
+
+
+class MapKeeper:
+    def __init__(self, report: Report, executor: Executor | None, on_new_map: Callable[[], None]) -> None:
+        """`on_new_map` is called as a map is accepted, before it has been prepared."""
+        self.grid: Grid | None = None
+        self.area: Grid | None = None  # Where the robot may be: the map or, with none, what the feature maps cover.
+        self.models: Models = {}
+        self._report, self._executor, self._on_new_map = report, executor, on_new_map
+        self._feature_maps = FeatureMaps()
+        self._of_map: Models = {}
+        self._of_feature_maps: Models = {}
+        self._feature_area: Grid | None = None
+        self._next: tuple[Grid, Future[Models]] | None = None
+
+    @property
+    def laser(self) -> LaserModel | None:
+        return cast("LaserModel | None", self.models.get("laser"))
+
+    @property
+    def newest(self) -> Grid | None:
+        return self.grid if self._next is None else self._next[0]
+
+    @property
+    def is_changing(self) -> bool:
+        """Whether another map is being prepared, and not merely other models of this one."""
+        return self.newest is not self.grid
+
+    def read(self, message: Any, parameters: Parameters) -> None:
+        """Offer a nav_msgs/OccupancyGrid. What is wrong with it is reported."""
+        frame, wanted = conversions.frame_name(message.header.frame_id), parameters.global_frame_id
+        try:
+            self.offer(grid := conversions.grid_of(message), parameters)
+        except LocalizerError as error:
+            self._report(Finding("map", f"Refused a map: {error}.", "error"))
+            return
+        examine_map(grid, self._report)
+        if abs(grid.origin[2]) > 1e-6:
+            note = (
+                f"The map's origin has a yaw of {grid.origin[2]:g}. It is honoured here; Nav2's costmaps may ignore it."
+            )
+            self._report(Finding("map_origin_yaw", note, "info"))
+        if frame != wanted:
+            note = f"The map is in frame {frame!r}, but global_frame_id is {wanted!r}. Make them agree."
+            self._report(Finding("map_frame", note))
+
+    def offer(self, grid: Grid, parameters: Parameters) -> None:
+        """Begin to prepare a map. An unusable one raises, and changes nothing."""
+        given, grid = grid, three_valued(grid)
+        if self.newest is not None and grid.same_as(self.newest):
+            return
+        if self.newest is not None and parameters.first_map_only:
+            self._report(Finding("map", "Ignored a new map, since first_map_only is true.", "info"))
+            return
+        if problem := grid.problem():
+            raise LocalizerError(problem)
+        height, width = grid.cells.shape
+        self._report(Finding("map", f"Using a map of {width} x {height} cells at {grid.resolution:g} m.", "info"))
+        if grid is not given:
+            self._report(GRADED)
+        self._prepare(grid, parameters)
+        self._on_new_map()
+
+    def set_feature_maps(self, feature_maps: FeatureMaps, parameters: Parameters) -> None:
+        self._feature_maps, self._of_feature_maps = feature_maps, models.feature_models(feature_maps, parameters)
+        self._feature_area = None
+        if feature_maps.ceiling is not None:
+            self._feature_area = feature_maps.ceiling.area()
+        elif feature_maps.landmarks is not None:
+            self._feature_area = feature_maps.landmarks.area(parameters.landmark_max_range)
+        self._gather()
+
+    def follow(self, old: Parameters, new: Parameters) -> None:
+        """Build again the models that a change of parameters concerns."""
+        if self.newest is not None and models.map_recipe(old) != models.map_recipe(new):
+            self._prepare(self.newest, new)
+        if models.feature_recipe(old) != models.feature_recipe(new):
+            self.set_feature_maps(self._feature_maps, new)
+
+    def _prepare(self, grid: Grid, parameters: Parameters) -> None:
+        if self._next is not None:
+            self._next[1].cancel()
+        self._next = grid, submit(self._executor, lambda: models.map_models(grid, parameters))
+
+    def collect(self) -> Grid | None:
+        """Put finished models into use. Return the area, if that is a new one."""
+        if self._next is not None and self._next[1].done():
+            (grid, future), self._next = self._next, None
+            try:
+                self._of_map, self.grid = future.result(), grid
+            except MemoryError:
+                message = "Out of memory while preparing the map. Crop it, or use larger cells."
+                self._report(Finding("map", message, "error"))
+            self._gather()
+        old, self.area = self.area, self.grid or self._feature_area
+        return None if old is self.area else self.area
+
+    def _gather(self) -> None:
+        self.models = {**self._of_map, **self._of_feature_maps, "silence": NullSensorModel()}

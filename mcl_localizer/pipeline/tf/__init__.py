@@ -1,0 +1,1 @@
+"""Private: the transform buffer, and the observations that wait for their transforms."""
