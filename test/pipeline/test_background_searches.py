@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future
 import numpy as np
 import pytest
 
-from mcl_localizer.core.posterior.search_scheduler import Search
+from mcl_localizer.core.posterior.search_scheduler import SearchScheduler
 from mcl_localizer.offline.simulator import Drive, Route, World, disc, messages
 from support.simulated import office_drive
 from support.trial import Trial, merged, short_drive
@@ -18,7 +18,7 @@ class SlowExecutor(Executor):
         self.delay, self.now, self.started, self._jobs = delay, 0.0, [], []
 
     def submit(self, work):
-        if work.__module__ == Search.__module__:  # Maps and trials of the mount come here too.
+        if work.__module__ == SearchScheduler.__module__:  # Maps and trials of the mount come here too.
             self.started.append(self.now)
         self._jobs.append((self.now + self.delay, Future(), work))
         return self._jobs[-1][1]
