@@ -18,12 +18,12 @@ KERNELS = {
     "field weights": "sensors.laser.field._sum_costs",
     "w_min": "sensors.laser.field._add_floor",
     "rays": "maps.rays.cast_rays",
-    "beam weights": "sensors.laser.beam._mix",
+    "beam weights": "sensors.laser.beam._sum_log_mixture",
     "normalizing": "particles.resampling._multiply",
     "resampling": "particles.resampling._comb",
     "KLD bins": "particles.clusters._fill_bins",
     "cluster moments": "particles.clusters._moments",
-    "refinement, look-up": "sensors.laser.surfaces.look_up",
+    "refinement, look-up": "sensors.laser.surfaces.interpolate_distances",
     "refinement, sums": "sensors.laser.refinement._sum_terms",
 }
 

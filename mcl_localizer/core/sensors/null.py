@@ -1,4 +1,4 @@
-"""The model of having observed nothing, so that odometry carries the belief on."""
+"""The sensor model of a null observation: a constant likelihood, so that the update is prediction only."""
 
 from __future__ import annotations
 

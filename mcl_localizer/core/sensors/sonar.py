@@ -1,4 +1,4 @@
-"""Single-beam rangers: the four-part beam model (Probabilistic Robotics, section 6.3) over a cone."""
+"""Sonar and other single-beam rangers: the beam model (Probabilistic Robotics, section 6.3), extended to a cone."""
 
 from __future__ import annotations
 
@@ -14,17 +14,18 @@ from mcl_localizer.core.maps.rays import expected_ranges
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, SensorModel
 
-_RAY_SPACING, _MOST_RAYS = 0.1, 9  # Radians.
-_GROWTH = 0.25  # The share by which a hit's deviation grows with each metre, as the cone widens.
-_SHORT_RATE = 0.5  # Per metre.
-_FARTHER = 0.2  # The share of echoes that skip the nearest surface, which was glancing or too small.
-_INDEPENDENCE = 0.5  # A reading shares its errors with the one before.
-_LOOK = 2.0  # Metres.
-_PIECE = 16384
+_RAY_SPACING_RAD = 0.1  # Chosen: between the rays that sample the cone.
+_MAX_RAYS = 9  # Chosen: bounds the cost of a wide cone.
+_SIGMA_GROWTH_PER_M = 0.25  # Chosen: relative growth of a hit's standard deviation, as the cone widens.
+_LAMBDA_SHORT_PER_M = 0.5  # Chosen: rate of the exponential distribution of short readings.
+_FARTHER_ECHO_SHARE = 0.2  # Chosen: echoes that skip the nearest surface, because it is oblique or too small.
+_TEMPERING_EXPONENT = 0.5  # Chosen: consecutive readings have correlated errors.
+_NOMINAL_RANGE_M = 2.0  # Chosen: the point on the cone's axis that stands for the area observed.
+_CHUNK_POSES = 16384  # Chosen: bounds the memory of ray casting.
 
 
 class Echo(NamedTuple):
-    """One reading, placed in the robot's frame. A `range` of `max_range` is no echo."""
+    """One reading, in metres and radians in the robot's frame. A `range` of `max_range` means no echo."""
 
     origin: tuple[float, float]
     bearing: float
@@ -34,58 +35,70 @@ class Echo(NamedTuple):
 
 
 class SonarModel(SensorModel[Echo]):
-    """A reading is a hit, something in the way, a missed echo, or crosstalk from another ranger."""
+    """p = z_hit p_hit + z_short p_short + z_max p_max + z_rand p_rand, where random readings include crosstalk."""
 
-    chance, readings_per_patch = 0.4, 0.8
+    chance = 0.4  # Chosen.
+    readings_per_patch = 0.8  # Chosen.
 
     def __init__(self, grid: Grid, settings: SonarSettings | None = None) -> None:
         self._settings = settings or SonarSettings()
-        self._walls = DistanceMap(grid)
+        self._distance_map = DistanceMap(grid)
 
     def log_likelihood(self, poses: Array, observation: Echo) -> Array:
-        pieces = [self._likelihood(poses[i : i + _PIECE], observation) for i in range(0, len(poses), _PIECE)]
-        return _INDEPENDENCE * np.log(np.concatenate(pieces) + 1e-9)
+        chunks = [
+            self._likelihood(poses[i : i + _CHUNK_POSES], observation) for i in range(0, len(poses), _CHUNK_POSES)
+        ]
+        return _TEMPERING_EXPONENT * np.log(np.concatenate(chunks) + 1e-9)
 
     def evidence(self, observation: Echo) -> float:
         return 1 / 24 if observation.range < observation.max_range else 1 / 72
 
     def seen(self, observation: Echo) -> Array:
-        """Return where the ranger looks. By where the echo came from, crosstalk would always be news."""
+        """Return a fixed point on the cone's axis. At the measured range, crosstalk would always look like new area."""
         (x, y), bearing = observation.origin, observation.bearing
-        return np.array([[x + _LOOK * math.cos(bearing)], [y + _LOOK * math.sin(bearing)], [1.0]])
+        return np.array([[x + _NOMINAL_RANGE_M * math.cos(bearing)], [y + _NOMINAL_RANGE_M * math.sin(bearing)], [1.0]])
 
     def align(self, poses: Array, covariances: Array, observation: Echo) -> Alignment | None:
-        rays = self._cast(poses, observation)
-        nearest, nothing = rays.min(axis=0), np.zeros(len(poses))
-        if observation.range >= observation.max_range:  # Missed echoes are common. Only a run of them says anything.
+        rays = self._cast_cone(poses, observation)
+        nearest, zeros = rays.min(axis=0), np.zeros(len(poses))
+        if observation.range >= observation.max_range:  # Missed echoes are common, so one is only a weak conflict.
             if (nearest > 0.8 * observation.max_range).all():
                 return None
-            return Alignment(poses, covariances, nothing, nothing + 0.3, nothing)
-        near = np.abs(rays - observation.range) < 2 * self._sigma(observation)
+            return Alignment(poses, covariances, zeros, zeros + 0.3, zeros)
+        ray_matches = np.abs(rays - observation.range) < 2 * self._sigma(observation)
         hit = np.abs(nearest - observation.range) < 2 * self._sigma(observation)
-        through = (observation.range > nearest) & ~near.any(axis=0)
-        # Sound also glances off one wall and returns from another, so a long reading is not a full refutation.
-        conflict = 0.7 * through
-        return Alignment(poses, covariances, np.where(hit, 1.0, 0.5 * near.any(axis=0)) - conflict, conflict, nothing)
+        beyond_wall = (observation.range > nearest) & ~ray_matches.any(axis=0)
+        # Specular reflection also gives long readings, so one is only a partial conflict.
+        conflict = 0.7 * beyond_wall
+        return Alignment(
+            poses, covariances, np.where(hit, 1.0, 0.5 * ray_matches.any(axis=0)) - conflict, conflict, zeros
+        )
 
     def _sigma(self, echo: Echo) -> float:
-        return max(self._settings.sonar_sigma, self._walls.grid.resolution) * (1 + _GROWTH * echo.range)
+        return max(self._settings.sonar_sigma, self._distance_map.grid.resolution) * (
+            1 + _SIGMA_GROWTH_PER_M * echo.range
+        )
 
-    def _cast(self, poses: Array, echo: Echo) -> Array:
-        count = min(round(echo.field_of_view / _RAY_SPACING) + 1, _MOST_RAYS)
+    def _cast_cone(self, poses: Array, echo: Echo) -> Array:
+        """Return the expected ranges across the cone in metres, by [ray, pose]."""
+        count = min(round(echo.field_of_view / _RAY_SPACING_RAD) + 1, _MAX_RAYS)
         angles = echo.bearing + echo.field_of_view * (np.linspace(-0.47, 0.47, count) if count > 1 else np.zeros(1))
         directions = np.column_stack((np.cos(angles), np.sin(angles)))
-        return expected_ranges(self._walls, poses, echo.origin, directions, echo.max_range)
+        return expected_ranges(self._distance_map, poses, echo.origin, directions, echo.max_range)
 
     def _likelihood(self, poses: Array, echo: Echo) -> Array:
-        settings, rays, sigma = self._settings, self._cast(poses, echo), self._sigma(echo)
+        settings = self._settings
+        rays = self._cast_cone(poses, echo)
+        sigma = self._sigma(echo)
         nearest = rays.min(axis=0)
         if echo.range >= echo.max_range:
             return settings.sonar_z_max + settings.sonar_z_hit * (nearest > echo.max_range - sigma)
-        bells = np.exp(np.maximum(-0.5 * ((rays - echo.range) / sigma) ** 2, -30)) * (rays < echo.max_range)
-        first = np.take_along_axis(bells, rays.argmin(axis=0)[np.newaxis], axis=0)[0]
-        hit = ((1 - _FARTHER) * first + _FARTHER * bells.mean(axis=0)) / (sigma * math.sqrt(math.tau))
-        short = settings.sonar_z_short * _SHORT_RATE * math.exp(-_SHORT_RATE * echo.range)
+        gaussians = np.exp(np.maximum(-0.5 * ((rays - echo.range) / sigma) ** 2, -30)) * (rays < echo.max_range)
+        nearest_gaussian = np.take_along_axis(gaussians, rays.argmin(axis=0)[np.newaxis], axis=0)[0]
+        hit = ((1 - _FARTHER_ECHO_SHARE) * nearest_gaussian + _FARTHER_ECHO_SHARE * gaussians.mean(axis=0)) / (
+            sigma * math.sqrt(math.tau)
+        )
+        short = settings.sonar_z_short * _LAMBDA_SHORT_PER_M * math.exp(-_LAMBDA_SHORT_PER_M * echo.range)
         return (
             settings.sonar_z_hit * hit
             + short * (echo.range < nearest)

@@ -1,1 +1,1 @@
-"""Private: weighing, refining, rating and searching with a laser scan."""
+"""Private: laser sensor models, scan-to-map matching, fit scores and global search."""

@@ -13,33 +13,43 @@ from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
 from mcl_localizer.kernels.jit import in_slices, kernel
 
-_BLOCK = 256
+_CHUNK_POSES = 2048  # Chosen: bounds the memory of ray casting.
 
 
 class BeamModel(LaserModel):
-    """Casts each beam through the map, and explains its reading as a hit, something in the way, no echo, or noise."""
+    """Casts each beam through the map, and mixes four causes of its reading: a hit, an obstacle, no echo, or noise.
+
+    p(z) = z_hit exp(-(z - z*)² / 2 sigma_hit²) + z_short lambda_short exp(-lambda_short z) [z < z*] + c
+
+    z* is the expected range. c is z_max for a reading at the maximum range, and z_rand / max_range otherwise.
+    """
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        settings, reach = self._settings, observation.max_range
-        beams = self._choose(observation)
+        settings, max_range = self._settings, observation.max_range
+        beams = self._select_beams(observation)
         ranges = beams[:, 2]
-        short = settings.z_short * settings.lambda_short * np.exp(-settings.lambda_short * ranges)
-        other = np.maximum(np.where(ranges >= reach, settings.z_max, settings.z_rand / reach), 1e-30)
-        enough = ranges + 5 * settings.sigma_hit  # A wall beyond that explains the reading no better than none.
+        p_short = settings.z_short * settings.lambda_short * np.exp(-settings.lambda_short * ranges)
+        p_max_or_rand = np.maximum(np.where(ranges >= max_range, settings.z_max, settings.z_rand / max_range), 1e-30)
+        # The hit term is negligible for a farther wall, so rays stop here.
+        ray_limits = ranges + 5 * settings.sigma_hit
         poses, sums = columns(poses), np.empty(len(poses))
 
         def weigh(start: int, stop: int) -> None:
-            for first in range(start, stop, 8 * _BLOCK):  # In pieces, so that memory stays small for large sets.
-                piece = poses[:, first : min(first + 8 * _BLOCK, stop)].T
-                expected = expected_ranges(self._walls, piece, observation.origin, beams[:, :2], reach, enough)
-                logs = _mix(expected, ranges.copy(), short, other, settings.z_hit, settings.sigma_hit)
+            for first in range(start, stop, _CHUNK_POSES):
+                chunk = poses[:, first : min(first + _CHUNK_POSES, stop)].T
+                expected = expected_ranges(
+                    self._distance_map, chunk, observation.origin, beams[:, :2], max_range, ray_limits
+                )
+                logs = _sum_log_mixture(
+                    expected, ranges.copy(), p_short, p_max_or_rand, settings.z_hit, settings.sigma_hit
+                )
                 sums[first : first + len(logs)] = logs
 
         in_slices(weigh, len(sums), settings.threads, 500)
         return temper(sums, 1.0, len(beams), settings.independent_beams, settings.w_min)
 
-    def _choose(self, scan: Scan) -> Array:
-        """Return rows of (dx, dy, range), with echoes and misses in the scan's own proportion."""
+    def _select_beams(self, scan: Scan) -> Array:
+        """Return rows of (dx, dy, range) in the robot's frame, with hits and misses in the scan's own proportion."""
         limit, total = self._settings.max_beams, len(scan.points) + len(scan.misses)
         misses = spread_over(scan.misses, limit * len(scan.misses) // max(total, 1))
         rays = spread_over(scan.points, limit - len(misses)) - scan.origin
@@ -48,12 +58,19 @@ class BeamModel(LaserModel):
 
 
 @kernel
-def _mix(expected: Array, ranges: Array, short: Array, other: Array, z_hit: float, sigma: float) -> Array:
+def _sum_log_mixture(
+    expected: Array, ranges: Array, p_short: Array, p_max_or_rand: Array, z_hit: float, sigma: float
+) -> Array:
+    """Return each pose's sum of log p(z) over the beams. `expected` is in metres, by [beam, pose]."""
     sums = np.zeros(expected.shape[1], float32)
-    hit, sharpness = float32(z_hit), float32(-0.5 / sigma**2)
+    hit_weight, exponent_scale = float32(z_hit), float32(-0.5 / sigma**2)
     for beam in range(len(ranges)):
-        reading, early, always = float32(ranges[beam]), float32(short[beam]), float32(other[beam])
+        reading = float32(ranges[beam])
+        short_term = float32(p_short[beam])
+        constant_term = float32(p_max_or_rand[beam])
         for i in range(len(sums)):
             error = reading - expected[beam, i]
-            sums[i] += log(hit * exp(sharpness * error * error) + always + early * float32(error < 0))
+            sums[i] += log(
+                hit_weight * exp(exponent_scale * error * error) + constant_term + short_term * float32(error < 0)
+            )
     return sums

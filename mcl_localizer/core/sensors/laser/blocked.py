@@ -12,56 +12,65 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
 
-_SECTORS = 48
-_COVER = 0.6  # Metres within which an echo may come from a cover.
-_STRAY = 0.02  # The share of its beams in which even a dead laser may have an echo.
-_NEAREST, _FARTHEST = 1.0, 30.0  # Metres. A nearer wall may pass for a cover, or lie in the laser's blind zone.
-_SURE_RANGE = 0.8  # The share of its range within which a laser surely sees a wall, though the pose be a little off.
-_LEAST_REACH = 5.0  # Metres that a laser is believed to reach, if it says so, before it has shown it.
-_WALLED = 0.2  # The share of the field of view that must be wall.
-_KEPT, _KEEP_EVERY = 12, 10  # Scans.
+_SECTORS = 48  # Chosen: bins of bearing in a full turn.
+_COVER_RANGE_M = 0.6  # Chosen: a nearer echo may come from a cover.
+_STRAY_ECHO_SHARE = 0.02  # Chosen: the share of beams in which even a dead laser may report an echo.
+_MIN_WALL_RANGE_M = 1.0  # Chosen: a nearer wall may look like a cover, or lie in the laser's blind zone.
+_MAX_WALL_RANGE_M = 30.0  # Chosen.
+_RELIABLE_RANGE_SHARE = 0.8  # Chosen: within this share of its range a laser sees a wall, despite a small pose error.
+_ASSUMED_RANGE_M = 5.0  # Chosen: a driver's maximum range is believed up to here before any echo confirms it.
+_MIN_WALL_SHARE = 0.2  # Chosen: the share of the field of view in which the map must predict an echo.
+_HISTORY_SCANS = 12  # Chosen: scans kept to learn the field of view.
+_HISTORY_STRIDE = 10  # Chosen: one scan in this many is kept.
 
 
 class BlockedLaserDetector:
-    """One laser's field of view and reach, as its own scans have shown them. Drivers often claim more range."""
+    """Learns one laser's field of view and range from its scans, since drivers often overstate the range."""
 
     def __init__(self) -> None:
-        self._kept: deque[Scan] = deque(maxlen=_KEPT)
-        self._scans = self._beams = 0
-        self._reach = 0.0
+        self._history: deque[Scan] = deque(maxlen=_HISTORY_SCANS)
+        self._scan_count = self._beam_count = 0
+        self._longest_range = 0.0
 
     def note(self, scan: Scan) -> None:
-        """Take a scan that sees something."""
-        if self._scans % _KEEP_EVERY == 0:
-            self._kept.append(scan)
-            self._beams = max(len(kept.points) + len(kept.misses) for kept in self._kept)
-        self._scans, self._reach = self._scans + 1, max(self._reach, scan.reach)
+        """Record a scan that has valid echoes."""
+        if self._scan_count % _HISTORY_STRIDE == 0:
+            self._history.append(scan)
+            self._beam_count = max(len(past.points) + len(past.misses) for past in self._history)
+        self._scan_count = self._scan_count + 1
+        self._longest_range = max(self._longest_range, scan.reach)
 
     def has_echoes(self, scan: Scan) -> bool:
         """Say whether a scan shows more than a cover or a few stray echoes."""
-        far = np.count_nonzero(np.hypot(*(scan.points - scan.origin).T) >= _COVER)
-        return bool(far > _STRAY * max(self._beams, len(scan.points) + len(scan.misses)))
+        far = np.count_nonzero(np.hypot(*(scan.points - scan.origin).T) >= _COVER_RANGE_M)
+        return bool(far > _STRAY_ECHO_SHARE * max(self._beam_count, len(scan.points) + len(scan.misses)))
 
     def should_see(self, scan: Scan, grid: Grid, pose: Array) -> bool:
-        """Say whether the map has walls that this laser would see, with the robot at `pose`."""
-        # A malformed message leaves a scan that knows neither the laser's place nor its range.
-        laser = self._kept[-1] if self._kept else scan
-        reach = _SURE_RANGE * min(laser.max_range, scan.max_range)
-        reach = min(reach, max(self._reach, _LEAST_REACH) if self._kept else math.inf, _FARTHEST)
-        nearest = _NEAREST if len(scan.points) else min(self._nearest() + 0.2, _NEAREST)
-        if reach <= nearest:
+        """Say whether the map predicts echoes for this laser, with the robot at `pose` in the map frame."""
+        # A scan from a malformed message has neither the laser's origin nor its maximum range.
+        laser = self._history[-1] if self._history else scan
+        max_range = _RELIABLE_RANGE_SHARE * min(laser.max_range, scan.max_range)
+        max_range = min(
+            max_range, max(self._longest_range, _ASSUMED_RANGE_M) if self._history else math.inf, _MAX_WALL_RANGE_M
+        )
+        min_range = _MIN_WALL_RANGE_M if len(scan.points) else min(self._shortest_range() + 0.2, _MIN_WALL_RANGE_M)
+        if max_range <= min_range:
             return False
-        bearings, ranges = self._bearings(scan), np.arange(0.0, reach, 0.7 * grid.resolution)
+        bearings = self._bearings(scan)
+        ranges = np.arange(0.0, max_range, 0.7 * grid.resolution)
         ends = np.outer(np.exp(1j * bearings), ranges).ravel()
         points = se2.transform(pose, np.column_stack([ends.real, ends.imag]) + laser.origin)
-        walls = (grid.state_at(points) == OCCUPIED).reshape(len(bearings), -1)
-        return bool(np.mean(ranges[walls.argmax(axis=1)] > nearest) >= _WALLED)  # A ray with no wall gives 0.
+        occupied = (grid.state_at(points) == OCCUPIED).reshape(len(bearings), -1)
+        # A ray with no wall gives 0.
+        return bool(np.mean(ranges[occupied.argmax(axis=1)] > min_range) >= _MIN_WALL_SHARE)
 
-    def _nearest(self) -> float:
-        return min((np.hypot(*(kept.points - kept.origin).T).min() for kept in self._kept), default=math.inf)
+    def _shortest_range(self) -> float:
+        return min((np.hypot(*(past.points - past.origin).T).min() for past in self._history), default=math.inf)
 
     def _bearings(self, scan: Scan) -> Array:
-        """Return the middle of each sector in which the laser has had a beam or, if it has shown none, of all."""
-        x, y = np.vstack([part for each in (*self._kept, scan) for part in (each.points - each.origin, each.misses)]).T
+        """Return the centre of each sector in which the laser has had a beam, in radians. If none, return all."""
+        x, y = np.vstack(
+            [part for each in (*self._history, scan) for part in (each.points - each.origin, each.misses)]
+        ).T
         sectors = np.unique(np.round(np.arctan2(y, x) * (_SECTORS / math.tau)) % _SECTORS)
         return (sectors if len(sectors) else np.arange(_SECTORS)) * (math.tau / _SECTORS)

@@ -1,4 +1,4 @@
-"""Models that look up each beam's end in a table of costs. Only the table and the last step differ."""
+"""Likelihood field models (Probabilistic Robotics, section 6.4): each beam's endpoint is looked up in a cost table."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
 from mcl_localizer.kernels.jit import in_slices, kernel
 
-_BLOCK = 256  # Particles whose working arrays stay in the first-level cache.
-_TYPICAL_RANGE = 20.0  # Metres over which a random reading is spread. A laser's own limit would change the sharpness.
-_COSTLIEST = 65535  # In the table's units.
-_FEW = 35  # Surfels with which a scan counts for half.
-_EXPLAINED = 0.8  # The share of a scan that must be hits, for it to count in full.
+_BLOCK_POSES = 256  # Chosen: the working arrays of this many poses stay in the L1 cache.
+_RANDOM_RANGE_M = 20.0  # Chosen: p_rand = 1 / this. With the laser's own maximum, sharpness would depend on the laser.
+_MAX_COST = 65535  # Derived: the largest uint16, the type of the cost table.
+_HALF_WEIGHT_SURFELS = 35  # Chosen: a scan with this many surfels (evenly spaced surface points) has half the weight.
+_FULL_WEIGHT_HIT_SHARE = 0.8  # Chosen: a scan is tempered further if the best particle explains less of it.
 
 
 class ClassicField(LaserModel):
-    """w = exp(-mean(d²) / sigma_hit²) + w_min, over the distances d from beam ends to the nearest occupied cell."""
+    """w = exp(-mean(d²) / sigma_hit²) + w_min, where d is an endpoint's distance to the nearest occupied cell."""
 
     def _prepare(self) -> None:
-        self._distances = DistanceMap(self._walls.grid, self._settings.laser_likelihood_max_dist)
+        self._distances = DistanceMap(self._distance_map.grid, self._settings.laser_likelihood_max_dist)
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
         settings, distances = self._settings, self._distances
@@ -38,63 +38,76 @@ class ClassicField(LaserModel):
 
 
 class LikelihoodField(LaserModel):
-    """The mean log of a hit-or-random mixture per beam, scaled as if there were `independent_beams` of them.
+    """p = z_hit exp(-d² / 2 sigma_hit²) + z_rand p_rand for each beam, whose endpoint is d from an obstacle.
 
-    Neighbouring beams share their errors, so the plain product would be far too sure.
+    Neighbouring beams have correlated errors, so the plain product would be overconfident. The sum of log p is scaled
+    as if there were only `independent_beams` beams.
     """
 
-    _range = _TYPICAL_RANGE
+    _random_range_m = _RANDOM_RANGE_M
 
     def _prepare(self) -> None:
         settings = self._settings
-        distances = np.minimum(self._walls.levels(), settings.laser_likelihood_max_dist)
-        mixture = settings.z_hit * np.exp(-0.5 * (distances / settings.sigma_hit) ** 2) + settings.z_rand / self._range
+        distances = np.minimum(self._distance_map.levels(), settings.laser_likelihood_max_dist)
+        mixture = (
+            settings.z_hit * np.exp(-0.5 * (distances / settings.sigma_hit) ** 2)
+            + settings.z_rand / self._random_range_m
+        )
         costs = np.log(mixture[0]) - np.log(np.maximum(mixture, 1e-12 * mixture[0]))
-        self._unit = max(float(costs[-1]), 1e-9) / _COSTLIEST
-        self._costs = self._walls.look_up_table(np.rint(costs / self._unit).astype(np.uint16))
+        self._cost_unit = max(float(costs[-1]), 1e-9) / _MAX_COST
+        self._costs = self._distance_map.look_up_table(np.rint(costs / self._cost_unit).astype(np.uint16))
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
         costs, beams = self._sum_costs(poses, observation.points)
-        return temper(costs, -self._unit, beams, self._settings.independent_beams, self._settings.w_min)
+        return temper(costs, -self._cost_unit, beams, self._settings.independent_beams, self._settings.w_min)
 
     def _sum_costs(self, poses: Array, points: Array) -> tuple[Array, int]:
         points = spread_over(points, self._settings.max_beams)
         if self._settings.do_beamskip:
-            points = self._agreed(poses, points)
-        return sum_costs(self._costs, self._walls.frame, poses, points, self._settings.threads), len(points)
+            points = self._skip_beams(poses, points)
+        return sum_costs(self._costs, self._distance_map.frame, poses, points, self._settings.threads), len(points)
 
-    def _agreed(self, poses: Array, points: Array) -> Array:
-        """Once the particles have converged, leave out beams that few of them can explain."""
+    def _skip_beams(self, poses: Array, points: Array) -> Array:
+        """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
         settings = self._settings
         sample = spread_over(poses, 200)
-        spread = moments(sample, np.full(len(sample), 1 / len(sample))).covariance
-        if max(spread[0, 0], spread[1, 1]) > 0.25**2:
+        covariance = moments(sample, np.full(len(sample), 1 / len(sample))).covariance
+        if max(covariance[0, 0], covariance[1, 1]) > 0.25**2:
             return points
-        near = (settings.beam_skip_distance / self._walls.grid.resolution) ** 2
-        kept = _share_near(self._walls.squared, self._walls.frame, sample, points, near) > settings.beam_skip_threshold
+        limit_cells_squared = (settings.beam_skip_distance / self._distance_map.grid.resolution) ** 2
+        kept = (
+            _share_near(self._distance_map.squared, self._distance_map.frame, sample, points, limit_cells_squared)
+            > settings.beam_skip_threshold
+        )
         # If nearly every beam disagrees, it is the particles that are wrong.
         return points[kept] if np.count_nonzero(~kept) < settings.beam_skip_error_threshold * len(points) else points
 
 
 class TemperedLikelihoodField(LikelihoodField):
-    """The likelihood field for a filter that only has to follow the robot, since a search finds it.
+    """The likelihood field for a filter that only tracks, because a separate search does global localization.
 
-    A stale map offers chance fits everywhere, and a sharp model follows them. So a miss costs little, a scan counts by
-    how much surface it shows, and it counts for less where even the best particle leaves much of it unexplained.
+    A stale map offers chance matches everywhere, and a sharp model follows them. So the outlier term is larger, a
+    scan's weight grows with the length of surface that it shows, and that weight falls if even the best particle leaves
+    much of the scan unexplained.
     """
 
-    _range = 1.0
+    _random_range_m = 1.0  # Chosen: an outlier costs little.
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        settings, surfels = self._settings, observation.surfels.shape[1]
+        settings, surfel_count = self._settings, observation.surfels.shape[1]
         costs, beams = self._sum_costs(poses, observation.surfels[:2].T)
-        explained = 1 - float(costs.min()) / (_COSTLIEST * max(beams, 1))
-        share = min(explained / _EXPLAINED, 1.0) ** 3 * surfels / (surfels + _FEW)
-        return temper(costs, -self._unit, beams, share * settings.independent_beams, settings.w_min)
+        hit_share = 1 - float(costs.min()) / (_MAX_COST * max(beams, 1))
+        scan_weight = (
+            min(hit_share / _FULL_WEIGHT_HIT_SHARE, 1.0) ** 3 * surfel_count / (surfel_count + _HALF_WEIGHT_SURFELS)
+        )
+        return temper(costs, -self._cost_unit, beams, scan_weight * settings.independent_beams, settings.w_min)
 
 
 def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min: float) -> Array:
-    """Turn sums of per-beam logs, in `unit`s, into log-likelihoods, in place. `w_min` is a share of the best one."""
+    """Turn sums of per-beam logs into tempered log-likelihoods, in place.
+
+    `unit` is the log-likelihood of one unit of `sums`. `w_min` is added to each likelihood, as a share of the largest.
+    """
     sums *= unit * min(1.0, independent_beams / max(beams, 1))
     if w_min > 0:
         _add_floor(sums, float(sums.max()), float32(max(w_min, 1e-35)))
@@ -108,7 +121,7 @@ def _add_floor(logs: Array, best: float, floor: float32) -> None:
 
 
 def sum_costs(table: Array, frame: Array, poses: Array, points: Array, threads: int = 1) -> Array:
-    """Return, for each pose, the sum of the table's entries under the points."""
+    """Return, for each pose in the map frame, the sum of the table's entries at the points in the robot's frame."""
     poses, sums = columns(poses), np.empty(len(poses))
     in_slices(lambda start, stop: _sum_costs(table, frame, poses, points, start, stop, sums), len(sums), threads, 5000)
     return sums
@@ -116,21 +129,27 @@ def sum_costs(table: Array, frame: Array, poses: Array, points: Array, threads: 
 
 @kernel
 def _sum_costs(table: Array, frame: Array, poses: Array, points: Array, start: int, stop: int, sums: Array) -> None:
-    costs, height, width = table.ravel(), int32(table.shape[0]), int32(table.shape[1])
-    block, index, total = np.empty((4, _BLOCK), float32), np.empty((4, _BLOCK), uint32), np.empty(_BLOCK, uint32)
+    costs = table.ravel()
+    height = int32(table.shape[0])
+    width = int32(table.shape[1])
+    block = np.empty((4, _BLOCK_POSES), float32)
+    index = np.empty((4, _BLOCK_POSES), uint32)
+    total = np.empty(_BLOCK_POSES, uint32)
     column, row, cos, sin = block[0], block[1], block[2], block[3]
     a, b, c, d = index[0], index[1], index[2], index[3]
-    for first in range(start, stop, _BLOCK):
-        count = min(_BLOCK, stop - first)
+    for first in range(start, stop, _BLOCK_POSES):
+        count = min(_BLOCK_POSES, stop - first)
         place_block(frame, poses, first, count, block)
         total[:] = 0
         for beam in range(0, len(points), 4):
-            # Indices are computed in vectors. Look-ups cannot be, so four share one addition to the total.
+            # Index arithmetic vectorizes and look-ups do not, so four look-ups share one addition to the total.
             beams = min(4, len(points) - beam)
             for k in range(beams):
-                x, y = float32(points[beam + k, 0] * frame[SCALE]), float32(points[beam + k, 1] * frame[SCALE])
+                x = float32(points[beam + k, 0] * frame[SCALE])
+                y = float32(points[beam + k, 1] * frame[SCALE])
                 for i in range(count):
-                    end_column, end_row = column[i] + cos[i] * x - sin[i] * y, row[i] + sin[i] * x + cos[i] * y
+                    end_column = column[i] + cos[i] * x - sin[i] * y
+                    end_row = row[i] + sin[i] * x + cos[i] * y
                     index[k, i] = index_of(end_column, end_row, width, height)
             if beams == 4:
                 for i in range(count):
@@ -145,13 +164,15 @@ def _sum_costs(table: Array, frame: Array, poses: Array, points: Array, start: i
 
 @kernel
 def _share_near(squared: Array, frame: Array, poses: Array, points: Array, limit: float) -> Array:
-    """Return, for each point, the share of (n, 3) poses that put it closer to a wall than the limit."""
+    """Return, for each point, the share of poses that put it nearer to an obstacle than `limit`, in cells²."""
     table, shares = squared.ravel(), np.zeros(len(points))
     for pose in poses:
         column, row = to_table(frame, pose[0], pose[1])
-        cos, sin = math.cos(pose[2] - frame[YAW]) * frame[SCALE], math.sin(pose[2] - frame[YAW]) * frame[SCALE]
+        cos = math.cos(pose[2] - frame[YAW]) * frame[SCALE]
+        sin = math.sin(pose[2] - frame[YAW]) * frame[SCALE]
         for k in range(len(points)):
-            x, y = column + cos * points[k, 0] - sin * points[k, 1], row + sin * points[k, 0] + cos * points[k, 1]
+            x = column + cos * points[k, 0] - sin * points[k, 1]
+            y = row + sin * points[k, 0] + cos * points[k, 1]
             index = index_of(float32(x), float32(y), int32(squared.shape[1]), int32(squared.shape[0]))
             shares[k] += (table[index] < limit) / len(poses)
     return shares

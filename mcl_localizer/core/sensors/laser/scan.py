@@ -10,42 +10,47 @@ import numpy as np
 from mcl_localizer.core.base.lazy import lazy
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
-from mcl_localizer.core.sensors.laser.surfaces import describe
-from mcl_localizer.core.sensors.laser.surfels import surfels_of
+from mcl_localizer.core.sensors.laser.surfaces import matching_features
+from mcl_localizer.core.sensors.laser.surfels import extract_surfels
 from mcl_localizer.kernels.jit import kernel
 
-_BEAMS = 96
-_LEVEL = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
-_STILL = np.zeros(3)
-_CELL, _SEEN = 0.25, 3  # A panorama keeps what was seen this often in a cell of this many metres.
+_FEATURE_BEAMS = 96  # Chosen: the most beams, evenly spaced by angle, that matching uses besides the surfels.
+_IDENTITY_MOUNT = np.array([[1.0, 0.0, 0.0], [0.0, 1.0, 0.0]])
+_NO_MOTION = np.zeros(3)
+_PANORAMA_CELL_M = 0.25  # Chosen: merged scans keep one surfel in each cell of this size.
+_PANORAMA_MIN_COUNT = 3  # Chosen: a cell with fewer surfels may have held a moving object.
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Beam ends as (n, 2) `points` in the robot's frame, in the order of the sweep, seen from `origin`.
+    """Beam endpoints as (n, 2) `points` in sweep order, and the laser's `origin`, in metres in the robot's frame.
 
-    `misses` holds the unit directions of beams that met nothing within `max_range`.
+    `misses` holds the unit directions of beams with no echo within `max_range`.
     """
 
     points: Array
     origin: tuple[float, float] = (0.0, 0.0)
     max_range: float = 100.0
     misses: Array = field(default_factory=lambda: np.empty((0, 2)))
-    reach: float = field(init=False, repr=False)  # The longest range.
+    reach: float = field(init=False, repr=False)  # The longest measured range, in metres.
 
     def __post_init__(self) -> None:
         x, y = self.origin
-        object.__setattr__(self, "reach", _farthest(np.ascontiguousarray(self.points, dtype=float), float(x), float(y)))
+        object.__setattr__(
+            self, "reach", _longest_range(np.ascontiguousarray(self.points, dtype=float), float(x), float(y))
+        )
 
     @lazy
     def surfels(self) -> Array:
-        """Private: rows of x, y and normal, spread evenly along the surfaces seen."""
-        return surfels_of(np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1]))
+        """Private: points evenly spaced along the surfaces, as rows of x, y, normal x and y, and corner flag."""
+        return extract_surfels(
+            np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1])
+        )
 
     @lazy
     def features(self) -> Array:
-        """Private: the surfels, and then beams spread by angle. Far walls need the former, near detail the latter."""
-        return describe(np.ascontiguousarray(self.points, dtype=float), _BEAMS, self.surfels)
+        """Private: the surfels, which favour far walls, then beams evenly spaced by angle, which favour near detail."""
+        return matching_features(np.ascontiguousarray(self.points, dtype=float), _FEATURE_BEAMS, self.surfels)
 
     @classmethod
     def from_ranges(
@@ -55,13 +60,13 @@ class Scan:
         angle_increment: float,
         min_range: float = 0.0,
         max_range: float = 100.0,
-        mount: Array = _LEVEL,
-        sweep: PoseLike = _STILL,
+        mount: Array = _IDENTITY_MOUNT,
+        sweep: PoseLike = _NO_MOTION,
     ) -> Scan:
-        """Keep the valid readings.
+        """Make a scan of the valid readings, in metres and radians.
 
         `mount` is the 2 x 3 matrix from the laser's (x, y, 1) to the robot's (x, y). `sweep` is the robot's step
-        between the first beam and the last, which is taken out.
+        between the first beam and the last, by which the scan is deskewed.
         """
         ranges, mount = np.array(ranges, dtype=np.float32), np.ascontiguousarray(mount, dtype=float)
         layout = float(angle_min), float(angle_increment), float(min_range), float(max_range)
@@ -71,26 +76,31 @@ class Scan:
 
 
 def moved(scan: Scan, pose: Array) -> Scan:
-    """Return a scan that was made at `pose`, in the frame that the pose is in."""
+    """Transform a scan that was taken at `pose` into the frame in which that pose is given."""
     (x, y), turn = se2.transform(pose, np.array([scan.origin]))[0].tolist(), (0.0, 0.0, pose[2])
     return Scan(se2.transform(pose, scan.points), (x, y), scan.max_range, se2.transform(turn, scan.misses))
 
 
 def panorama(scan: Scan, earlier: list[tuple[Array, Scan]]) -> Scan:
-    """Return a scan with what stayed put in earlier ones, made at these poses. A short laser's alone fits anywhere."""
-    if len(earlier) < _SEEN:
+    """Merge the static surfaces of earlier scans into a scan. One short-range scan alone would fit in many places.
+
+    `earlier` pairs each scan with its pose in the robot's current frame.
+    """
+    if len(earlier) < _PANORAMA_MIN_COUNT:
         return scan
     parts = [scan.surfels]
     for pose, (x, y, nx, ny, corner) in ((pose, other.surfels) for pose, other in earlier):
-        points, normals = se2.transform(pose, np.c_[x, y]), se2.transform((0.0, 0.0, pose[2]), np.c_[nx, ny])
+        points = se2.transform(pose, np.c_[x, y])
+        normals = se2.transform((0.0, 0.0, pose[2]), np.c_[nx, ny])
         parts.append(np.vstack([points.T, normals.T, corner]))
     surfels = np.concatenate(parts, axis=1)
-    cells = np.floor(surfels[0] / _CELL) * 2**16 + np.floor(surfels[1] / _CELL)
+    cells = np.floor(surfels[0] / _PANORAMA_CELL_M) * 2**16 + np.floor(surfels[1] / _PANORAMA_CELL_M)
     _, first, counts = np.unique(cells, return_index=True, return_counts=True)
-    surfels = surfels[:, np.sort(first[(counts >= _SEEN) | (first < scan.surfels.shape[1])])]
-    whole = Scan(np.ascontiguousarray(surfels[:2].T, float), scan.origin, scan.max_range)
-    vars(whole)["surfels"] = np.ascontiguousarray(surfels, np.float32)  # Its points are in no order to find them by.
-    return whole
+    surfels = surfels[:, np.sort(first[(counts >= _PANORAMA_MIN_COUNT) | (first < scan.surfels.shape[1])])]
+    merged = Scan(np.ascontiguousarray(surfels[:2].T, float), scan.origin, scan.max_range)
+    # Set the cached value: extracting surfels needs points in sweep order.
+    vars(merged)["surfels"] = np.ascontiguousarray(surfels, np.float32)
+    return merged
 
 
 def spread_over(rows: Array, limit: int) -> Array:
@@ -100,7 +110,7 @@ def spread_over(rows: Array, limit: int) -> Array:
 
 
 @kernel
-def _farthest(points: Array, x: float, y: float) -> float:
+def _longest_range(points: Array, x: float, y: float) -> float:
     farthest = 0.0
     for i in range(len(points)):
         farthest = max(farthest, (points[i, 0] - x) ** 2 + (points[i, 1] - y) ** 2)
@@ -120,26 +130,27 @@ def _spread_over(rows: Array, limit: int) -> Array:
 def _project(
     ranges: Array, layout: tuple[float, ...], mount: Array, sweep: Array, points: Array, misses: Array
 ) -> tuple[int, int]:
-    """Fill the first rows of the points and of the misses. Return how many."""
-    angle_min, increment, shortest, longest = layout
-    longest, hit, missed = float(np.float32(longest)), 0, 0
+    """Fill the first rows of `points` and `misses`, in the robot's frame at the first beam. Return both counts."""
+    angle_min, increment, min_range, max_range = layout
+    max_range = float(np.float32(max_range))
+    hit = 0
+    missed = 0
     per_beam = 1 / max(len(ranges) - 1, 1)
     # Bearing and heading advance by fixed angles, so each is a running product of unit complex numbers.
-    bearing, next_beam = (
-        complex(math.cos(angle_min), math.sin(angle_min)),
-        complex(math.cos(increment), math.sin(increment)),
-    )
-    heading, next_heading = complex(1, 0), complex(math.cos(sweep[2] * per_beam), math.sin(sweep[2] * per_beam))
+    bearing = complex(math.cos(angle_min), math.sin(angle_min))
+    next_beam = complex(math.cos(increment), math.sin(increment))
+    heading = complex(1, 0)
+    next_heading = complex(math.cos(sweep[2] * per_beam), math.sin(sweep[2] * per_beam))
     for i in range(len(ranges)):
         direction = complex(
             mount[0, 0] * bearing.real + mount[0, 1] * bearing.imag,
             mount[1, 0] * bearing.real + mount[1, 1] * bearing.imag,
         )
-        if ranges[i] >= longest:
+        if ranges[i] >= max_range:
             ray = direction * heading * (1 / max(abs(direction), 1e-9))
             misses[missed, 0], misses[missed, 1] = ray.real, ray.imag
             missed += 1
-        elif ranges[i] > shortest and ranges[i] > 0:
+        elif ranges[i] > min_range and ranges[i] > 0:
             end = (direction * float(ranges[i]) + complex(mount[0, 2], mount[1, 2])) * heading
             points[hit, 0], points[hit, 1] = end.real + sweep[0] * i * per_beam, end.imag + sweep[1] * i * per_beam
             hit += 1
