@@ -45,47 +45,50 @@ def run(arguments: argparse.Namespace) -> int:
             raise LocalizerError(
                 f"calibrate needs laser scans or clouds, and an occupancy map. One is missing for {bag.path}."
             )
-        if plan.frames.by_laser:
+        if plan.frames.uses_scan_odometry:
             raise LocalizerError(
                 f"calibrate fits the noise of wheel odometry, and {bag.path} is replayed without any (odom_source: "
                 "laser). That needs no calibration. If the robot has odometry, record it and leave odom_source unset."
             )
-        from mcl_localizer.offline.calibrate import fit, proof, text  # Late, since it loads numba.
+        from mcl_localizer.offline.calibrate import fit, text, validation  # Late, since it loads numba.
 
-        (steps, outcome, timing), settings = _drive(inputs, plan, grid, log), dict(inputs.settings)
+        steps, outcome, timing = _replay_steps(inputs, plan, grid, log)
+        settings = dict(inputs.settings)
         if not outcome.tracked:
             raise LocalizerError(
                 f"{bag.path} was never tracked on this map, so the drive is too short to tell, or something is wrong. "
                 "Give --initial-pose, or run `mcl_localizer check` on it."
             )
-        if timing is not None:  # Until it was learnt, the laser's timing passed for the wheels' noise.
+        if timing is not None:  # Until it was estimated, the laser's time offset looked like odometry noise.
             settings["laser_timing"] = [round(seconds, 3) for seconds in timing]
-            steps, outcome, _ = _drive(inputs, inputs.plan(bag, settings), grid, FindingLog())
+            steps, outcome, _ = _replay_steps(inputs, inputs.plan(bag, settings), grid, FindingLog())
         model = plan.parameters.robot_model_type
 
         def replay_with(calibration: fit.Calibration) -> Outcome:
             tried = inputs.plan(bag, settings | calibration.settings(model))
-            return _drive(inputs, tried, grid, FindingLog())[1]
+            return _replay_steps(inputs, tried, grid, FindingLog())[1]
 
-        proven = proof.prove(fit.calibrate(steps, plan.parameters), plan.parameters, outcome, replay_with)
-        for caveat in text.caveats(proven.calibration):
+        validated = validation.validate(fit.calibrate(steps, plan.parameters), plan.parameters, outcome, replay_with)
+        for caveat in text.caveats(validated.calibration):
             log.warn("calibration", caveat)
-    print(text.fragment(proven.calibration, model, timing, text.verdict(proven)), end="", flush=True)
+    print(text.fragment(validated.calibration, model, timing, text.verdict(validated)), end="", flush=True)
     return 0
 
 
-def _drive(inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog) -> tuple[Steps, Outcome, Timing | None]:
-    """Replay the bag. Return its steps, how it went, and the laser's timing if that had to be learnt."""
+def _replay_steps(
+    inputs: Inputs, plan: Plan, grid: Grid | None, log: FindingLog
+) -> tuple[Steps, Outcome, Timing | None]:
+    """Replay the bag. Return its steps, its outcome, and the laser's timing if that had to be estimated."""
     from mcl_localizer.offline.calibrate.steps import StepCollector
 
     replay, collector = inputs.replay(plan, grid), StepCollector()
 
-    def heed(finding: Finding) -> Finding | None:
+    def filter_finding(finding: Finding) -> Finding | None:
         collector.add_finding(finding)
-        return None if finding.code == "odometry_noise" else finding  # Its cure is this command.
+        return None if finding.code == "odometry_noise" else finding  # Its advice is to run this command.
 
     with inputs.records(plan) as records:
-        for result in log.follow(replay, records, heed):
+        for result in log.follow(replay, records, filter_finding):
             collector.add(result, replay.pipeline.maps.laser)
     cell = used.resolution if (used := replay.pipeline.maps.grid) else 0.0
     return collector.steps(cell), collector.outcome(), replay.pipeline.examiner.learnt_timing()

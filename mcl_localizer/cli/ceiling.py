@@ -17,7 +17,7 @@ from mcl_localizer.cli.inputs import Inputs, add_input_arguments, finite, map_fi
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import check_distinct, write_atomically
 
-_RESOLUTION = 0.05
+_RESOLUTION_M = 0.05  # Chosen: the cell size of the ceiling's image.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
         for result in log.follow(replay, survey.take_readings(stack.enter_context(inputs.records(plan)))):
             survey.add(result)
         places, values = survey.placed()
-        ceiling = paint(places, values, _RESOLUTION, arguments.reach)
+        ceiling = paint(places, values, _RESOLUTION_M, arguments.reach)
         text, picture = encode(ceiling, image.name)
         text_file.write(text.encode())
         image_file.write(picture)

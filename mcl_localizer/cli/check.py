@@ -56,7 +56,8 @@ def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
         return None
     if grid is None or inputs.map is None:
         return None
-    (height, width), cell = grid.cells.shape, grid.resolution
+    height, width = grid.cells.shape
+    cell = grid.resolution
     size = f"{width} x {height} cells at {cell:g} m, or {width * cell:.1f} x {height * cell:.1f} m"
     log.add(Finding("map_size", f"{inputs.map.path} has {size}.", "info"))
     if three_valued(grid) is not grid:

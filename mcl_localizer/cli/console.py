@@ -33,7 +33,7 @@ def printed_findings(file: TextIO) -> Iterator[FindingLog]:
     finally:
         for entry in log.entries():
             line = f"{LABELS[entry.finding.level]}: {printable(entry)}"
-            if file.isatty():  # Otherwise grep is to find it whole.
+            if file.isatty():  # In a pipe, a finding stays on one line for grep.
                 width = shutil.get_terminal_size().columns
                 line = textwrap.fill(
                     line, width, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False

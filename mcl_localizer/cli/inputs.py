@@ -32,7 +32,7 @@ def finite(text: str) -> float:
 
 @cache
 def _announce_compiling() -> None:
-    """Have it said, once, why nothing seems to happen."""
+    """Print one notice if a kernel has to be compiled, to explain the delay."""
     from mcl_localizer.kernels import jit
 
     @cache
@@ -76,7 +76,8 @@ class Inputs:
         from mcl_localizer.files.parameter_files import read_sources
         from mcl_localizer.parameters import read_settings
 
-        self._arguments, self._log = arguments, log
+        self._arguments = arguments
+        self._log = log
         sources = [*map(Path, arguments.params), *arguments.param]
         self.settings = read_sources(sources, arguments.namespace, warn=self._log.warn)
         self.parameters, notes = read_settings(self.settings)

@@ -28,7 +28,9 @@ COMMANDS = {
     "compile": "compile the filter ahead of its first use",
     "node": "run the ROS 2 lifecycle node",
 }
-_REFUSED, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_EXIT_REFUSED = 2  # As argparse uses for bad arguments.
+_EXIT_INTERRUPTED = 130  # Derived: 128 + SIGINT.
+_EXIT_PIPE_CLOSED = 141  # Derived: 128 + SIGPIPE.
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf|-nan", re.IGNORECASE)
 
 
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     # Our matrices are 3 x 3: a pool of BLAS threads would only spin and take address space.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if argv is None:  # The process is ours. Sweeping numba's many objects for cycles would take a second of it.
+    if argv is None:  # Run as a program. Garbage collection over numba's many objects would cost a second.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
     try:
@@ -46,17 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         from mcl_localizer.cli.console import printable
 
         print(f"mcl_localizer: error: {printable(error)}", file=sys.stderr)
-        return _REFUSED
+        return _EXIT_REFUSED
     except MemoryError:
         cure = "Crop the map or use larger cells, lower max_particles, or replay a part with --start and --end."
         print(f"mcl_localizer: error: out of memory. {cure}", file=sys.stderr)
-        return _REFUSED
+        return _EXIT_REFUSED
     except KeyboardInterrupt:
         print("mcl_localizer: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return _EXIT_INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits.
-        return _PIPE_CLOSED
+        return _EXIT_PIPE_CLOSED
 
 
 def node_main() -> int:

@@ -56,14 +56,15 @@ def run(arguments: argparse.Namespace) -> int:
         map_streams = [stack.enter_context(write_atomically(path, binary=True)) for path in new_map]
         write = stack.enter_context(_output_bag(arguments.output_bag)) if arguments.output_bag else None
         grid, plan = inputs.load_grid(), inputs.plan(bag)
-        replay, records = inputs.replay(plan, grid), stack.enter_context(inputs.records(plan))
+        replay = inputs.replay(plan, grid)
+        records = stack.enter_context(inputs.records(plan))
 
-        from mcl_localizer.offline.check.check import feasible  # Late, since these load numba.
-        from mcl_localizer.offline.export.outputs import Outputs, Wanted
+        from mcl_localizer.offline.check.check import with_applicable_advice  # Late, since these load numba.
+        from mcl_localizer.offline.export.outputs import Outputs, RequestedOutputs
 
-        wanted = Wanted(poses, status, reference, bool(page), bool(new_map), write)
+        wanted = RequestedOutputs(poses, status, reference, bool(page), bool(new_map), write)
         outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic)
-        for result in log.follow(replay, outputs.watch(records), partial(feasible, plan)):
+        for result in log.follow(replay, outputs.watch(records), partial(with_applicable_advice, plan)):
             outputs.add(result)
         lines = outputs.finish(bag.path)
         if page:

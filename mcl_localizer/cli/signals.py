@@ -1,4 +1,4 @@
-"""Lets a command that is told to stop remove its drafts and temporary files first."""
+"""Lets a command that is told to stop remove its partial outputs and temporary files first."""
 
 from __future__ import annotations
 

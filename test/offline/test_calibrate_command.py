@@ -7,7 +7,7 @@ import pytest
 from mcl_localizer.cli.main import main
 from mcl_localizer.files.parameter_files import read_sources
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.calibrate import fit, proof, text
+from mcl_localizer.offline.calibrate import fit, text, validation
 from mcl_localizer.offline.calibrate.steps import Outcome, StepCollector, Steps
 from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
@@ -83,10 +83,10 @@ def test_noise_given_far_too_low_does_not_hide_the_true_noise():
     assert_within_half(found.matrix[[0, 2, 2], [0, 0, 2]], MATRIX[[0, 2, 2], [0, 0, 2]])
 
 
-def test_the_path_s_own_noise_is_not_charged_to_the_odometry():
+def test_scan_matching_noise_is_not_attributed_to_the_odometry():
     rng, count, sigma, alpha = np.random.default_rng(0), 3000, 0.01, 4e-4
     true = np.tile([0.25, 0.0, 0.0], (count, 1))
-    jitter = np.diff(rng.normal(0, sigma, (count + 1, 3)), axis=0)  # Twice the variance of the wheels' noise.
+    jitter = np.diff(rng.normal(0, sigma, (count + 1, 3)), axis=0)  # Twice the variance of the odometry noise.
     claimed = np.full((count, 3), (1.5 * sigma) ** 2)
     odometry = true + rng.normal(0, math.sqrt(alpha * 0.25), (count, 3))
     found = fit.calibrate(Steps(odometry, true + jitter, claimed, claimed, np.ones(count, bool)), parameters())
@@ -104,7 +104,7 @@ def test_scale_heading_drift_and_a_misplaced_laser_are_reported():
     assert float(figures["Laser's y offset"]) == pytest.approx(-6, abs=2)
 
 
-def test_errors_that_build_up_slowly_are_covered():
+def test_errors_correlated_over_many_steps_are_covered():
     rng, true = np.random.default_rng(0), np.tile([0.25, 0.0, 0.0], (3000, 1))
     floors = np.repeat(rng.normal(0, 0.02, (100, 3)), 30, axis=0)  # A new scale error every 7.5 m.
     odometry, sharp = true + 0.25 * floors, np.full(true.shape, 1e-6)
@@ -115,7 +115,11 @@ def test_errors_that_build_up_slowly_are_covered():
 def test_no_noise_is_lowered_after_a_loss():
     route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.8).carry((13.4, 3.6, -1.57)).visit(office.TOUR[5:9])
     found = calibrated(drive_with(Drift(0.01), route))
-    assert found.upsets and (found.matrix.ravel() >= parameters().alpha_matrix).all() and (found.alphas >= 0.2).all()
+    assert (
+        found.tracking_failures
+        and (found.matrix.ravel() >= parameters().alpha_matrix).all()
+        and (found.alphas >= 0.2).all()
+    )
 
 
 def exact_steps(variances, count=200, **more):
@@ -124,25 +128,30 @@ def exact_steps(variances, count=200, **more):
     return Steps(odometry, path, claimed, claimed, np.ones(count, bool), **more)
 
 
-def test_a_rough_map_is_not_called_a_corridor_and_a_coarse_one_serves():
+def test_a_rough_map_is_not_reported_as_a_corridor_and_a_coarse_one_is_usable():
     rough = fit.calibrate(exact_steps([0.003, 0.003, 1e-5]), parameters())
     said = text.fragment(rough, "matrix")
     assert "forward or sideways noise" in said and "corridor" not in said and "forward variance; not fitted" in said
-    assert not fit.calibrate(exact_steps([0.003, 0.003, 1e-5], cell=0.1), parameters()).blind
+    assert not fit.calibrate(exact_steps([0.003, 0.003, 1e-5], cell=0.1), parameters()).unobservable_axes
 
 
 @pytest.mark.parametrize("needed", [0.0, 0.001, math.inf])
-def test_values_with_which_the_drive_goes_worse_are_not_advised(needed):
+def test_values_that_replay_worse_are_not_recommended(needed):
     fitted, good = fit.calibrate(exact_steps([1e-6] * 3), parameters()), Outcome(1.0, 0.9, 0)
     assert fitted.matrix.max() < 0.05  # This drive is one circle, which cannot tell turning from driving.
-    proven = proof.prove(fitted, parameters(), good, lambda tried: Outcome(1.0, 0.9, int(tried.matrix.min() < needed)))
-    assert proven.after == good and ("went worse" in text.verdict(proven)[0]) == bool(needed)
-    assert (proven.calibration.matrix.ravel() >= parameters().alpha_matrix).all() == bool(needed)
+    validated = validation.validate(
+        fitted, parameters(), good, lambda tried: Outcome(1.0, 0.9, int(tried.matrix.min() < needed))
+    )
+    assert validated.after == good and ("went worse" in text.verdict(validated)[0]) == bool(needed)
+    assert (validated.calibration.matrix.ravel() >= parameters().alpha_matrix).all() == bool(needed)
 
 
-def test_a_jump_that_puts_the_pose_right_is_no_reason_to_keep_bad_values():
+def test_a_jump_is_accepted_if_the_fit_improves_decisively():
     fitted = fit.calibrate(exact_steps([1e-6] * 3), parameters())
-    assert proof.prove(fitted, parameters(), Outcome(0.9, 0.5, 0), lambda _: Outcome(0.9, 0.6, 1)).calibration is fitted
+    assert (
+        validation.validate(fitted, parameters(), Outcome(0.9, 0.5, 0), lambda _: Outcome(0.9, 0.6, 1)).calibration
+        is fitted
+    )
 
 
 def test_a_robot_that_strafes_gets_the_sideways_terms():
@@ -154,12 +163,12 @@ def test_a_robot_that_strafes_gets_the_sideways_terms():
     assert_within_half(found.matrix[1, 1], true[1, 1])
 
 
-def test_a_bare_corridor_says_nothing_about_forward_noise():
+def test_forward_noise_is_unobservable_in_a_bare_corridor():
     world = World(box(0, 0, 60, 2), [])
     route = Route((15.0, 1.0, 0.0)).move(30, forward=0.8)
     drive = Drive(world, route, [LASER], MatrixNoise(MATRIX.ravel()), odometry_rate=5)
     found = calibrated(drive, drawn_grid(world))
-    assert found.blind == [fit.FORWARD] and "corridor" in " ".join(text.caveats(found))
+    assert found.unobservable_axes == [fit.FORWARD] and "corridor" in " ".join(text.caveats(found))
     assert found.matrix[0, 0] == parameters().alpha_matrix[0] and found.measured[fit.TURN, fit.FORWARD]
 
 

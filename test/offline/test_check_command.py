@@ -155,7 +155,7 @@ def test_a_late_stamp_is_named_and_the_odometry_is_not_blamed(check, tmp_path):
     assert "stamped at the end of their sweep" in check.text and "calibrate" not in check.text
 
 
-def test_names_from_the_bag_cannot_drive_the_terminal(check, records, tmp_path):
+def test_control_characters_in_names_from_the_bag_are_escaped(check, records, tmp_path):
     def rename(scan, _):
         scan.header.frame_id = "\x1b[2Jlaser"
 

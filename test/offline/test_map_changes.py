@@ -20,7 +20,7 @@ from mcl_localizer.core.sensors.laser.field import LikelihoodField
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.files.maps import encode_map, load_map
 from mcl_localizer.offline.bags.writing import write_bag
-from mcl_localizer.offline.map_changes.changes import MapEvidence
+from mcl_localizer.offline.map_changes.changes import MapChangeDetector
 from mcl_localizer.offline.map_changes.rules import decide
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, disc, office
 from support.simulated import OFFICE_MAP
@@ -33,12 +33,12 @@ PATH = [(x, 2.0, 0.3) for x in np.arange(1, 9, 0.11)]
 
 def changes(mapped, obstacles_at, path=PATH, state="tracking", resolution=0.05, error=lambda pose: 0, room=ROOM):
     """Drive through the room with exact odometry. `obstacles_at` gives what stands in it, and `error` spoils poses."""
-    grid, evidence = drawn_grid(World(ROOM, mapped), resolution), MapEvidence()
+    grid, detector = drawn_grid(World(ROOM, mapped), resolution), MapChangeDetector()
     for pose in map(np.array, path):
         ranges = World(room, obstacles_at(pose)).cast(pose[:2], pose[2] + ANGLES)
         scan = Scan.from_ranges(ranges, ANGLES[0], ANGLES[1] - ANGLES[0])
-        evidence.add(SimpleNamespace(state=state, pose=pose + error(pose), odometry=pose, observation=scan), grid)
-    return evidence.changes(LikelihoodField(grid))
+        detector.add(SimpleNamespace(state=state, pose=pose + error(pose), odometry=pose, observation=scan), grid)
+    return detector.changes(LikelihoodField(grid))
 
 
 def gaps(grid):
@@ -65,7 +65,7 @@ def test_passers_by_are_left_out(person):
     assert not len(changes([], person).new)
 
 
-def test_one_viewpoint_and_doubtful_poses_change_nothing():
+def test_one_viewpoint_and_ambiguous_poses_change_nothing():
     spinning = changes([CRATE], lambda _: [box(2, 3, 3, 4)], [(5.0, 2.0, 0.2 * step) for step in range(40)])
     assert spinning.updated_map().same_as(spinning.grid)
     assert changes([CRATE], lambda _: [], state="ambiguous") is None
@@ -86,23 +86,23 @@ def test_only_what_came_after_a_jump_is_used():
     assert found.used_metres == pytest.approx(4.8, abs=0.3) and found.updated_map().state_at([(5, 4.5)]) == FREE
 
 
-def test_what_came_before_the_robot_was_carried_is_used():
-    grid, evidence = drawn_grid(World(ROOM, [CRATE])), MapEvidence()
+def test_scans_from_before_a_kidnapping_are_used():
+    grid, detector = drawn_grid(World(ROOM, [CRATE])), MapChangeDetector()
     for odometry in map(np.array, PATH):
         pose = odometry if odometry[0] < 6 else se2.compose((8, 1, 1.8), odometry - (6, 2, 0))
         scan = Scan.from_ranges(World(ROOM, [CRATE]).cast(pose[:2], pose[2] + ANGLES), ANGLES[0], np.pi / 360)
-        evidence.add(SimpleNamespace(state="tracking", pose=pose, odometry=odometry, observation=scan), grid)
-    found = evidence.changes(LikelihoodField(grid))
+        detector.add(SimpleNamespace(state="tracking", pose=pose, odometry=odometry, observation=scan), grid)
+    found = detector.changes(LikelihoodField(grid))
     assert found.used_metres > 6.5 and found.updated_map().same_as(grid)
 
 
-def test_moments_of_doubt_do_not_discard_the_poses_between_them():
-    grid, evidence = drawn_grid(World(ROOM, [])), MapEvidence()
+def test_brief_ambiguous_states_do_not_discard_the_poses_between_them():
+    grid, detector = drawn_grid(World(ROOM, [])), MapChangeDetector()
     for step, pose in enumerate(map(np.array, PATH)):
         scan = Scan.from_ranges(World(ROOM, [CRATE]).cast(pose[:2], pose[2] + ANGLES), ANGLES[0], np.pi / 360)
         state = "ambiguous" if step % 8 == 7 else "tracking"
-        evidence.add(SimpleNamespace(state=state, pose=pose, odometry=pose, observation=scan), grid)
-    assert evidence.changes(LikelihoodField(grid)).updated_map().state_at([(5, 4.0)]) == OCCUPIED
+        detector.add(SimpleNamespace(state=state, pose=pose, odometry=pose, observation=scan), grid)
+    assert detector.changes(LikelihoodField(grid)).updated_map().state_at([(5, 4.0)]) == OCCUPIED
 
 
 def test_a_new_passage_is_drawn_though_it_hides_the_mapped_walls():
@@ -122,7 +122,7 @@ def test_no_wall_is_put_where_the_robot_drove_and_one_that_was_there_goes():
     assert (found.updated_map().state_at([(x, 2.0) for x in np.arange(1, 7.5, 0.02)]) == FREE).all()
 
 
-def test_no_gap_opens_onto_unknown_space():
+def test_cleared_cells_never_border_on_unknown_space():
     doorway = np.array([(0, 0), (10, 0), (10, 6), (6, 6), (6, 8), (4, 8), (4, 6), (0, 6)])
     found = changes([], lambda _: [], room=doorway)
     assert found.updated_map().same_as(found.grid)
@@ -135,7 +135,7 @@ def test_no_gap_opens_onto_unknown_space():
 
 
 @given(arrays(np.int8, (12, 12), elements=st.sampled_from([FREE, OCCUPIED, UNKNOWN])), st.integers(0, 1000))
-def test_no_evidence_opens_a_gap(cells, seed):
+def test_no_hit_and_pass_counts_make_free_space_border_on_unknown(cells, seed):
     grid, (hits, passes) = Grid(cells, 0.1), np.random.default_rng(seed).random((2, 12, 12)) < [[[0.03]], [[0.8]]]
     gone, new, opened = decide(
         grid, 9 * hits.astype(np.uint8), 9 * passes.astype(np.uint8), *np.zeros((2, 12, 12), bool)
@@ -151,12 +151,15 @@ def test_the_share_of_the_route_is_that_near_the_change():
 
 @given(st.lists(st.tuples(st.floats(-50, 50), st.floats(-50, 50)), min_size=1, max_size=5), st.floats(-3, 3))
 def test_beams_may_start_and_end_anywhere(points, shift):
-    grid, evidence = Grid(np.pad(np.zeros((7, 12)), 1, constant_values=OCCUPIED), 0.1, (-0.5, -0.5, 0.4)), MapEvidence()
+    grid, detector = (
+        Grid(np.pad(np.zeros((7, 12)), 1, constant_values=OCCUPIED), 0.1, (-0.5, -0.5, 0.4)),
+        MapChangeDetector(),
+    )
     for step in range(12):
         pose = np.array([shift + 0.15 * step, 0, 0])
         scan = Scan(se2.transform(se2.invert(pose), np.reshape(8 * points, (-1, 2))))
-        evidence.add(SimpleNamespace(state="tracking", pose=pose, odometry=pose, observation=scan), grid)
-    found = evidence.changes(LikelihoodField(grid))
+        detector.add(SimpleNamespace(state="tracking", pose=pose, odometry=pose, observation=scan), grid)
+    found = detector.changes(LikelihoodField(grid))
     assert not len(found.gone) + len(found.opened)  # Its only walls are on its edge, with the unknown beyond.
 
 

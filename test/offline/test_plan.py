@@ -102,7 +102,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_the_one_sensible_choice_is_made_and_said(plan, layout):
+def test_an_unambiguous_choice_is_made_and_reported(plan, layout):
     records, expected = LAYOUTS[layout]
     odom, base, source = expected.split()
     chosen = plan(records)
@@ -114,7 +114,7 @@ def test_the_one_sensible_choice_is_made_and_said(plan, layout):
 
 @pytest.mark.parametrize("settings", [{}, {"odom_source": "auto"}])
 @pytest.mark.parametrize("layout", ["TF stops", "TF starts late", "TF is static"])
-def test_the_topic_that_stands_in_for_tf_is_the_only_source(plan, layout, settings):
+def test_an_odometry_topic_that_replaces_tf_is_the_only_source(plan, layout, settings):
     assert plan(LAYOUTS[layout][0], settings).parameters.odom_source == "topic"
 
 
@@ -129,7 +129,7 @@ def test_the_topic_that_stands_in_for_tf_is_the_only_source(plan, layout, settin
         (LAYOUTS["own names"][0], {"odom_source": "laser"}, "chassis"),
     ],
 )
-def test_scans_stand_in_where_there_is_no_odometry_or_as_asked(plan, records, settings, base):
+def test_scan_odometry_is_used_without_wheel_odometry_or_on_request(plan, records, settings, base):
     chosen = plan(records, settings)
     assert (chosen.parameters.odom_source, chosen.parameters.base_frame_id) == ("laser", base)
     (said,) = [finding for finding in chosen.findings if "scans alone" in finding.message]

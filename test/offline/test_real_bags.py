@@ -37,7 +37,7 @@ def test_ros1_with_another_localizer_recorded_and_an_end_wall_mapped_twice(state
     bag, map_file = "birmingham_pioneer_ros1/trace1.bag", "birmingham_pioneer_ros1/meeting.yaml"
     found = states(bag, map_file, "19.71 2.27 0.87", "--output", str(tmp_path / "poses.tum"))
     assert len(found) == 906
-    # At 70 s the robot nears the two end walls, and must doubt its pose until it has chosen the right one.
+    # At 70 s the robot nears the two end walls, and must not report tracking until it has chosen the right one.
     assert_tracks_to_the_end(found[:700], 700)
     assert set(found[800:-2]) == {"tracking"}
     with open(tmp_path / "status.csv") as file:

@@ -42,7 +42,7 @@ def figures(said, label):
 
 
 @pytest.mark.parametrize("topic", ["/tf", "/amcl_pose"])
-def test_where_the_recorded_localizer_went_astray_is_found(run, topic):
+def test_an_error_of_the_recorded_localizer_is_reported(run, topic):
     said = run(with_localizer(DRIVE, RECORDS, lambda seconds: (0.8 * (4 <= seconds < 7), 0, 0), topic), *START)
     assert f"Recorded:     {'map -> odom' if topic == '/tf' else topic} in the bag" in said
     start, end, metres, ours, theirs = figures(said, "Parted")
@@ -51,7 +51,7 @@ def test_where_the_recorded_localizer_went_astray_is_found(run, topic):
     assert "ours none; recorded 2, of up to 0.8" in said and "proves nothing" in said and "Caution" not in said
 
 
-def test_where_we_go_astray_is_said_as_plainly(run):
+def test_an_error_of_our_own_is_reported_likewise(run):
     words = "--initial-pose", "3.2", "2.2", "0", "-p", "recovery_enabled:=false", "--end", "1"
     assert "the recorded pose fits better" in run(with_localizer(DRIVE, RECORDS), *words)
 
@@ -64,7 +64,7 @@ def test_the_recorded_pose_is_rated_where_it_is_and_not_where_it_would_fit(run):
     assert exact[1] == pytest.approx(exact[0], abs=0.02) and shifted[1] < shifted[0] - 0.2
 
 
-def test_a_path_on_another_map_is_no_victory(run):
+def test_a_path_on_another_map_gets_a_caution(run):
     said = run(with_localizer(DRIVE, RECORDS, frame=(30, -4, 1.0)), *START)
     assert "the same shape" in said and "another map" in said
 

@@ -200,9 +200,9 @@ def test_a_reference_from_motion_capture(replay, bag, drive, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_leaves_the_old_files_and_no_draft(bag, tmp_path, number):
+def test_a_signal_leaves_the_old_files_and_no_partial_output(bag, tmp_path, number):
     (tmp_path / "poses.tum").write_text("old")
-    os.mkfifo(tmp_path / "pipe")  # With no reader, opening it holds the run up after the draft was made.
+    os.mkfifo(tmp_path / "pipe")  # With no reader, opening it holds the run up after the partial file was made.
     words = ["replay", bag, "--map", OFFICE_MAP, "--output", "poses.tum", "--status", "pipe"]
     by_default = functools.partial(signal.signal, number, signal.SIG_DFL)  # The tests may run under nohup.
     with subprocess.Popen([sys.executable, "-m", "mcl_localizer", *words], cwd=tmp_path, preexec_fn=by_default) as run:

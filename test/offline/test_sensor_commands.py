@@ -73,10 +73,10 @@ def test_a_ceiling_built_with_a_camera_serves_a_light_sensor_at_dusk(tmp_path):
     assert run("ceiling", bag, "--map", OFFICE_MAP, "--output", output) == 0
     (later := tmp_path / "later").mkdir()
 
-    def long_wheels(wheels, rng):
+    def overscaled_odometry(wheels, rng):
         return 1.1 * wheels  # 0.56 m too far by the end.
 
-    drive, bag = record(later, Skyward(lamps, lux=True, gain=lambda seconds: 0.3), odometry_error=long_wheels)
+    drive, bag = record(later, Skyward(lamps, lux=True, gain=lambda seconds: 0.3), odometry_error=overscaled_odometry)
     assert np.median(replay_errors(drive, bag, "-p", f"ceiling_file:={output}", *START)[-20:]) < 0.25
 
 
@@ -94,7 +94,7 @@ def test_the_demo_runs_on_landmarks(tmp_path):
 
 
 @pytest.mark.skipif("MCL_DATA" not in os.environ, reason="needs MCL_DATA")
-def test_real_sightings_that_were_withheld_land_on_their_posts(tmp_path):
+def test_held_out_real_sightings_match_their_landmarks(tmp_path):
     data, output = Path(os.environ["MCL_DATA"], "landmarks"), tmp_path / "poses.tum"
     assert (
         run("replay", data / "bag", "-p", f"landmarks_file:={data}/landmarks.yaml", "--end", 500, "--output", output)

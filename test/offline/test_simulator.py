@@ -62,7 +62,7 @@ def test_a_held_velocity_draws_an_exact_circle():
     assert route.poses(times)[:, :2] == pytest.approx(np.column_stack((np.cos(times), np.sin(times))))
 
 
-def test_the_wheels_miss_being_carried():
+def test_wheel_odometry_does_not_register_a_kidnapping():
     route = Route((1, 1, 0)).move(2, forward=0.5).carry((5, 5, math.pi / 2)).move(2, left=0.5)
     assert route.poses(np.array([4.0]))[0] == pytest.approx([4, 5, math.pi / 2])
     assert route.wheel_poses(np.array([4.0]))[0] == pytest.approx([1, 1, 0])

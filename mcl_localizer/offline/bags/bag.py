@@ -20,7 +20,7 @@ from mcl_localizer.offline.bags.salvage import SalvagedStorage, Scanner, scan_mc
 from mcl_localizer.offline.bags.sqlite_pages import scan_sqlite
 from mcl_localizer.offline.bags.storage import ZSTD_MAGIC, Channel, Raw, Storage, unpack_file
 
-_STRETCH = 1 << 16  # Bytes.
+_BATCH_BYTES = 1 << 16  # Chosen: decoded in one go.
 _SCANNERS: dict[bytes, Scanner] = {b"\x89MCAP0": scan_mcap, b"SQLite format 3": scan_sqlite, b"#ROSBAG V2.0": scan_ros1}
 
 
@@ -46,7 +46,7 @@ class Bag(contextlib.ExitStack):
         super().__init__()
         self.path = Path(os.path.expanduser(path))
         self._warn = warn
-        self._said: set[tuple[str, object]] = set()
+        self._warned: set[tuple[str, object]] = set()
         self.files = locate(self.path, warn)
         with contextlib.ExitStack() as undo:
             undo.callback(self.close)
@@ -72,7 +72,7 @@ class Bag(contextlib.ExitStack):
                 for channel in part.storage.counts
                 if (channel.topic, kind := canonical_type(channel.type)) in wanted
             }
-            # Decoding a stretch in one go keeps that code in the processor's cache, and then the caller's.
+            # Decoding in batches keeps the decoder in the processor's cache, and then the caller's code.
             decoded: list[Record] = []
             size = 0
             for channel, time, data in self._raw(part, routes, start, end) if routes else ():
@@ -81,10 +81,11 @@ class Bag(contextlib.ExitStack):
                     decoded.append(Record(time, channel.topic, kind, decode(data)))
                 except Exception:  # Damaged bytes fail in many ways.
                     problem = f"{channel.topic} has messages that are no valid {kind} in {channel.encoding}"
-                    self._once("bag_bad_message", channel, f"{part.name}: {problem}. They are skipped.")
-                if (size := size + len(data)) > _STRETCH:
+                    self._warn_once("bag_bad_message", channel, f"{part.name}: {problem}. They are skipped.")
+                if (size := size + len(data)) > _BATCH_BYTES:
                     yield from decoded
-                    decoded, size = [], 0
+                    decoded = []
+                    size = 0
             yield from decoded
 
     def _raw(self, part: _Part, channels: Collection[Channel], start: int, end: int) -> Iterator[Raw]:
@@ -92,17 +93,19 @@ class Bag(contextlib.ExitStack):
             for raw in part.storage.messages(channels, start, end):
                 start = raw[1] + 1
                 yield raw
-        except Exception as error:  # The index was sound, but what it points to is not.
-            self._once("bag_damaged", part.name, f"{part.name} is damaged ({error}). What can be read is replayed.")
+        except Exception as error:  # The index was valid, but the data that it points to is not.
+            self._warn_once(
+                "bag_damaged", part.name, f"{part.name} is damaged ({error}). What can be read is replayed."
+            )
             yield from SalvagedStorage(part.unpacked, part.scanner).messages(channels, start, end)
 
-    def _once(self, code: str, subject: object, message: str) -> None:
-        if (code, subject) not in self._said:
-            self._said.add((code, subject))
+    def _warn_once(self, code: str, subject: object, message: str) -> None:
+        if (code, subject) not in self._warned:
+            self._warned.add((code, subject))
             self._warn(code, message)
 
-    def _cut_off(self, name: Path) -> None:
-        self._once(
+    def _warn_cut_off(self, name: Path) -> None:
+        self._warn_once(
             "bag_cut_off",
             name,
             f"{name} is cut off or damaged, as after a power loss or an unfinished copy. It is read as far as it goes.",
@@ -123,7 +126,7 @@ class Bag(contextlib.ExitStack):
         except OSError as error:
             raise LocalizerError(f"cannot read the bag {name}: {error.strerror or error}.") from error
         if not head.strip(b"\0"):  # The recorder had only just made this file.
-            self._cut_off(name)
+            self._warn_cut_off(name)
             return None
         if head.startswith(b"version https://git-lfs"):
             raise LocalizerError(f"{name} is only a Git LFS pointer. Fetch the bag with `git lfs pull`.")
@@ -134,21 +137,21 @@ class Bag(contextlib.ExitStack):
         try:
             with name.open("rb") as source, path.open("wb") as target:
                 if not unpack_file(source, target):
-                    self._cut_off(name)
+                    self._warn_cut_off(name)
         except OSError as error:
             raise LocalizerError(f"cannot unpack {name}: {error}. Set TMPDIR to a folder with enough room.") from error
         return path
 
     def _storage(self, name: Path, path: Path, scanner: Scanner) -> Storage:
         if scanner is scan_sqlite and journals_of(path):
-            self._cut_off(name)
+            self._warn_cut_off(name)
         try:
             if scanner is scan_sqlite:
                 return SqliteStorage(path, self._scratch())
             return RosbagsStorage(path, "ros1" if scanner is scan_ros1 else "cdr")
         except Exception:  # Without its index a file fails in many ways.
-            if not _is_finished_mcap(path):  # rosbags also refuses sound ones that ROS 2 did not write.
-                self._cut_off(name)
+            if not _is_finished_mcap(path):  # rosbags also refuses valid ones that ROS 2 did not write.
+                self._warn_cut_off(name)
             return SalvagedStorage(path, scanner)
 
 

@@ -29,7 +29,8 @@ class RosbagsStorage:
             self._reader = McapReader(path)
             self._reader.open()
             span = self._reader.metadata
-        self.start, self.end = span.start_time, span.end_time - 1
+        self.start = span.start_time
+        self.end = span.end_time - 1
         self.counts: dict[Channel, int] = Counter()
         self._channels = {}
         for link in self._reader.connections:
@@ -56,7 +57,8 @@ class SqliteStorage:
         if journals := journals_of(path):  # SQLite recovers by writing, so it gets a copy.
             for file in (path, *journals):
                 shutil.copyfile(file, scratch / file.name)
-            path, options = scratch / path.name, ""
+            path = scratch / path.name
+            options = ""
         self._database = sqlite3.connect(path.absolute().as_uri() + options, uri=True)
         try:
             topics = self._database.execute("SELECT id, name, type, serialization_format FROM topics")
@@ -67,7 +69,8 @@ class SqliteStorage:
         except BaseException:
             self.close()
             raise
-        self.start, self.end = min((row[2] for row in rows), default=0), max((row[3] for row in rows), default=0)
+        self.start = min((row[2] for row in rows), default=0)
+        self.end = max((row[3] for row in rows), default=0)
         self.counts: dict[Channel, int] = Counter(dict.fromkeys(self._channels.values(), 0))
         for key, count, _, _ in rows:
             if key in self._channels:

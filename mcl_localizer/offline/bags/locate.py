@@ -29,7 +29,7 @@ def locate(path: Path, warn: Warn) -> list[Path]:
             raise LocalizerError(
                 f"the bag {path} {'is not a file' if path.exists() else 'does not exist'}. Check the path."
             )
-        return _listed(path, warn) or _found(path, warn)
+        return _files_from_metadata(path, warn) or _files_from_names(path, warn)
     except OSError as error:
         raise LocalizerError(f"cannot read the bag {path}: {error.strerror or error}.") from error
 
@@ -42,7 +42,7 @@ def _files_in(folder: Path) -> dict[str, Path]:
     return {_PACKED.sub("", file.name): file for file in files}
 
 
-def _listed(folder: Path, warn: Warn) -> list[Path]:
+def _files_from_metadata(folder: Path, warn: Warn) -> list[Path]:
     """Only the list of files is taken from metadata.yaml. The files know the rest, also where it is stale."""
     names: list[str] = []
     with contextlib.suppress(LocalizerError, LookupError, TypeError):
@@ -56,11 +56,11 @@ def _listed(folder: Path, warn: Warn) -> list[Path]:
     return files
 
 
-def _found(folder: Path, warn: Warn) -> list[Path]:
+def _files_from_names(folder: Path, warn: Warn) -> list[Path]:
     present = _files_in(folder)
-    places = [_place(name) for name in present]
-    if len({bag for bag, _ in places}) == 1 and len(set(places)) == len(places):
-        return [present[name] for name in sorted(present, key=_natural)]
+    parts = [_bag_and_part(name) for name in present]
+    if len({bag for bag, _ in parts}) == 1 and len(set(parts)) == len(parts):
+        return [present[name] for name in sorted(present, key=_natural_sort_key)]
     choices = list(present.values()) or [
         inner for inner in folder.iterdir() if inner.is_dir() and os.access(inner, os.R_OK) and _files_in(inner)
     ]
@@ -71,12 +71,12 @@ def _found(folder: Path, warn: Warn) -> list[Path]:
     raise LocalizerError(f"{folder} is not a bag: it holds no .mcap, .db3 or .bag file.")
 
 
-def _place(name: str) -> tuple[str, str]:
-    """Return what the parts of one bag have in common, and what no two of them have."""
+def _bag_and_part(name: str) -> tuple[str, str]:
+    """Return from a file's name the key of its bag, and the key of this part of it."""
     if match := _NUMBER_FIRST.match(name):
         return match[1], name.partition("_")[0]
     return _PART_NUMBER.sub("", name), name
 
 
-def _natural(name: str) -> list[str]:
+def _natural_sort_key(name: str) -> list[str]:
     return [part.zfill(20) for part in re.split(r"(\d+)", name)]

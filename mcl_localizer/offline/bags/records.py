@@ -16,7 +16,8 @@ TRANSFORMS = "tf2_msgs/msg/TFMessage"
 MAP = "nav_msgs/msg/OccupancyGrid"
 INITIAL_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 LASERS = (SCAN, CLOUD)  # To the filter, a slice of a cloud is a scan.
-_LONGEST_PAUSE, _LONGEST_JITTER = 600.0, 2.0  # Seconds. Beyond them the clock has jumped.
+_MAX_PAUSE_S = 600.0  # Chosen: a longer step forward is a clock jump.
+_MAX_JITTER_S = 2.0  # Chosen: a longer step back is a clock jump.
 
 
 class Record(NamedTuple):
@@ -37,12 +38,15 @@ class Elapsed:
     """Seconds since the first stamp of a run. They never go back, and they skip the jumps of its clock."""
 
     def __init__(self) -> None:
-        self.seconds, self.has_begun = 0.0, False
+        self.seconds = 0.0
+        self.has_begun = False
         self._newest = 0
 
     def advance(self, stamp: int) -> None:
         interval = (stamp - self._newest) / 1e9 if self.has_begun else math.inf
-        if 0 < interval < _LONGEST_PAUSE:
-            self.seconds, self._newest = self.seconds + interval, stamp
-        elif not -_LONGEST_JITTER < interval <= 0:
-            self._newest, self.has_begun = stamp, True
+        if 0 < interval < _MAX_PAUSE_S:
+            self.seconds = self.seconds + interval
+            self._newest = stamp
+        elif not -_MAX_JITTER_S < interval <= 0:
+            self._newest = stamp
+            self.has_begun = True

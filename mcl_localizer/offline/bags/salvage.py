@@ -12,29 +12,39 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
-from mcl_localizer.offline.bags.storage import MAX_BLOCK, Channel, Raw, channel, decompress
+from mcl_localizer.offline.bags.storage import MAX_BLOCK_BYTES, Channel, Raw, channel, decompress
 
 Scanner: TypeAlias = Callable[[BinaryIO], Iterator[Raw]]
-DAMAGE = (struct.error, LookupError, ValueError, EOFError)
-_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_DATA_END = 3, 4, 5, 6, 15
-_ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
+CORRUPTION_ERRORS = (struct.error, LookupError, ValueError, EOFError)
+# Record opcodes, from the MCAP and ROS 1 bag specifications.
+_MCAP_SCHEMA = 3
+_MCAP_CHANNEL = 4
+_MCAP_MESSAGE = 5
+_MCAP_CHUNK = 6
+_MCAP_DATA_END = 15
+_ROS1_MESSAGE = b"\x02"
+_ROS1_CHUNK = b"\x05"
+_ROS1_CONNECTION = b"\x07"
 
 
 class SalvagedStorage:
     """Whatever a scanner finds in a file."""
 
     def __init__(self, path: Path, scan: Scanner) -> None:
-        self._path, self._scan = path, scan
+        self._path = path
+        self._scan = scan
         self.counts: dict[Channel, int] = Counter()
-        self.start, self.end = 2**63, 0
+        self.start = 2**63
+        self.end = 0
         self._in_order = True
         for name, time, _ in self._everything():
             self._in_order &= time > self.end - 10**9
             self.counts[name] += 1
-            self.start, self.end = min(self.start, time), max(self.end, time)
+            self.start = min(self.start, time)
+            self.end = max(self.end, time)
 
     def _everything(self) -> Iterator[Raw]:
-        with self._path.open("rb") as file, contextlib.suppress(*DAMAGE):
+        with self._path.open("rb") as file, contextlib.suppress(*CORRUPTION_ERRORS):
             yield from self._scan(file)
 
     def messages(self, channels: Collection[Channel], start: int, end: int) -> Iterator[Raw]:
@@ -50,26 +60,26 @@ class SalvagedStorage:
         """Each reading opens and closes the file by itself."""
 
 
-def _up_to(file: BinaryIO, size: int) -> bytes:
+def _read_up_to(file: BinaryIO, size: int) -> bytes:
     here = file.tell()
     left = file.seek(0, 2) - here
     file.seek(here)
-    return file.read(min(size, left, MAX_BLOCK))
+    return file.read(min(size, left, MAX_BLOCK_BYTES))
 
 
-def _exactly(file: BinaryIO, size: int) -> bytes:
-    data = file.read(size) if size < 1 << 20 else _up_to(file, size)
+def _read_exactly(file: BinaryIO, size: int) -> bytes:
+    data = file.read(size) if size < 1 << 20 else _read_up_to(file, size)
     if len(data) < size:
         raise EOFError
     return data
 
 
-def _length(file: BinaryIO) -> int:
-    return int.from_bytes(_exactly(file, 4), "little")
+def _read_length(file: BinaryIO) -> int:
+    return int.from_bytes(_read_exactly(file, 4), "little")
 
 
-def _text(file: BinaryIO) -> str:
-    return _exactly(file, _length(file)).decode(errors="replace")
+def _read_text(file: BinaryIO) -> str:
+    return _read_exactly(file, _read_length(file)).decode(errors="replace")
 
 
 def scan_mcap(file: BinaryIO) -> Iterator[Raw]:
@@ -79,35 +89,36 @@ def scan_mcap(file: BinaryIO) -> Iterator[Raw]:
 
     def records(stream: BinaryIO) -> Iterator[Raw]:
         while True:
-            kind, size = struct.unpack("<BQ", _exactly(stream, 9))
+            kind, size = struct.unpack("<BQ", _read_exactly(stream, 9))
             if kind in (0, _MCAP_DATA_END):  # A file system pads an unfinished file with zeros.
                 return
             if kind == _MCAP_CHUNK and stream is file:
-                chunk = io.BytesIO(_up_to(stream, size))
-                with contextlib.suppress(*DAMAGE):  # The next chunk may be sound.
+                chunk = io.BytesIO(_read_up_to(stream, size))
+                with contextlib.suppress(*CORRUPTION_ERRORS):  # The next chunk may be intact.
                     full_size, checksum = struct.unpack("<16xQI", chunk.read(28))
-                    method = _text(chunk)
+                    method = _read_text(chunk)
                     content = decompress(chunk.read()[8:], method)
                     if not checksum or len(content) < full_size or zlib.crc32(content) == checksum:
                         yield from records(io.BytesIO(content))
                 continue
-            data = _exactly(stream, size)
+            data = _read_exactly(stream, size)
             if kind == _MCAP_MESSAGE and data[:2] in channels:
                 yield channels[data[:2]], struct.unpack_from("<q", data, 6)[0], data[22:]
             elif kind == _MCAP_SCHEMA:
-                schemas[data[:2]] = _text(io.BytesIO(data[2:]))
+                schemas[data[:2]] = _read_text(io.BytesIO(data[2:]))
             elif kind == _MCAP_CHANNEL:
                 fields = io.BytesIO(data[4:])
-                channels[data[:2]] = channel(_text(fields), schemas.get(data[2:4], "unknown"), _text(fields))
+                channels[data[:2]] = channel(_read_text(fields), schemas.get(data[2:4], "unknown"), _read_text(fields))
 
     file.seek(8)
     return records(file)
 
 
 def _ros1_fields(data: bytes) -> dict[bytes, bytes]:
-    stream, fields = io.BytesIO(data), {}
+    stream = io.BytesIO(data)
+    fields = {}
     while stream.tell() < len(data):
-        name, value = _exactly(stream, _length(stream)).split(b"=", 1)
+        name, value = _read_exactly(stream, _read_length(stream)).split(b"=", 1)
         fields[name] = value
     return fields
 
@@ -118,14 +129,17 @@ def scan_ros1(file: BinaryIO) -> Iterator[Raw]:
 
     def records(stream: BinaryIO) -> Iterator[Raw]:
         while True:
-            header = _ros1_fields(_exactly(stream, _length(stream)))
-            kind, size = header[b"op"], _length(stream)
+            header = _ros1_fields(_read_exactly(stream, _read_length(stream)))
+            kind = header[b"op"]
+            size = _read_length(stream)
             if kind == _ROS1_CHUNK and stream is file:
-                chunk = _up_to(stream, size or MAX_BLOCK)  # The size is filled in when the chunk is finished.
-                with contextlib.suppress(*DAMAGE):
+                chunk = _read_up_to(
+                    stream, size or MAX_BLOCK_BYTES
+                )  # The size is filled in when the chunk is finished.
+                with contextlib.suppress(*CORRUPTION_ERRORS):
                     yield from records(io.BytesIO(decompress(chunk, header[b"compression"].decode())))
                 continue
-            data = _exactly(stream, size)
+            data = _read_exactly(stream, size)
             if kind == _ROS1_MESSAGE and header[b"conn"] in channels:
                 seconds, nanoseconds = struct.unpack("<II", header[b"time"])
                 yield channels[header[b"conn"]], seconds * 10**9 + nanoseconds, data

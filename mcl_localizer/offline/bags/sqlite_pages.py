@@ -10,17 +10,18 @@ import struct
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from mcl_localizer.offline.bags.salvage import DAMAGE
-from mcl_localizer.offline.bags.storage import MAX_BLOCK, Raw, channel
+from mcl_localizer.offline.bags.salvage import CORRUPTION_ERRORS
+from mcl_localizer.offline.bags.storage import MAX_BLOCK_BYTES, Raw, channel
 
-_TABLE_LEAF = b"\x0d"
-_NUMBER_BYTES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0)
+_TABLE_LEAF = b"\x0d"  # The page type of a table's b-tree leaf.
+_NUMBER_BYTES = (0, 1, 2, 3, 4, 6, 8, 8, 0, 0)  # The size of a value, by its serial type.
 
 
 def scan_sqlite(file: BinaryIO) -> Iterator[Raw]:
     """Yield the messages of a db3 file. Tables are told apart by the shape of their rows."""
     pages = _Pages(file)
-    channels, leaves = {}, []
+    channels = {}
+    leaves = []
     for number in range(2, pages.count + 1):
         for key, row in pages.rows(number):
             if _is_message(row):
@@ -56,7 +57,8 @@ def _columns(record: bytes) -> list[Any]:
     while at < header_end:
         kind, at = _varint(record, at)
         size = _NUMBER_BYTES[kind] if kind < 12 else (kind - 12) // 2
-        data, body = record[body : body + size], body + size
+        data = record[body : body + size]
+        body = body + size
         if kind < 12:
             row.append(1 if kind == 9 else int.from_bytes(data, "big", signed=True))
         else:
@@ -67,7 +69,8 @@ def _columns(record: bytes) -> list[Any]:
 class _Pages:
     def __init__(self, file: BinaryIO) -> None:
         size, reserved = struct.unpack_from(">H2xB", file.read(100), 16)
-        self._file, self._size = file, 65536 if size == 1 else max(size, 512)
+        self._file = file
+        self._size = 65536 if size == 1 else max(size, 512)
         self._usable = self._size - reserved
         self.count = file.seek(0, 2) // self._size
 
@@ -82,7 +85,7 @@ class _Pages:
         page = self._page(number)
         if page.startswith(_TABLE_LEAF):
             for index in range(int.from_bytes(page[3:5], "big")):
-                with contextlib.suppress(*DAMAGE):
+                with contextlib.suppress(*CORRUPTION_ERRORS):
                     size, at = _varint(page, struct.unpack_from(">H", page, 8 + 2 * index)[0])
                     key, at = _varint(page, at)
                     yield key, _columns(self._record(page, at, size))
@@ -91,12 +94,13 @@ class _Pages:
         most = self._usable - 35
         if size <= most:
             return page[at : at + size]
-        if size > min(MAX_BLOCK, self.count * self._size):
+        if size > min(MAX_BLOCK_BYTES, self.count * self._size):
             raise EOFError
         least = (self._usable - 12) * 32 // 255 - 23
         local = least + (size - least) % (self._usable - 4)
         local = local if local <= most else least
-        record, link = bytearray(page[at : at + local]), page[at + local : at + local + 4]
+        record = bytearray(page[at : at + local])
+        link = page[at + local : at + local + 4]
         while len(record) < size:  # The rest is in a chain of overflow pages.
             page = self._page(int.from_bytes(link, "big"))
             record += page[4:]

@@ -15,7 +15,7 @@ else:
     from backports import zstd
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-MAX_BLOCK = 1 << 30  # No chunk or message is this large; a damaged length must not take the memory.
+MAX_BLOCK_BYTES = 1 << 30  # Chosen: above any real chunk or message, so that a damaged length cannot exhaust memory.
 _DECOMPRESSORS: dict[str, Callable[[], Any]] = {
     "zstd": zstd.ZstdDecompressor,
     "lz4": lz4.frame.LZ4FrameDecompressor,
@@ -64,8 +64,8 @@ def decompress(data: bytes, method: str) -> bytes:
     decompressor, result = _DECOMPRESSORS[method](), bytearray()
     try:
         for at in range(0, len(data), 1 << 14):
-            result += decompressor.decompress(data[at : at + (1 << 14)], max_length=MAX_BLOCK - len(result))
-            if decompressor.eof or len(result) >= MAX_BLOCK:
+            result += decompressor.decompress(data[at : at + (1 << 14)], max_length=MAX_BLOCK_BYTES - len(result))
+            if decompressor.eof or len(result) >= MAX_BLOCK_BYTES:
                 break
     except (zstd.ZstdError, RuntimeError, OSError):
         pass

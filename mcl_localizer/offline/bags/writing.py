@@ -16,17 +16,17 @@ from rosbags.typesys import Stores, get_typestore
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.bags.records import MAP, Record, is_static
 
-_ANY = QosTime(0, 0)
+_UNSPECIFIED_DURATION = QosTime(0, 0)  # Selects the middleware's default.
 # So that `ros2 bag play` keeps static transforms and the map for listeners that come late.
 _LATCHED = Qos(
     QosHistory.KEEP_LAST,
     1,
     QosReliability.RELIABLE,
     QosDurability.TRANSIENT_LOCAL,
-    _ANY,
-    _ANY,
+    _UNSPECIFIED_DURATION,
+    _UNSPECIFIED_DURATION,
     QosLiveliness.AUTOMATIC,
-    _ANY,
+    _UNSPECIFIED_DURATION,
     False,
 )
 
@@ -67,7 +67,8 @@ def _scratch(path: Path, beside: Path | None) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def _recording(folder: Path, storage: str, compressed: bool) -> Iterator[Callable[[Record], None]]:
-    store, connections = get_typestore(Stores.ROS2_HUMBLE), {}
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    connections = {}
     writer = Writer(folder, version=8, storage_plugin=StoragePlugin[storage.upper()])
     if compressed:
         writer.set_compression(CompressionMode.STORAGE, CompressionFormat.ZSTD)

@@ -1,1 +1,1 @@
-"""Private: fits the odometry's noise from how it differed from the path on the map."""
+"""Private: fits the odometry's noise to its difference from the scan-matched path."""

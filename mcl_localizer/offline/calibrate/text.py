@@ -1,4 +1,4 @@
-"""A calibration as a parameter file, with its evidence in comments."""
+"""A calibration as a parameter file, with its statistics in comments."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import math
 import textwrap
 from collections.abc import Iterable, Iterator
 
-from mcl_localizer.offline.calibrate.fit import FEWEST_STEPS, FORWARD, LEAST_METRES, LEAST_RADIANS, Calibration
-from mcl_localizer.offline.calibrate.proof import Proof
+from mcl_localizer.offline.calibrate.fit import FORWARD, MIN_DISTANCE_M, MIN_ROTATION_RAD, MIN_STEPS, Calibration
+from mcl_localizer.offline.calibrate.validation import Validation
 from mcl_localizer.pipeline.adapters.timing import Timing
 
 _AXES = ("forward", "sideways", "turning")
 _CAUSES = ("per metre forward", "per metre left", "per radian")
-_NEGLIGIBLE = 0.004
+_NEGLIGIBLE_DRIFT = 0.004  # Chosen: per metre or radian. A smaller drift gets no advice.
+# The label, the factor to the printed unit, that unit, and the advice.
 _DRIFTS = {
     "distance": ("Distance scale", 100.0, "%", "odometry overstates distance if positive; check the wheel radius"),
     "turn": ("Turn scale", 100.0, "%", "odometry overstates turns if positive; check the wheel separation"),
@@ -24,43 +25,45 @@ _DRIFTS = {
 
 
 def caveats(calibration: Calibration) -> Iterator[str]:
-    """Say what the drive could not tell."""
+    """Yield a sentence for each thing that the drive left unobservable."""
     if calibration.too_short:
         yield (
             f"The drive is too short to tell: {calibration.metres:.1f} m were tracked, in {calibration.steps} steps. "
-            f"At least {LEAST_METRES:g} m and {FEWEST_STEPS} steps are needed, and 100 m are better. "
+            f"At least {MIN_DISTANCE_M:g} m and {MIN_STEPS} steps are needed, and 100 m are better. "
             "Nothing was fitted: the values are those given."
         )
         return
     if calibration.too_straight:
         yield (
             f"The drive is too straight to tell what turning costs: it turned {math.degrees(calibration.radians):.0f} "
-            f"deg, where {math.degrees(LEAST_RADIANS):.0f} are needed. The matrix's last column, alpha1 and alpha4 are "
-            "those given. Record a drive with turns both ways."
+            f"deg, where {math.degrees(MIN_ROTATION_RAD):.0f} are needed. The matrix's last column, alpha1 and "
+            "alpha4 are those given. Record a drive with turns both ways."
         )
-    if calibration.upsets:
+    if calibration.tracking_failures:
         yield (
-            f"The pose was lost or had to jump {calibration.upsets} time(s), so the worst errors went unmeasured. "
-            "No value is therefore lower than its default."
+            f"The pose was lost or had to jump {calibration.tracking_failures} time(s), so the worst errors went "
+            "unmeasured. No value is therefore lower than its default."
         )
-    if calibration.blind == [FORWARD]:
+    if calibration.unobservable_axes == [FORWARD]:
         yield (
             "The scans say too little about forward motion, as along a bare corridor, so that row of the matrix is not "
             "fitted. Record a drive among corners and furniture."
         )
-    elif calibration.blind:
+    elif calibration.unobservable_axes:
+        axes = " or ".join(_AXES[axis] for axis in calibration.unobservable_axes)
         yield (
-            f"The scans fix the pose too roughly to show {' or '.join(_AXES[axis] for axis in calibration.blind)} "
+            f"The scans fix the pose too roughly to show {axes} "
             "noise, so that is not fitted. It takes a sharp map of the place as it is, and walls in the laser's range."
         )
 
 
-def verdict(proof: Proof) -> list[str]:
-    """Say how the drive went with the values."""
-    if proof.after is proof.before and not proof.retreat:
+def verdict(validation: Validation) -> list[str]:
+    """Return sentences that compare the replay with the recommended values to that with the given ones."""
+    if validation.after is validation.before and not validation.fallback:
         return []
-    retreat = [f"The drive went worse with the values as fitted, so {proof.retreat}."] * bool(proof.retreat)
-    return [*retreat, f"Replayed with these values: {proof.after}. With those given: {proof.before}."]
+    worse = f"The drive went worse with the values as fitted, so {validation.fallback}."
+    fallback = [worse] if validation.fallback else []
+    return [*fallback, f"Replayed with these values: {validation.after}. With those given: {validation.before}."]
 
 
 def fragment(calibration: Calibration, model: str, timing: Timing | None = None, remarks: Iterable[str] = ()) -> str:
@@ -74,7 +77,7 @@ def fragment(calibration: Calibration, model: str, timing: Timing | None = None,
     lines = [f"# {line}" for comment in comments for line in textwrap.wrap(comment, 116)]
     for name, (label, scale, unit, meaning) in _DRIFTS.items():
         if drift := calibration.drifts.get(name):
-            advice = meaning if drift.significant and abs(drift.value) > _NEGLIGIBLE else "not significant"
+            advice = meaning if drift.significant and abs(drift.value) > _NEGLIGIBLE_DRIFT else "not significant"
             lines.append(f"# {label}: {scale * drift.value:+.2f} +- {abs(scale) * drift.error:.2f} {unit} ({advice})")
     matrix = ["robot_model_type: matrix", "alpha_matrix: [  # per metre forward, metre left and radian turned"]
     for axis, name in enumerate(_AXES):

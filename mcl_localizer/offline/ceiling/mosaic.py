@@ -24,15 +24,16 @@ from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.transforms import Unavailable
 
-_LONGEST_GAP = 1.0  # Seconds between the two poses that place a reading.
-_LONGEST_STEP = 1.0  # Metres between them.
+_MAX_GAP_S = 1.0  # Chosen: between the two poses from which a reading's position is interpolated.
+_MAX_STEP_M = 1.0  # Chosen: between the same two poses.
 
 
 class CeilingSurvey:
     """Collects the readings on one topic, and the poses around them."""
 
     def __init__(self, topic: Topic, frames: Frames) -> None:
-        self._topic, self._frames = topic, frames
+        self._topic = topic
+        self._frames = frames
         self._readings: list[tuple[float, ...]] = []  # Seconds, the sensor's x and y on the robot, and brightness.
         self._poses: list[tuple[float, ...]] = []  # Seconds, x, y, yaw, and whether it was tracking.
         self._problem = "the robot was never tracking while they came. Give --initial-pose, or run `check` on the bag"
@@ -57,21 +58,25 @@ class CeilingSurvey:
             self._poses.append((result.stamp / 1e9, *result.pose.tolist(), result.state == "tracking"))
 
     def placed(self) -> tuple[Array, Array]:
-        """Return the (n, 2) place in the map, and the brightness, of each reading between two tracked poses."""
-        readings, poses = np.reshape(self._readings, (-1, 4)), np.reshape(sorted(self._poses), (-1, 5))
+        """Return the (n, 2) position in the map frame, and the brightness, of each reading between tracked poses."""
+        readings = np.reshape(self._readings, (-1, 4))
+        poses = np.reshape(sorted(self._poses), (-1, 5))
         after = np.searchsorted(poses[:, 0], readings[:, 0], side="right")
         inside = (after > 0) & (after < len(poses))
-        readings, first, second = readings[inside], poses[after[inside] - 1], poses[after[inside]]
-        steps, gaps = se2.between(first[:, 1:4], second[:, 1:4]), second[:, 0] - first[:, 0]
-        sound = (first[:, 4] * second[:, 4] > 0) & (gaps < _LONGEST_GAP) & (np.hypot(*steps[:, :2].T) < _LONGEST_STEP)
-        if not sound.any():
+        readings = readings[inside]
+        first = poses[after[inside] - 1]
+        second = poses[after[inside]]
+        steps = se2.between(first[:, 1:4], second[:, 1:4])
+        gaps = second[:, 0] - first[:, 0]
+        valid = (first[:, 4] * second[:, 4] > 0) & (gaps < _MAX_GAP_S) & (np.hypot(*steps[:, :2].T) < _MAX_STEP_M)
+        if not valid.any():
             raise LocalizerError(f"no message on {self._topic.name} could be used: {self._problem}.")
         base = se2.compose(first[:, 1:4], steps * ((readings[:, 0] - first[:, 0]) / gaps)[:, np.newaxis])
-        return se2.compose(base, readings[:, [1, 2, 2]])[sound, :2], readings[sound, 3]
+        return se2.compose(base, readings[:, [1, 2, 2]])[valid, :2], readings[valid, 3]
 
 
 def paint(places: Array, values: Array, resolution: float, reach: float) -> Ceiling:
-    """Give each cell within `reach` of a reading their mean, in which the nearest weigh by far the most."""
+    """Interpolate by inverse distance weighting, within `reach` metres of each reading. `places` are in metres."""
     radius = math.ceil(reach / resolution)
     corner = np.floor(places.min(axis=0) / resolution) - radius - 1
     cells = (np.floor(places / resolution) - corner).astype(int)
@@ -83,7 +88,8 @@ def paint(places: Array, values: Array, resolution: float, reach: float) -> Ceil
     total, weights = np.zeros((2, height, width))
     for up, right in np.ndindex(2 * radius + 1, 2 * radius + 1):
         if (distance := resolution * math.hypot(up - radius, right - radius)) <= max(reach, resolution):
-            at, weight = (cells[:, 1] + up - radius, cells[:, 0] + right - radius), (distance**2 + 0.06**2) ** -2
+            at = (cells[:, 1] + up - radius, cells[:, 0] + right - radius)
+            weight = (distance**2 + 0.06**2) ** -2
             total[at] += weight * means
             weights[at] += weight
     x, y = (corner * resolution).tolist()
@@ -91,7 +97,7 @@ def paint(places: Array, values: Array, resolution: float, reach: float) -> Ceil
 
 
 def encode(ceiling: Ceiling, image_name: str) -> tuple[str, bytes]:
-    """Return the YAML text and the PNG, in which the brightest cell is white and unknown ones are see-through."""
+    """Return the YAML text and the PNG, in which the brightest cell is white and unknown ones are transparent."""
     levels = ceiling.levels[::-1]
     grey = np.rint(np.nan_to_num(levels) * 255 / (np.nanmax(levels) or 1)).astype(np.uint8)
     if np.ptp(grey[~np.isnan(levels)]) == 0:

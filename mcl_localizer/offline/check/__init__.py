@@ -1,1 +1,1 @@
-"""Private: examines a bag for faults of the robot."""
+"""Private: diagnoses faults of the robot from a bag."""

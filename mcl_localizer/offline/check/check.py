@@ -1,4 +1,4 @@
-"""Examines a bag: replays it as far as its faults allow, and gathers what the pipeline finds."""
+"""Diagnoses a bag: replays it as far as its faults allow, and gathers the pipeline's findings."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.records import LASERS, ODOMETRY, SCAN, TRANSFORMS, Record, is_static
-from mcl_localizer.offline.map_changes.changes import MapEvidence
-from mcl_localizer.offline.plan.plan import MissingFrames, Plan, TfFault
+from mcl_localizer.offline.map_changes.changes import MapChangeDetector
+from mcl_localizer.offline.plan.odometry import MissingFrames, TfFault
+from mcl_localizer.offline.plan.plan import Plan
 from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.replay.summary import shares
@@ -20,10 +21,10 @@ from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 _FRAME_SETTINGS = ("odom_frame_id", "base_frame_id", "odom_source")
-_CENTRED = {"laser_mount": [0.0] * 6}
-# What a run says as it goes, and is no fault of the inputs.
-_NARRATION = frozenset({"found", "ambiguous", "odometry_source"})
-_CURES = {
+_CENTRED_LASER = {"laser_mount": [0.0] * 6}
+# Findings that report progress, and no fault of the inputs.
+_PROGRESS_CODES = frozenset({"found", "ambiguous", "odometry_source"})
+_ADVICE = {
     "in_doubt": " See with `replay --report` what was in view there.",
     "lost": " Unless the robot was carried, see with `replay --report` where the map differs from the place.",
     "jump": " If the robot was not carried, check the map and the odometry there with `replay --report`.",
@@ -33,13 +34,13 @@ _CURES = {
 def plan_despite_faults(
     make_plan: Callable[[Mapping[str, object]], Plan], settings: Mapping[str, object], log: FindingLog
 ) -> Plan | None:
-    """Plan a replay. Where frames are missing or misnamed, report that and go on with a stand-in, if there is one."""
+    """Plan a replay. Where frames are missing or misnamed, report that and retry with assumed ones."""
     unnamed = {name: value for name, value in settings.items() if name not in _FRAME_SETTINGS}
     attempts = (
         (settings, ""),
-        ({**settings, **_CENTRED}, "the laser upright at the robot's centre"),
+        ({**settings, **_CENTRED_LASER}, "the laser upright at the robot's centre"),
         (unnamed, "the bag's own frames"),
-        ({**unnamed, **_CENTRED}, "the bag's own frames, and the laser upright at the robot's centre"),
+        ({**unnamed, **_CENTRED_LASER}, "the bag's own frames, and the laser upright at the robot's centre"),
     )
     for attempt, assumption in attempts:
         try:
@@ -54,12 +55,12 @@ def plan_despite_faults(
     return None
 
 
-def timed(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
-    """Pass records on, and tell the examiner when they arrived, as the node's clock would."""
+def with_clock_monitoring(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
+    """Yield the records, and give the diagnostics each stamp with its arrival time, as the node would."""
     odom = examiner.parameters.odom_frame_id
     for record in records:
         if record.type in LASERS:
-            if stamp := stamp_of(record.message):  # 0 is on no clock.
+            if stamp := stamp_of(record.message):  # A stamp of 0 is unset.
                 examiner.clocks.add(record.topic, stamp, record.time)
         elif record.type == ODOMETRY:
             examiner.clocks.add(timing.ODOMETRY, stamp_of(record.message), record.time)
@@ -70,12 +71,12 @@ def timed(records: Iterable[Record], examiner: Examiner) -> Iterator[Record]:
         yield record
 
 
-def feasible(plan: Plan, finding: Finding) -> Finding:
-    """Return a finding whose cure is not calibrate, if that would refuse the bag for lack of a laser."""
+def with_applicable_advice(plan: Plan, finding: Finding) -> Finding:
+    """Return the finding, with other advice if it recommends calibrate, which refuses a bag without a laser."""
     if finding.code != "odometry_noise" or finding == BEYOND_TUNING or any(t.type in LASERS for t in plan.sensors):
         return finding
-    cure = "Raise alpha_matrix, or alpha1 to alpha5 if you set those."
-    return finding._replace(message=f"The odometry is worse than its noise parameters claim. {cure}")
+    advice = "Raise alpha_matrix, or alpha1 to alpha5 if you set those."
+    return finding._replace(message=f"The odometry is worse than its noise parameters claim. {advice}")
 
 
 def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
@@ -89,22 +90,24 @@ def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
 
 def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingLog) -> None:
     """Replay the plan's records, and log what is wrong."""
-    pipeline, evidence = replay.pipeline, MapEvidence()
+    pipeline = replay.pipeline
+    change_detector = MapChangeDetector()
     for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
         pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
     states: Counter[str] = Counter()
 
     def fault(finding: Finding) -> Finding | None:
-        if finding.code in _NARRATION or (finding.code == "jump" and not states["tracking"]):  # Guesses may jump.
+        # The pose may jump until it is first tracked.
+        if finding.code in _PROGRESS_CODES or (finding.code == "jump" and not states["tracking"]):
             return None
-        return feasible(plan, finding._replace(message=finding.message + _CURES.get(finding.code, "")))
+        return with_applicable_advice(plan, finding._replace(message=finding.message + _ADVICE.get(finding.code, "")))
 
-    for result in log.follow(replay, timed(records, pipeline.examiner), fault):
+    for result in log.follow(replay, with_clock_monitoring(records, pipeline.examiner), fault):
         states[result.state.value] += 1
-        evidence.add(result, pipeline.maps.grid)
+        change_detector.add(result, pipeline.maps.grid)
     pipeline.examiner.try_mounts()
     log.conclude(pipeline.examiner)
-    if changes := evidence.changes(pipeline.maps.laser):
+    if changes := change_detector.changes(pipeline.maps.laser):
         log.extend(changes.findings())
     log.extend(_outcome(replay, states, misplaced=not MISPLACED.isdisjoint(log.problems())))
 
@@ -116,7 +119,8 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
         name: getattr(plan.parameters, name)
         for name in (*_FRAME_SETTINGS, "global_frame_id", "odom_topic", "cloud_topic")
     }
-    if plan.tf_fault is TfFault.STARTS_LATE or plan.frames.by_laser:  # The node switches by itself, or the plan says.
+    # The node switches to TF by itself, and the plan has already reported scan odometry.
+    if plan.tf_fault is TfFault.STARTS_LATE or plan.frames.uses_scan_odometry:
         del chosen["odom_source"]
     if not given.scan_topics and plan.sensors[0].type == SCAN:
         chosen["scan_topic"] = plan.sensors[0].name
@@ -145,7 +149,8 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
 
 
 def _outcome(replay: Replay, states: Counter[str], misplaced: bool) -> Iterator[Finding]:
-    total, dropped = states.total(), replay.pipeline.statistics.dropped
+    total = states.total()
+    dropped = replay.pipeline.statistics.dropped
     if skipped := [f"{count} for {reason}" for reason, count in dropped.items() if reason != "no map"]:
         reasons = ", ".join(skipped).replace("for malformed", "as malformed")
         yield Finding("skipped", f"Of {total} observations, these were skipped: {reasons}.", "info")
@@ -153,7 +158,7 @@ def _outcome(replay: Replay, states: Counter[str], misplaced: bool) -> Iterator[
         yield Finding(
             "no_map", "With no usable map, the fit and the mount were not tested. Give one with --map.", "info"
         )
-    elif total and not misplaced:  # Otherwise the state was about some other place or heading.
+    elif total and not misplaced:  # With a misplaced pose, the states say nothing about the true one.
         undecided = states["ambiguous"] + states["lost"] and not states["tracking"]
         hint = " No place fitted beyond doubt; --initial-pose may settle it." if undecided else ""
         yield Finding("states", f"The state over {total} observations: {shares(states)}.{hint}", "info")

@@ -19,7 +19,7 @@ if TYPE_CHECKING:  # These load numba.
     from mcl_localizer.offline.simulator import Drive
 
 _NAMES = ("bag", "map.yaml", "map.png", "reference.tum", "landmarks.yaml", "ceiling.yaml", "ceiling.png")
-_MARK = b"# Saved by mcl_localizer demo, which may replace the files that it saved here.\n"
+_HEADER_LINE = b"# Saved by mcl_localizer demo, which may replace the files that it saved here.\n"
 
 
 def claim(folder: Path) -> list[Path]:
@@ -27,22 +27,22 @@ def claim(folder: Path) -> list[Path]:
     paths = [folder / name for name in _NAMES]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        taken = [path for path in paths if os.path.lexists(path)]
-        ours = (folder / "map.yaml").is_file() and (folder / "map.yaml").read_bytes().startswith(_MARK)
-        strange = {file.name for file in (folder / "bag").glob("*")} - {"bag.mcap", "metadata.yaml"}
+        existing = [path for path in paths if os.path.lexists(path)]
+        saved_by_demo = (folder / "map.yaml").is_file() and (folder / "map.yaml").read_bytes().startswith(_HEADER_LINE)
+        foreign_files = {file.name for file in (folder / "bag").glob("*")} - {"bag.mcap", "metadata.yaml"}
     except OSError as error:
         raise LocalizerError(f"cannot save in {folder}: {error.strerror or error}. Choose another place.") from error
-    if taken and (strange or not ours):
-        raise LocalizerError(f"--save would replace {taken[0]}, which no demo saved. Name a new folder.")
+    if existing and (foreign_files or not saved_by_demo):
+        raise LocalizerError(f"--save would replace {existing[0]}, which no demo saved. Name a new folder.")
     return paths
 
 
 def save(folder: Path, drive: Drive, demo: DemoRun) -> list[list[str]]:
-    """Write the drive, and return the words of some commands to try on it."""
+    """Write the drive, and return the arguments of some commands to try on it."""
     from mcl_localizer.offline.ceiling import mosaic
 
     text, image = encode_map(demo.grid, "map.png")
-    files = {"map.yaml": _MARK + text, "map.png": image}
+    files = {"map.yaml": _HEADER_LINE + text, "map.png": image}
     files["reference.tum"] = "".join(map(tum_line, demo.stamps, demo.truth)).encode()
     options = ["--map", str(folder / "map.yaml")]
     if (landmarks := demo.feature_maps.landmarks) is not None:

@@ -15,9 +15,14 @@ from mcl_localizer.core.numerics.se2 import Array, transform
 if TYPE_CHECKING:
     from mcl_localizer.offline.demo.run import DemoRun
 
-_TRUTH, _ESTIMATE, _ODOMETRY, _CLOUD, _SCAN, _INK = "#9be3b8", "#1257c4", "#e08a00", "#b0269c", "#e5484d", "#28303d"
-_STATES = {"unlocalized": "#8b93a1", "ambiguous": "#e08a00", "lost": "#e5484d", "tracking": _ESTIMATE}
-_CLOSE_UP = 0.5  # Metres on each side of the cloud's centre.
+_TRUTH_COLOUR = "#9be3b8"
+_ESTIMATE_COLOUR = "#1257c4"
+_ODOMETRY_COLOUR = "#e08a00"
+_CLOUD_COLOUR = "#b0269c"
+_SCAN_COLOUR = "#e5484d"
+_TEXT_COLOUR = "#28303d"
+_STATE_COLOURS = {"unlocalized": "#8b93a1", "ambiguous": "#e08a00", "lost": "#e5484d", "tracking": _ESTIMATE_COLOUR}
+_CLOSE_UP_M = 0.5  # Chosen: on each side of the cloud's centre.
 
 
 def render(run: DemoRun) -> bytes:
@@ -29,7 +34,7 @@ def render(run: DemoRun) -> bytes:
     _draw_errors(figure.add_axes((0.075, 0.055, 0.9, 0.145)), run)
     figure.legend(*plan.get_legend_handles_labels(), loc="upper center", ncol=5, frameon=False, markerscale=3)
     for axes in figure.axes:
-        axes.tick_params(labelsize=9, colors=_INK)
+        axes.tick_params(labelsize=9, colors=_TEXT_COLOUR)
     content = io.BytesIO()
     figure.savefig(content, format="png")
     return content.getvalue()
@@ -42,30 +47,34 @@ def _path(poses: Array) -> Array:
 
 
 def _label(axes: Axes, text: str, pose: Array, offset: tuple[float, float]) -> None:
-    axes.plot(pose[0], pose[1], "o", color=_INK, markerfacecolor="white", markeredgewidth=1.5)
-    card = {"boxstyle": "round,pad=0.3", "facecolor": _INK, "edgecolor": "none"}
+    axes.plot(pose[0], pose[1], "o", color=_TEXT_COLOUR, markerfacecolor="white", markeredgewidth=1.5)
+    card = {"boxstyle": "round,pad=0.3", "facecolor": _TEXT_COLOUR, "edgecolor": "none"}
     axes.annotate(text, (pose[0], pose[1]), offset, textcoords="offset points", ha="center", color="white", bbox=card)
 
 
 def _draw_plan(axes: Axes, run: DemoRun) -> None:
-    cells, (left, bottom, _) = run.grid.cells, run.grid.origin
+    cells = run.grid.cells
+    left, bottom, _ = run.grid.origin
     height, width = np.array(cells.shape) * run.grid.resolution
     shades = np.array([(222, 226, 232), (255, 255, 255), (40, 48, 61)], dtype=np.uint8)
     image = shades[(cells == FREE) + 2 * (cells == OCCUPIED)]
     axes.imshow(image, origin="lower", extent=(left, left + width, bottom, bottom + height))
     axes.autoscale(False)
     if (ceiling := run.feature_maps.ceiling) is not None:
-        (x, y, _), (tall, wide) = ceiling.origin, np.array(ceiling.levels.shape) * ceiling.resolution
+        x, y, _ = ceiling.origin
+        tall, wide = np.array(ceiling.levels.shape) * ceiling.resolution
         axes.imshow(ceiling.levels, "YlOrBr", origin="lower", extent=(x, x + wide, y, y + tall), alpha=0.35)
     if run.feature_maps.landmarks is not None:
-        axes.plot(*run.feature_maps.landmarks.places.T, "s", color=_SCAN, markersize=6, markerfacecolor="white")
-    axes.plot(*_path(run.truth), color=_TRUTH, linewidth=7, solid_capstyle="round", label="truth")
-    axes.plot(*_path(run.odometry), color=_ODOMETRY, linewidth=1.6, linestyle="--", label="odometry alone")
-    axes.plot(*_path(run.poses), color=_ESTIMATE, linewidth=1.6, label="estimate")
-    axes.plot(*np.concatenate(run.clouds)[:, :2].T, ".", color=_CLOUD, markersize=1.5, label="particle clouds")
+        axes.plot(*run.feature_maps.landmarks.places.T, "s", color=_SCAN_COLOUR, markersize=6, markerfacecolor="white")
+    axes.plot(*_path(run.truth), color=_TRUTH_COLOUR, linewidth=7, solid_capstyle="round", label="truth")
+    axes.plot(*_path(run.odometry), color=_ODOMETRY_COLOUR, linewidth=1.6, linestyle="--", label="odometry alone")
+    axes.plot(*_path(run.poses), color=_ESTIMATE_COLOUR, linewidth=1.6, label="estimate")
+    axes.plot(*np.concatenate(run.clouds)[:, :2].T, ".", color=_CLOUD_COLOUR, markersize=1.5, label="particle clouds")
     if len(run.last_points):
-        axes.plot(*transform(run.poses[-1], run.last_points).T, ".", color=_SCAN, markersize=3, label="last seen")
-    before, after = run.truth[run.carried - 1], run.truth[run.carried]
+        axes.plot(
+            *transform(run.poses[-1], run.last_points).T, ".", color=_SCAN_COLOUR, markersize=3, label="last seen"
+        )
+    before, after = run.truth[run.kidnap_row - 1], run.truth[run.kidnap_row]
     arrow = {
         "arrowstyle": "-|>",
         "color": "#8b93a1",
@@ -83,20 +92,22 @@ def _draw_plan(axes: Axes, run: DemoRun) -> None:
 def _draw_close_up(axes: Axes, run: DemoRun) -> None:
     cloud = run.clouds[-1]
     x, y = cloud[:, :2].mean(axis=0)
-    axes.plot(*_path(run.truth), color=_TRUTH, linewidth=7, solid_capstyle="round")
-    axes.plot(cloud[:, 0], cloud[:, 1], ".", color=_CLOUD, markersize=2, alpha=0.6)
-    axes.plot(*_path(run.poses), color=_ESTIMATE, linewidth=1.6)
-    axes.plot(run.poses[-1, 0], run.poses[-1, 1], "o", color=_ESTIMATE)
-    axes.set(xlim=(x - _CLOSE_UP, x + _CLOSE_UP), ylim=(y - _CLOSE_UP, y + _CLOSE_UP), xticks=[], yticks=[], aspect=1)
-    axes.text(0.04, 0.96, f"last cloud, {2 * _CLOSE_UP:g} m across", transform=axes.transAxes, va="top", fontsize=8)
+    axes.plot(*_path(run.truth), color=_TRUTH_COLOUR, linewidth=7, solid_capstyle="round")
+    axes.plot(cloud[:, 0], cloud[:, 1], ".", color=_CLOUD_COLOUR, markersize=2, alpha=0.6)
+    axes.plot(*_path(run.poses), color=_ESTIMATE_COLOUR, linewidth=1.6)
+    axes.plot(run.poses[-1, 0], run.poses[-1, 1], "o", color=_ESTIMATE_COLOUR)
+    axes.set(
+        xlim=(x - _CLOSE_UP_M, x + _CLOSE_UP_M), ylim=(y - _CLOSE_UP_M, y + _CLOSE_UP_M), xticks=[], yticks=[], aspect=1
+    )
+    axes.text(0.04, 0.96, f"last cloud, {2 * _CLOSE_UP_M:g} m across", transform=axes.transAxes, va="top", fontsize=8)
 
 
 def _draw_errors(axes: Axes, run: DemoRun) -> None:
     errors = np.maximum(np.hypot(*(run.poses - run.truth)[:, :2].T), 1e-3)
     drift = np.maximum(np.hypot(*(run.odometry - run.truth)[:, :2].T), 1e-3)
-    axes.semilogy(run.seconds, drift, color=_ODOMETRY, linewidth=1.4, linestyle="--")
-    axes.semilogy(run.seconds, errors, color=_ESTIMATE, linewidth=0.6, alpha=0.5)
-    for state, colour in _STATES.items():
+    axes.semilogy(run.seconds, drift, color=_ODOMETRY_COLOUR, linewidth=1.4, linestyle="--")
+    axes.semilogy(run.seconds, errors, color=_ESTIMATE_COLOUR, linewidth=0.6, alpha=0.5)
+    for state, colour in _STATE_COLOURS.items():
         chosen = run.states == state
         if chosen.any():
             size = 2 if state == "tracking" else 8

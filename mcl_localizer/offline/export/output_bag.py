@@ -15,16 +15,16 @@ from mcl_localizer.messages import rigid
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.offline.bags.records import CLOUD, INITIAL_POSE, MAP, POSES, SCAN, TRANSFORMS, Record
-from mcl_localizer.offline.report.timeline import drawn_by_weight
+from mcl_localizer.offline.report.timeline import systematic_sample
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.pipeline import Pipeline
 from mcl_localizer.pipeline.tf.transforms import Unavailable
 
-_PARTICLES = 200
-_MOST_WAITING = 1000
-_LONGEST_JITTER = 2 * 10**9
+_MAX_PARTICLES = 200  # Chosen: written of each cloud.
+_MAX_PENDING_SCANS = 1000  # Chosen: bounds the memory for scans that have no result yet.
+_MAX_JITTER_NS = 2 * 10**9  # Chosen: a stamp that goes back further is a clock reset.
 _PLANAR = np.ix_((0, 1, 5), (0, 1, 5))  # x, y and yaw in a 6 x 6 covariance.
 _POINT = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4")])
 _FLOAT, _STRING = "std_msgs/msg/Float32", "std_msgs/msg/String"
@@ -34,12 +34,13 @@ class OutputBag:
     """Each result is written with its own transforms, at its stamp, so that a viewer never has to interpolate."""
 
     def __init__(self, pipeline: Pipeline, write: Callable[[Record], None]) -> None:
-        self._pipeline, self._write = pipeline, write
-        self._scans: deque[tuple[int, Record]] = deque(maxlen=_MOST_WAITING)  # Those that have no result yet.
+        self._pipeline = pipeline
+        self._write = write
+        self._scans: deque[tuple[int, Record]] = deque(maxlen=_MAX_PENDING_SCANS)  # Those that have no result yet.
         self._lasers: dict[tuple[str, str], LaserAdapter] = {}
         self._grid: Grid | None = None
-        self._correction = rigid.IDENTITY
-        self._time = self._offset = 0
+        self._map_to_odom = rigid.IDENTITY
+        self._time = self._clock_offset_ns = 0
 
     def watch(self, records: Iterable[Record]) -> Iterator[Record]:
         for record in records:
@@ -48,45 +49,48 @@ class OutputBag:
             yield record
 
     def add(self, result: Result) -> None:
-        if result.stamp + self._offset < self._time - _LONGEST_JITTER:  # A bag's time cannot follow a clock back.
-            self._offset = self._time - result.stamp
-        self._time = max(self._time, result.stamp + self._offset)
+        if result.stamp + self._clock_offset_ns < self._time - _MAX_JITTER_NS:  # A bag's time must not go back.
+            self._clock_offset_ns = self._time - result.stamp
+        self._time = max(self._time, result.stamp + self._clock_offset_ns)
         for topic, kind, message in self._messages(result):
             self._write(Record(self._time, topic, kind, message))
 
     def _messages(self, result: Result) -> Iterator[tuple[str, str, Any]]:
         parameters, stamp = self._pipeline.parameters, result.stamp
-        world, odom, base = parameters.global_frame_id, parameters.odom_frame_id, parameters.base_frame_id
+        world = parameters.global_frame_id
+        odom = parameters.odom_frame_id
+        base = parameters.base_frame_id
         if (grid := self._pipeline.maps.grid) is not self._grid and grid is not None:
-            self._grid, message = grid, messages.occupancy_grid(stamp, grid.cells, grid.resolution, grid.origin).message
+            self._grid = grid
+            message = messages.occupancy_grid(stamp, grid.cells, grid.resolution, grid.origin).message
             message.header.frame_id = world
             yield "/map", MAP, message
         links = []
         odometry = result.odom_to_base
         if result.pose is not None:
-            self._correction = result.map_to_odom or self._correction
-            # Where the odometry has stopped, the last correction is held, so that the odometry frame does not leap.
-            odometry = odometry or rigid.compose(rigid.invert(self._correction), rigid.planar(result.pose))
-            links.append(_link(stamp, world, odom, self._correction))
+            self._map_to_odom = result.map_to_odom or self._map_to_odom
+            # Where the odometry has stopped, hold map -> odom, so that the odometry frame does not jump.
+            odometry = odometry or rigid.compose(rigid.invert(self._map_to_odom), rigid.planar(result.pose))
+            links.append(_link(stamp, world, odom, self._map_to_odom))
         if odometry is not None:
             links.append(_link(stamp, odom, base, odometry))
-        seen = self._seen(result, links)
+        observation_messages = self._observation_messages(result, links)
         if links:
             yield "/tf", TRANSFORMS, Message(transforms=links)
-        yield from seen
+        yield from observation_messages
         if result.pose is not None and result.covariance is not None:
             covariance = np.zeros((6, 6))
             covariance[_PLANAR] = result.covariance
             pose = Message(pose=_pose(result.pose), covariance=covariance.ravel())
             yield "/amcl_pose", INITIAL_POSE, Message(header=messages.header(stamp, world), pose=pose)
         if result.update_ms is not None and result.particles:
-            poses = [_pose(pose) for pose in drawn_by_weight(*self._pipeline.cloud(), _PARTICLES)]
+            poses = [_pose(pose) for pose in systematic_sample(*self._pipeline.cloud(), _MAX_PARTICLES)]
             yield "/particlecloud", POSES, Message(header=messages.header(stamp, world), poses=poses)
         yield "/localization_state", _STRING, Message(data=result.state.value)
         yield "/localization_fit", _FLOAT, Message(data=result.fit)
         yield "/localization_confidence", _FLOAT, Message(data=result.confidence)
 
-    def _seen(self, result: Result, links: list[Message]) -> list[tuple[str, str, Any]]:
+    def _observation_messages(self, result: Result, links: list[Message]) -> list[tuple[str, str, Any]]:
         """Return the scan as it was recorded, and add its mount to `links`. Other sensors give the points they saw."""
         stamp, base = result.stamp, self._pipeline.parameters.base_frame_id
         if (at := next((at for at, (when, _) in enumerate(self._scans) if when == stamp), None)) is not None:
@@ -110,7 +114,8 @@ class OutputBag:
         if not isinstance(points, np.ndarray) or points.ndim != 2 or points.shape[1] < 2:
             return []
         cloud = np.zeros((1, len(points)), _POINT)
-        cloud["x"], cloud["y"] = points[:, 0], points[:, 1]
+        cloud["x"] = points[:, 0]
+        cloud["y"] = points[:, 1]
         return [("/points", CLOUD, messages.point_cloud(stamp, base, cloud))]
 
 

@@ -10,11 +10,11 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.maps import encode_map
 from mcl_localizer.offline.bags.records import Elapsed, Record
-from mcl_localizer.offline.check.check import timed
-from mcl_localizer.offline.map_changes.changes import MapChanges, MapEvidence
+from mcl_localizer.offline.check.check import with_clock_monitoring
+from mcl_localizer.offline.map_changes.changes import MapChangeDetector, MapChanges
 from mcl_localizer.offline.plan.plan import Plan
-from mcl_localizer.offline.recorded.answers import answers_in
-from mcl_localizer.offline.recorded.comparison import Pairs, PathComparison
+from mcl_localizer.offline.recorded.comparison import PathComparison, PosePairCollector
+from mcl_localizer.offline.recorded.poses import find_recorded_poses
 from mcl_localizer.offline.replay.finding_log import Entry
 from mcl_localizer.offline.replay.summary import STATUS_HEADER, Summary, status_line
 from mcl_localizer.offline.replay.trajectory import tum_line
@@ -23,7 +23,7 @@ from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.pipeline import Pipeline
 
 
-class Wanted(NamedTuple):
+class RequestedOutputs(NamedTuple):
     """The outputs that were asked for."""
 
     poses: IO[str] | None = None
@@ -37,33 +37,39 @@ class Wanted(NamedTuple):
 class Outputs:
     """Pass the records through `watch` and call `add` for each result, then `finish`, then ask for report and map."""
 
-    def __init__(self, plan: Plan, pipeline: Pipeline, wanted: Wanted, ignored: Collection[str] = ()) -> None:
-        self._pipeline, self._reference = pipeline, wanted.reference
-        self._poses, self._status = wanted.poses, wanted.status
-        self._summary = Summary(keep_trajectory=wanted.reference is not None)
-        self._timeline = Timeline() if wanted.report else None
-        self._evidence = MapEvidence() if wanted.report or wanted.map else None
+    def __init__(
+        self, plan: Plan, pipeline: Pipeline, requested: RequestedOutputs, ignored: Collection[str] = ()
+    ) -> None:
+        self._pipeline = pipeline
+        self._reference = requested.reference
+        self._poses = requested.poses
+        self._status = requested.status
+        self._summary = Summary(keep_trajectory=requested.reference is not None)
+        self._timeline = Timeline() if requested.report else None
+        self._change_detector = MapChangeDetector() if requested.report or requested.map else None
         self._bag = None
-        if wanted.bag:
+        if requested.bag:
             from mcl_localizer.offline.export.output_bag import OutputBag  # Late, since it loads the simulator.
 
-            self._bag = OutputBag(pipeline, wanted.bag)
-        self._pairs, self._elapsed, self._count = Pairs(pipeline.maps), Elapsed(), 0
-        self._answers = answers_in(plan, ignored, self._pairs.add)
+            self._bag = OutputBag(pipeline, requested.bag)
+        self._pairs = PosePairCollector(pipeline.maps)
+        self._elapsed = Elapsed()
+        self._count = 0
+        self._recorded_poses = find_recorded_poses(plan, ignored, self._pairs.add)
         self._changes: MapChanges | None = None
         self.compared: PathComparison | None = None
         if self._status:
             self._status.write(STATUS_HEADER)
 
     def watch(self, records: Iterable[Record]) -> Iterable[Record]:
-        """Pass the records on. A report is worth the cost of comparing their clocks."""
-        records = self._answers.watch(self._bag.watch(records) if self._bag else records)
-        return timed(records, self._pipeline.examiner) if self._timeline else records
+        """Yield the records. The clock diagnostics cost time, so they run only for a report."""
+        records = self._recorded_poses.watch(self._bag.watch(records) if self._bag else records)
+        return with_clock_monitoring(records, self._pipeline.examiner) if self._timeline else records
 
     def add(self, result: Result) -> None:
         self._summary.add(result)
         self._elapsed.advance(result.stamp)
-        self._answers.add((self._count, self._elapsed.seconds, result))
+        self._recorded_poses.add((self._count, self._elapsed.seconds, result))
         self._count += 1
         if self._poses and result.pose is not None:
             self._poses.write(tum_line(result.stamp, result.pose))
@@ -71,14 +77,14 @@ class Outputs:
             self._status.write(status_line(result))
         if self._timeline:
             self._timeline.add(result, self._pipeline.cloud() if self._timeline.wants_cloud else None)
-        if self._evidence:
-            self._evidence.add(result, self._pipeline.maps.grid)
+        if self._change_detector:
+            self._change_detector.add(result, self._pipeline.maps.grid)
         if self._bag:
             self._bag.add(result)
 
     def finish(self, bag: Path) -> list[str]:
         """Return the summary. A run with no result is refused, so that it replaces no file."""
-        if not self._summary.poses or not self._summary.placed:  # A start pose that no scan bore out is no result.
+        if not self._summary.poses or not self._summary.placed:  # An initial pose that no scan confirmed is no result.
             waiting = self._pipeline.waiting_for()
             cause = f"Still waiting for {waiting}." if waiting else "See above."
             raise LocalizerError(f"{bag} gave no pose, so nothing was written. {cause}")
@@ -88,13 +94,15 @@ class Outputs:
             lines.append(f"Error:        {comparison}")
             if self._timeline:
                 self._timeline.add_errors(comparison)
-        self._answers.finish()
-        if compared := self._pairs.comparison(self._answers.name, self._answers.is_static):
+        self._recorded_poses.finish()
+        if compared := self._pairs.comparison(self._recorded_poses.name, self._recorded_poses.is_static):
             self.compared = compared
             lines += compared.lines()
-        elif self._answers.problem:
-            lines.append(f"Recorded:     {self._answers.name} in the bag is not compared: {self._answers.problem}")
-        if self._evidence and (changes := self._evidence.changes(self._pipeline.maps.laser)):
+        elif self._recorded_poses.problem:
+            lines.append(
+                f"Recorded:     {self._recorded_poses.name} in the bag is not compared: {self._recorded_poses.problem}"
+            )
+        if self._change_detector and (changes := self._change_detector.changes(self._pipeline.maps.laser)):
             self._changes = changes
             lines.append(f"Map changes:  {changes}")
         return lines
@@ -105,7 +113,8 @@ class Outputs:
 
         assert self._timeline is not None
         title = bag.name if bag.name not in ("", "..", "bag") else "/".join(bag.resolve().parts[-2:])
-        facts, pipeline = [*summary, *([f"Map: {map_file.name}"] if map_file else [])], self._pipeline
+        facts = [*summary, *([f"Map: {map_file.name}"] if map_file else [])]
+        pipeline = self._pipeline
         extras = self._changes, self.compared
         return render(self._timeline, title, facts, findings, pipeline.parameters, pipeline.maps.grid, *extras)
 

@@ -8,8 +8,8 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.kernels.jit import kernel
 
 
-def most_around(values: Array, radius: int) -> Array:
-    """Return the largest value within a square about each cell. That grows a mask."""
+def maximum_filter(values: Array, radius: int) -> Array:
+    """Return the largest value within a square of `radius` cells about each cell. On a mask, that is dilation."""
     for _ in range(2):
         grown = values.copy()
         for shift in range(1, radius + 1):
@@ -20,7 +20,7 @@ def most_around(values: Array, radius: int) -> Array:
 
 
 class Regions:
-    """The connected regions of a mask. Cells join at corners too."""
+    """The 8-connected components of a mask."""
 
     def __init__(self, mask: Array) -> None:
         self._labels = np.zeros(mask.shape, np.int32)
@@ -38,16 +38,23 @@ class Regions:
 
 @kernel
 def _label(mask: Array, queue: Array, labels: Array) -> None:
-    (height, width), label = mask.shape, 0
+    height, width = mask.shape
+    label = 0
     for seed in range(height * width):
         if not mask[seed // width, seed % width] or labels[seed // width, seed % width]:
             continue
-        label, size, done = label + 1, 1, 0
-        labels[seed // width, seed % width], queue[0] = label, seed
+        label += 1
+        size = 1
+        done = 0
+        labels[seed // width, seed % width] = label
+        queue[0] = seed
         while done < size:
-            row, column, done = queue[done] // width, queue[done] % width, done + 1
+            row = queue[done] // width
+            column = queue[done] % width
+            done += 1
             for near_row in range(max(row - 1, 0), min(row + 2, height)):
                 for near_column in range(max(column - 1, 0), min(column + 2, width)):
                     if mask[near_row, near_column] and not labels[near_row, near_column]:
-                        labels[near_row, near_column], queue[size] = label, near_row * width + near_column
+                        labels[near_row, near_column] = label
+                        queue[size] = near_row * width + near_column
                         size += 1

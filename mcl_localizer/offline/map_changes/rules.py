@@ -1,4 +1,4 @@
-"""Which cells to change. A robot will plan on the new map, so in doubt a cell stays as it was."""
+"""Which cells to change. A robot will plan on the new map, so a cell with unclear counts stays as it was."""
 
 from __future__ import annotations
 
@@ -8,15 +8,17 @@ import numpy as np
 
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.offline.map_changes.counts import blur_of
-from mcl_localizer.offline.map_changes.regions import Regions, most_around
+from mcl_localizer.offline.map_changes.counts import hit_tolerance_cells
+from mcl_localizer.offline.map_changes.regions import Regions, maximum_filter
 
-_LEAST = 3  # Viewpoints that must agree.
-_NEW_ODDS, _GONE_ODDS = np.float32(1.5), np.float32(5.0)  # By how much they must outnumber those that disagree.
-_SHIFT = 0.3  # A wall that is seen within this many metres of its place has not moved: the pose or the map is off.
-_SPECK = 0.2  # Metres of wall. Less than this, with no other change near it, is noise.
-_FURNITURE = 8.0  # Square metres. Unknown space that is larger is no inside of an obstacle.
-_HOLLOW, _CLEAR = 0.2, 0.8  # The shares of such an inside, and of other unknown space, that beams must have crossed.
+_MIN_VIEWPOINTS = 3  # Chosen: so many must agree on a change.
+_NEW_HIT_RATIO = np.float32(1.5)  # Chosen: hits per pass, above which a cell is occupied.
+_GONE_PASS_RATIO = np.float32(5.0)  # Chosen: passes per hit, above which a cell is free.
+_MAX_WALL_OFFSET_M = 0.3  # Chosen: a wall seen this near its mapped position is pose or map error, not a change.
+_MIN_CHANGE_M = 0.2  # Chosen: an isolated change of less wall than this is noise.
+_MAX_INTERIOR_M2 = 8.0  # Chosen: a larger unknown region is not the inside of an obstacle.
+_MIN_CROSSED_INTERIOR = 0.2  # Chosen: the share of an obstacle's inside that beams must cross to clear it.
+_MIN_CROSSED_UNKNOWN = 0.8  # Chosen: the same share for other unknown regions.
 
 
 def decide(grid: Grid, hits: Array, passes: Array, underneath: Array, beside: Array) -> tuple[Array, Array, Array]:
@@ -24,43 +26,52 @@ def decide(grid: Grid, hits: Array, passes: Array, underneath: Array, beside: Ar
 
     The robot surely drove over the cells `underneath`, and may have over those `beside` its path.
     """
-    walls, free, blur = grid.cells == OCCUPIED, grid.cells == FREE, blur_of(grid)
-    unknown, hits_around = ~(walls | free), most_around(hits, blur)
-    solid = (hits >= _LEAST) & (hits > _NEW_ODDS * passes)
+    walls = grid.cells == OCCUPIED
+    free = grid.cells == FREE
+    tolerance = hit_tolerance_cells(grid)
+    unknown = ~(walls | free)
+    hits_around = maximum_filter(hits, tolerance)
+    solid = (hits >= _MIN_VIEWPOINTS) & (hits > _NEW_HIT_RATIO * passes)
     driven_over = underneath & (hits_around == 0)
-    crossed = (passes > _GONE_ODDS * hits_around) | driven_over
-    gone = walls & crossed & ((passes >= _LEAST) | driven_over)
-    inside, opened = _unknown_that_went(grid, unknown, gone, crossed, most_around(free, 1))
-    vanished = most_around(inside, 1)
+    crossed = (passes > _GONE_PASS_RATIO * hits_around) | driven_over
+    gone = walls & crossed & ((passes >= _MIN_VIEWPOINTS) | driven_over)
+    inside, opened = _cleared_unknown(grid, unknown, gone, crossed, maximum_filter(free, 1))
+    vanished = maximum_filter(inside, 1)
 
-    # A surface that is not where the map has it, beside one that the map has where nothing is, is the same one.
-    surfaces, shift = walls & most_around(free, 1), math.ceil(_SHIFT / grid.resolution)
-    unexplained = solid & ~most_around(surfaces & ~(gone & vanished), blur)
-    missed = surfaces & ~most_around(hits >= _LEAST, blur + 1) & ~vanished
+    # An unmapped surface next to a mapped one that got no hits is the same surface, displaced.
+    surfaces = walls & maximum_filter(free, 1)
+    shift = math.ceil(_MAX_WALL_OFFSET_M / grid.resolution)
+    unexplained = solid & ~maximum_filter(surfaces & ~(gone & vanished), tolerance)
+    missed = surfaces & ~maximum_filter(hits >= _MIN_VIEWPOINTS, tolerance + 1) & ~vanished
     pieces = Regions(unexplained)
-    moved = pieces.where(pieces.count(most_around(missed, shift)) > 0.5 * pieces.sizes) | (unexplained & walls)
-    gone &= vanished | driven_over | ~most_around(moved, shift)
-    new = unexplained & ~moved & ~most_around(walls & ~gone, blur) & ~beside & (most_around(free, 1) | inside)
+    moved = pieces.where(pieces.count(maximum_filter(missed, shift)) > 0.5 * pieces.sizes) | (unexplained & walls)
+    gone &= vanished | driven_over | ~maximum_filter(moved, shift)
+    new = (
+        unexplained & ~moved & ~maximum_filter(walls & ~gone, tolerance) & ~beside & (maximum_filter(free, 1) | inside)
+    )
 
-    groups = Regions(most_around(gone | new, 2 * blur))
+    groups = Regions(maximum_filter(gone | new, 2 * tolerance))
     notable = groups.where(
-        (groups.count(gone | new) * grid.resolution >= _SPECK) | (groups.count(gone & driven_over) > 0)
+        (groups.count(gone | new) * grid.resolution >= _MIN_CHANGE_M) | (groups.count(gone & driven_over) > 0)
     )
     gone, new = gone & notable, new & notable
 
-    # No gap may open onto unknown space. Inside an obstacle, its outline draws back to what was not seen.
-    new |= inside & ~opened & most_around(opened | gone, 1)
-    gone &= ~most_around(unknown & ~opened & ~new, 1)
+    # Free space must not border on unknown space. A partly cleared obstacle gets a new outline around the rest.
+    new |= inside & ~opened & maximum_filter(opened | gone, 1)
+    gone &= ~maximum_filter(unknown & ~opened & ~new, 1)
     gone[[0, -1]] = gone[:, [0, -1]] = False
     return gone, new, opened & ~new
 
 
-def _unknown_that_went(grid: Grid, unknown: Array, gone: Array, crossed: Array, by_free: Array) -> tuple[Array, Array]:
+def _cleared_unknown(
+    grid: Grid, unknown: Array, gone: Array, crossed: Array, next_to_free: Array
+) -> tuple[Array, Array]:
     """Return the insides of obstacles that have gone, wholly or partly, and the unknown cells that are free."""
-    patches, rim = Regions(unknown), np.ones(unknown.shape, bool)
-    rim[1:-1, 1:-1] = False
-    small = (patches.sizes * grid.resolution**2 < _FURNITURE) & (patches.count(rim) == 0)
-    candidates = small & (patches.count(most_around(gone, 1)) > 0)
-    seen, walled_in = patches.count(crossed) / np.maximum(patches.sizes, 1), patches.count(by_free) == 0
-    inside = patches.where(candidates & walled_in & (seen >= _HOLLOW))
-    return inside, (inside & crossed) | patches.where(candidates & ~walled_in & (seen >= _CLEAR))
+    patches, map_border = Regions(unknown), np.ones(unknown.shape, bool)
+    map_border[1:-1, 1:-1] = False
+    small = (patches.sizes * grid.resolution**2 < _MAX_INTERIOR_M2) & (patches.count(map_border) == 0)
+    candidates = small & (patches.count(maximum_filter(gone, 1)) > 0)
+    crossed_share = patches.count(crossed) / np.maximum(patches.sizes, 1)
+    walled_in = patches.count(next_to_free) == 0
+    inside = patches.where(candidates & walled_in & (crossed_share >= _MIN_CROSSED_INTERIOR))
+    return inside, (inside & crossed) | patches.where(candidates & ~walled_in & (crossed_share >= _MIN_CROSSED_UNKNOWN))

@@ -24,22 +24,25 @@ Note = Callable[[str, str], None]
 
 def choose_sensors(available: BagTopics, ids: tuple[str, ...], has_map: bool, note: Note) -> list[Topic]:
     """Return the topics of every sensor that can be used. `ids` are the landmarks'; tags add the transforms' topic."""
-    named, sensors = available.named, []
+    named = available.named
+    sensors = []
     has_features = bool(ids or named.get("ceiling_file"))
     if has_map or not has_features:
-        alone = not has_features and not named.get("sonar_topics")
+        only_option = not has_features and not named.get("sonar_topics")
         if named.get("scan_topics") or not named.get("cloud_topic"):
             types = {topic.type for topic in available.topics}
             only_clouds = CLOUDS.type in types and SCANS.type not in types
-            sensors += _take(available, SCANS, note, optional=not alone or only_clouds)
-        if named.get("cloud_topic") or (alone and not sensors):
-            sensors += _take(available, CLOUDS, note, optional=False)
-        if named.get("sonar_topics") or (alone and not sensors):  # A ring is many topics, so all of them are meant.
+            sensors += _choose_topics(available, SCANS, note, optional=not only_option or only_clouds)
+        if named.get("cloud_topic") or (only_option and not sensors):
+            sensors += _choose_topics(available, CLOUDS, note, optional=False)
+        if named.get("sonar_topics") or (
+            only_option and not sensors
+        ):  # A ring is many topics, so all of them are meant.
             sensors += _announce(available, RANGES, available.candidates(RANGES), note)
     elif any(topic.type in (SCANS.type, CLOUDS.type, RANGES.type) for topic in available.topics):
         note("bag_sensors", "Scans and ranges are not used, since there is no map. Give one with --map.")
     if "" in ids:
-        sensors += _take(available, REFLECTORS, note, optional=True)
+        sensors += _choose_topics(available, REFLECTORS, note, optional=True)
     if named.get("ceiling_file"):
         sensors += choose_brightness(available, note)
     if any(ids):
@@ -59,32 +62,32 @@ def choose_sensors(available: BagTopics, ids: tuple[str, ...], has_map: bool, no
 
 
 def choose_brightness(available: BagTopics, note: Note) -> list[Topic]:
-    """Return the one source of brightness: by the user's word, by its usual name, or else a light sensor."""
+    """Return the one source of brightness: the one that the user named, one of the usual name, or a light sensor."""
 
     def rank(kind: Input) -> tuple[bool, bool]:
         usual = any(t.type == kind.type and t.name.rpartition("/")[2] == kind.usual_name for t in available.topics)
-        return not _is_chosen(available, kind), not usual
+        return not _is_user_named(available, kind), not usual
 
     for kind in sorted((LIGHT, IMAGES), key=rank):
-        if found := _take(available, kind, note, optional=True):
+        if found := _choose_topics(available, kind, note, optional=True):
             return found
     raise available.refusal(
         "has no sensor_msgs/Image or sensor_msgs/Illuminance topic to give the ceiling's brightness"
     )
 
 
-def _is_chosen(available: BagTopics, kind: Input) -> bool:
+def _is_user_named(available: BagTopics, kind: Input) -> bool:
     """Say whether the user named a topic of their own. Parameter files repeat the usual name, sensor or not."""
     parameter, names = available.names(kind)
     return bool(names) and available.named[parameter] != SPECS[parameter].default
 
 
-def _take(available: BagTopics, kind: Input, note: Note, optional: bool) -> list[Topic]:
+def _choose_topics(available: BagTopics, kind: Input, note: Note, optional: bool) -> list[Topic]:
     _, names = available.names(kind)
     if not names and available.named.get(kind.parameters[-1]) == "":
         return []
     absent = names and not any(topic.name in names for topic in available.topics)
-    if absent and optional and not _is_chosen(available, kind):
+    if absent and optional and not _is_user_named(available, kind):
         return []
     return _announce(available, kind, available.choose(kind), note)
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.offline.bags.bag import Topic
+from mcl_localizer.offline.bags.bag import Bag, Topic
 from mcl_localizer.offline.bags.records import (
     CLOUD,
     ILLUMINANCE,
@@ -21,7 +21,7 @@ from mcl_localizer.offline.bags.records import (
     TRANSFORMS,
 )
 
-_NO_MAP = re.compile("costmap|_mask$")  # Nav2's other grids.
+_OTHER_GRIDS = re.compile("costmap|_mask$")  # Nav2's occupancy grids that are not maps.
 # By the message's name, since the drivers' packages have changed theirs: the make, and how to decode its packets.
 _PACKETS = {
     "VelodyneScan": ("Velodyne", "play the bag into velodyne_pointcloud's velodyne_transform_node"),
@@ -90,12 +90,14 @@ class BagTopics:
             return [of_type[name] for name in names]
         parts = (near.rpartition("/")[0] or self.namespace).strip("/").split("/")
         spaces = ["/".join(["", *filter(None, parts[:length]), ""]) for length in range(len(parts), -1, -1)]
-        if self.namespace and not near:  # Another robot's sensor is no stand-in.
+        if self.namespace and not near:  # Never use another robot's sensor.
             spaces = spaces[:1]
         usual = [topic for topic in of_type.values() if topic.name.rpartition("/")[2] == kind.usual_name]
         # An input without a parameter has no other name.
         others = [
-            topic for topic in of_type.values() if kind.parameters and kind.any_name and not _NO_MAP.search(topic.name)
+            topic
+            for topic in of_type.values()
+            if kind.parameters and kind.any_name and not _OTHER_GRIDS.search(topic.name)
         ]
         groups = [[topic for topic in usual if topic.name == space + kind.usual_name] for space in spaces]
         groups += [[t for t in group if t.name.startswith(space)] for space in spaces for group in (usual, others)]
@@ -122,8 +124,17 @@ class BagTopics:
         return LocalizerError(f"{self.source} {problem}. Its topics are:{lines}")
 
 
+def available_topics(bag: Bag, named: Mapping[str, object], namespace: str, ignored: Collection[str]) -> BagTopics:
+    """Return the bag's topics, less the `ignored` ones, all of which must exist."""
+    available = BagTopics(str(bag.path), bag.topics, named, namespace)
+    names = {"/" + name.strip("/") for name in ignored}
+    if unknown := names - {topic.name for topic in bag.topics}:
+        raise available.refusal(f"has no topic {', '.join(sorted(unknown))}, which --ignore-topic names")
+    return replace(available, topics=[topic for topic in bag.topics if topic.name not in names])
+
+
 def packet_advice(topics: Sequence[Topic]) -> str:
-    """Return a sentence to append to a refusal, if the bag holds a lidar's packets as they came from the wire."""
+    """Return a sentence to append to an error, if the bag holds a lidar's undecoded packets."""
     for topic in sorted(topics, key=lambda topic: "imu" in topic.name):
         if known := _PACKETS.get(topic.type.rpartition("/")[2]):
             facts = f"{topic.name} holds raw {known[0]} packets"

@@ -1,1 +1,1 @@
-"""Private: the answer of the localizer that ran while a bag was recorded, beside ours."""
+"""Private: compares our poses with those of the localizer that ran while a bag was recorded."""

@@ -1,4 +1,4 @@
-"""All that a command finds, gathered so that each thing is said once, the worst first, and of the whole run."""
+"""Gathers a command's findings: without duplicates, the most severe first, and as they stand after the whole run."""
 
 from __future__ import annotations
 
@@ -16,9 +16,11 @@ if TYPE_CHECKING:  # These load numba.
     from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 
 LABELS = {"error": "error", "warning": "warning", "info": "note"}  # By level, the worst first.
-_MOST_TIMES, _MOST_WORDINGS = 20, 20
+_MAX_TIMES = 20  # Chosen: occurrences whose times are kept, for each entry.
+_MAX_WORDINGS = 20  # Chosen: different messages that are kept, for each code and level.
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_OF_LAST_SECONDS = frozenset({"clock_offset", "clock_source", "clocks_disagree"})
+# These diagnostics cover only the last seconds, so their earlier findings are kept at the end of the run.
+_WINDOWED_CODES = frozenset({"clock_offset", "clock_source", "clocks_disagree"})
 _ODOMETRY_FAULTS = {f"odometry_{fault}" for fault in ("reversed", "turns_reversed", "scale", "turn_scale", "crabbing")}
 # A symptom is left out, with its advice, where one of its causes is named.
 _CAUSES = {
@@ -32,26 +34,26 @@ _CAUSES = {
     "jump": MISPLACED,
 }
 # On a robot, a second localizer is a fault. In a recording it is the one that the robot had.
-_RECORDED = Finding(
+_RECORDED_LOCALIZER = Finding(
     "other_localizer",
     "The bag holds a transform from the map, sent by a localizer, SLAM or a static publisher. That does no harm here, "
     "and `replay` compares it with ours if it can. On the robot, this node would take that publisher's place.",
     "info",
 )
-# Until a laser's timing has been learnt, it passes for the wheels' noise.
+# Until a laser's time offset has been estimated, it looks like odometry noise.
 _NOISE_OR_TIMING = Finding(
     "odometry_noise",
     "The odometry seemed worse than its noise parameters claim, but the laser's timing can cause that. To tell them "
     "apart, run this again with laser_timing set.",
     "info",
 )
-_BRIEF_DOUBT = 0.1  # Of the run. Doubts that pass sooner, and leave the pose where it was, are no fault.
-_FULLER_NOTES = {"map": "map_size", "map_stale": "map_changes"}  # A note gives way to one that says more of the same.
+_MAX_TRANSIENT_SHARE = 0.1  # Chosen: of the run. Less time in_doubt, ending with the pose unchanged, is only a note.
+_SUPERSEDED_BY = {"map": "map_size", "map_stale": "map_changes"}  # A note is dropped for a more detailed one.
 
 
 @dataclass
 class Entry:
-    """The first finding of its kind. `times` are the first few, in seconds of the run; none if it is of no moment."""
+    """The first finding of its kind. `times` are its first occurrences, in seconds of the run, if it has any."""
 
     finding: Finding
     times: list[float] = field(default_factory=list)
@@ -72,15 +74,16 @@ class FindingLog:
 
     def add(self, finding: Finding, seconds: float | None = None) -> None:
         """During a run, a sentence that comes again with other figures is the same finding."""
-        if finding.code == _RECORDED.code:
-            finding, seconds = _RECORDED, None
+        if finding.code == _RECORDED_LOCALIZER.code:
+            finding = _RECORDED_LOCALIZER
+            seconds = None
         entries = self._entries.setdefault((finding.code, finding.level), {})
         wording = finding.message if seconds is None else _NUMBER.sub("", finding.message)
-        if seconds is not None and wording not in entries and len(entries) >= _MOST_WORDINGS:
+        if seconds is not None and wording not in entries and len(entries) >= _MAX_WORDINGS:
             wording = next(iter(entries))
         entry = entries.setdefault(wording, Entry(finding))
         entry.count += 1
-        if seconds is not None and len(entry.times) < _MOST_TIMES:
+        if seconds is not None and len(entry.times) < _MAX_TIMES:
             entry.times.append(seconds)
 
     def extend(self, findings: Iterable[Finding]) -> None:
@@ -94,9 +97,11 @@ class FindingLog:
         self, replay: Replay, records: Iterable[Record], edit: Callable[[Finding], Finding | None] | None = None
     ) -> Iterator[Result]:
         """Run a replay, yield its results, and keep its findings. `edit` may change each, or drop it with None."""
-        elapsed, source_is_known = Elapsed(), False
-        doubts: list[tuple[Finding, float | None]] = []  # One that ends in a loss or a jump is only the start of that.
-        passed: list[tuple[Finding, float | None]] = []
+        elapsed = Elapsed()
+        source_is_known = False
+        # in_doubt findings with their times. A loss or a jump that follows replaces them.
+        open_doubts: list[tuple[Finding, float | None]] = []
+        resolved_doubts: list[tuple[Finding, float | None]] = []
         seconds_in_doubt = 0.0
         for event in replay.run(records):
             if not isinstance(event, Finding):
@@ -104,28 +109,28 @@ class FindingLog:
                 yield event
                 continue
             if event.code in ("found", "lost", "jump"):
-                if event.code == "found" and doubts:
-                    passed += doubts
-                    seconds_in_doubt += elapsed.seconds - (doubts[0][1] or 0.0)
-                doubts.clear()
+                if event.code == "found" and open_doubts:
+                    resolved_doubts += open_doubts
+                    seconds_in_doubt += elapsed.seconds - (open_doubts[0][1] or 0.0)
+                open_doubts.clear()
             if event.code == "odometry_source" and not source_is_known:  # The plan has named it.
                 source_is_known = True
             elif finding := edit(event) if edit else event:
                 seconds = elapsed.seconds if elapsed.has_begun else None
                 if finding.code == "in_doubt":
-                    doubts.append((finding, seconds))
-                else:  # What calibrate could not mend must not make check fail for ever.
+                    open_doubts.append((finding, seconds))
+                else:  # Noise that calibrate cannot cure must not make check fail for ever.
                     self.add(finding._replace(level="info") if finding == BEYOND_TUNING else finding, seconds)
-        brief = not doubts and seconds_in_doubt < _BRIEF_DOUBT * elapsed.seconds
-        for doubt, seconds in passed + doubts:
-            self.add(_passing(doubt) if brief else doubt, seconds)
+        brief = not open_doubts and seconds_in_doubt < _MAX_TRANSIENT_SHARE * elapsed.seconds
+        for doubt, seconds in resolved_doubts + open_doubts:
+            self.add(_as_transient(doubt) if brief else doubt, seconds)
         self.conclude(replay.pipeline.examiner)
 
     def conclude(self, examiner: Examiner) -> None:
-        """Replace what the examiner said on the way by what it makes of the whole run."""
+        """Replace the diagnostics' interim findings by their final ones for the whole run."""
         final = examiner.findings()
         self._concluded |= {finding.code for finding in final}
-        outdated = (examiner.codes - _OF_LAST_SECONDS) | self._concluded
+        outdated = (examiner.codes - _WINDOWED_CODES) | self._concluded
         self._entries = {key: entries for key, entries in self._entries.items() if key[0] not in outdated}
         self.extend(final)
 
@@ -139,10 +144,10 @@ class FindingLog:
             del entries["odometry_noise", "warning"]
             entries["odometry_noise", "info"] = {"": Entry(_NOISE_OR_TIMING)}
         kept = [key for key in entries if problems.isdisjoint(_CAUSES.get(key[0], ()))]
-        kept = [key for key in kept if key[1] != "info" or (_FULLER_NOTES.get(key[0]), "info") not in kept]
+        kept = [key for key in kept if key[1] != "info" or (_SUPERSEDED_BY.get(key[0]), "info") not in kept]
         kept.sort(key=lambda key: list(LABELS).index(key[1]))
         return [entry for key in kept for entry in entries[key].values()]
 
 
-def _passing(doubt: Finding) -> Finding:
+def _as_transient(doubt: Finding) -> Finding:
     return Finding(doubt.code, f"{doubt.message} The doubt passed by itself.", "info")

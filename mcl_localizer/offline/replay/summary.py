@@ -43,7 +43,8 @@ class Summary:
 
     def __init__(self, keep_trajectory: bool = False) -> None:
         self.states: Counter[str] = Counter()
-        self.poses = self.updates = self.placed = 0
+        self.poses = self.updates = 0
+        self.placed = 0  # Results whose observation had odometry at its stamp.
         self.last: Result | None = None
         self._update_ms: Counter[float] = Counter()  # A histogram gives the median without a list of all.
         self._trajectory = array("d") if keep_trajectory else None

@@ -13,11 +13,12 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.text import read_text
 from mcl_localizer.messages.rotations import yaw_of
 
-LOST_DISTANCE = 0.5
-MATCH_WINDOW = 0.005
-_MAX_BYTES = 256 << 20
-_GAPS = (0.1, 2.0)  # Seconds. Between these limits, a gap is three times the usual interval.
-_LEAP = np.array([0.15, 0.3])  # Metres and radians beyond what the steps before and after would explain.
+LOST_DISTANCE = 0.5  # Chosen: metres of position error beyond which a pose counts as lost.
+MATCH_WINDOW = 0.005  # Chosen: seconds within which two stamps count as the same.
+_MAX_BYTES = 256 << 20  # Chosen: bounds memory.
+_GAP_LIMITS_S = (0.1, 2.0)  # Chosen: a gap is three times the median interval, clipped to these.
+# Chosen: a step is a jump if it exceeds by this what the steps before and after would explain.
+_JUMP_M_RAD = np.array([0.15, 0.3])
 
 
 def seconds(stamp: int) -> str:
@@ -75,7 +76,7 @@ class Errors:
 
     @property
     def rms_metres(self) -> float:
-        """Of the poses that have an estimate, as is the next."""
+        """Of the poses that have an estimate, as is `largest_metres`."""
         return float(np.sqrt(np.mean(self._matched**2)))
 
     @property
@@ -106,8 +107,8 @@ def compare(estimate: Array, reference: Array) -> Errors:
     """Return the errors of one trajectory against another. Both are rows of (seconds, x, y, yaw), in any order."""
     estimate = np.asarray(estimate, dtype=np.float64).reshape(-1, 4)
     stamps = reference[:, 0]
-    beyond = [np.inf, 0.0, 0.0, 0.0]  # Gives every reference pose a candidate.
-    ordered = np.vstack([estimate[estimate[:, 0].argsort(kind="stable")], beyond])
+    padding = [np.inf, 0.0, 0.0, 0.0]  # Gives every reference pose a candidate.
+    ordered = np.vstack([estimate[estimate[:, 0].argsort(kind="stable")], padding])
     gap, dx, dy, turn = (ordered[ordered[:, 0].searchsorted(stamps - MATCH_WINDOW)] - reference).T
     missing = ~((np.abs(gap) <= MATCH_WINDOW) & np.isfinite(dx + dy + turn))
     metres, degrees = np.hypot(dx, dy), np.degrees(np.abs(wrap(turn)))
@@ -140,7 +141,7 @@ def compare_over_time(estimate: Array, reference: Array) -> Comparison:
     """Compare at the times of the sparser trajectory, where both have poses. The estimate is NaN while it has none."""
     estimate, reference = (rows[rows[:, 0].argsort(kind="stable")] for rows in (estimate, reference))
     spans = *reference[[0, -1], 0].tolist(), *estimate[[0, -1], 0].tolist()
-    at_estimates = _usual_interval(reference) < 0.9 * _usual_interval(estimate) and len(reference) > 1
+    at_estimates = _median_interval(reference) < 0.9 * _median_interval(estimate) and len(reference) > 1
     sparse, dense = (estimate, reference) if at_estimates else (reference, estimate)
     sparse = _during(sparse, dense)
     poses, known = _poses_at(dense, sparse[:, 0])
@@ -153,7 +154,7 @@ def _during(rows: Array, other: Array) -> Array:
     return rows[(rows[:, 0] >= other[0, 0] - MATCH_WINDOW) & (rows[:, 0] <= other[-1, 0] + MATCH_WINDOW)]
 
 
-def _usual_interval(rows: Array) -> float:
+def _median_interval(rows: Array) -> float:
     intervals = np.diff(rows[:, 0])
     return float(np.median(intervals[intervals > 0])) if intervals.any() else 0.0
 
@@ -165,8 +166,8 @@ def _poses_at(rows: Array, times: Array) -> tuple[Array, Array]:
     seconds = np.maximum(steps[:, :1], 1e-9)
     sizes = np.nan_to_num(np.column_stack([np.hypot(steps[:, 1], steps[:, 2]), np.abs(steps[:, 3])]))
     rates = np.pad((sizes / seconds)[: max(len(rows) - 1, 1)], ((1, 2), (0, 0)), mode="reflect")
-    smooth = (sizes <= _LEAP + 3 * seconds * np.minimum(rates[: len(rows)], rates[2 : len(rows) + 2])).all(axis=1)
-    smooth &= (steps[:, 0] > 0) & (steps[:, 0] <= np.clip(3 * _usual_interval(rows), *_GAPS))
+    smooth = (sizes <= _JUMP_M_RAD + 3 * seconds * np.minimum(rates[: len(rows)], rates[2 : len(rows) + 2])).all(axis=1)
+    smooth &= (steps[:, 0] > 0) & (steps[:, 0] <= np.clip(3 * _median_interval(rows), *_GAP_LIMITS_S))
 
     before = (rows[:, 0].searchsorted(times, side="right") - 1).clip(0)
     share = (times - rows[before, 0]) / seconds[before, 0]

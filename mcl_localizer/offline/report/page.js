@@ -1,6 +1,7 @@
 "use strict";
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
+// The columns of a sample. Times are in seconds, and poses in the map frame, in metres and radians.
 const [TIME, X, Y, YAW, STATE, FIT, SPREAD, ERROR, CONFIDENCE] = [0, 1, 2, 3, 4, 5, 6, 7, 8];
 const [THEIR_X, THEIR_Y, THEIR_YAW, OUR_FIT, THEIR_FIT, APART] = [9, 10, 11, 12, 13, 14]; // Only with a recorded pose.
 const known = (value) => value !== null && value !== undefined;

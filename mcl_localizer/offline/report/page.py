@@ -22,8 +22,8 @@ from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
 from mcl_localizer.parameters import SPECS, Parameters
 from mcl_localizer.pipeline.base.findings import EVENTS
 
-_REFERENCE_POINTS = 5000
-_LONGEST_TEXT = 2000
+_MAX_REFERENCE_POINTS = 5000  # Chosen: bounds the page's size.
+_MAX_TEXT_CHARS = 2000  # Chosen: a longer text is cut.
 
 
 def render(
@@ -59,7 +59,7 @@ def render(
 
 def _text(value: object) -> str:
     text = str(value)
-    return html.escape(text if len(text) <= _LONGEST_TEXT else text[:_LONGEST_TEXT] + "...")
+    return html.escape(text if len(text) <= _MAX_TEXT_CHARS else text[:_MAX_TEXT_CHARS] + "...")
 
 
 def _base64(data: bytes) -> str:
@@ -119,7 +119,7 @@ def _data(
                 row += _rounded(more)
         data["recorded"] = True
     if len(reference := timeline.reference):
-        data["reference"] = reference[:: math.ceil(len(reference) / _REFERENCE_POINTS), 1:3].round(3).tolist()
+        data["reference"] = reference[:: math.ceil(len(reference) / _MAX_REFERENCE_POINTS), 1:3].round(3).tolist()
     if grid is not None:
         picture, factor = map_picture(grid, changes if changes and changes.grid is grid else None)
         data["map"] = {"png": _base64(picture), "pixel": factor * grid.resolution, "origin": grid.origin}

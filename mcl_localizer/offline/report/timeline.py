@@ -18,26 +18,29 @@ if TYPE_CHECKING:
     from mcl_localizer.pipeline.base.results import Result
 
 STATES = ("tracking", "ambiguous", "unlocalized", "lost")  # From best to worst.
-_SAMPLES, _FRAMES = 10_000, 1400
-_POINTS, _PARTICLES = 150, 100
+_MAX_SAMPLES = 10_000  # Chosen: on reaching it, neighbouring samples are merged.
+_MAX_FRAMES = 1400  # Chosen: on reaching it, every other frame is dropped.
+_MAX_POINTS = 150  # Chosen: scan points in a frame.
+_MAX_PARTICLES = 100  # Chosen: particles in a frame.
 
 
 @dataclass
 class Sample:
-    """The first pose of a run of results, and the worst of their figures, so that no brief fault is thinned away."""
+    """The first pose of consecutive results, and their worst figures, so that decimation hides no brief fault."""
 
     stamp: float  # Seconds, on the recording's clock.
-    time: float
+    time: float  # Seconds into the run.
     pose: tuple[float, ...]
-    state: int
+    state: int  # An index into STATES.
     fit: float
-    spread: float
+    spread: float  # The position's standard deviation, in metres.
     confidence: float
     number: int  # Of the result.
-    error: float = math.nan
+    error: float = math.nan  # Metres from the reference.
 
-    def absorb(self, other: Sample) -> Sample:
-        self.state, self.fit = max(self.state, other.state), min(self.fit, other.fit)
+    def merge(self, other: Sample) -> Sample:
+        self.state = max(self.state, other.state)
+        self.fit = min(self.fit, other.fit)
         self.spread = float(np.fmax(self.spread, other.spread))
         self.confidence = min(self.confidence, other.confidence)
         return self
@@ -59,7 +62,9 @@ class Timeline:
         self.frames: list[Frame] = []
         self.states: Counter[str] = Counter()
         self._elapsed = Elapsed()
-        self._count, self._sample_stride, self._frame_stride = 0, 1, 1
+        self._count = 0
+        self._sample_stride = 1
+        self._frame_stride = 1
 
     @property
     def wants_cloud(self) -> bool:
@@ -74,21 +79,24 @@ class Timeline:
             frame = Frame(Sample(**vars(sample)), result.particles, _points(result), _cloud(result.pose, *cloud))
             self.frames.append(frame)
         if self._count % self._sample_stride:
-            self.samples[-1].absorb(sample)
+            self.samples[-1].merge(sample)
         else:
             self.samples.append(sample)
         self._count += 1
-        if self._count == _FRAMES * self._frame_stride:
-            self.frames, self._frame_stride = self.frames[::2], 2 * self._frame_stride
-        if self._count == _SAMPLES * self._sample_stride:
-            self.samples = [a.absorb(b) for a, b in zip(self.samples[::2], self.samples[1::2], strict=True)]
+        if self._count == _MAX_FRAMES * self._frame_stride:
+            self.frames = self.frames[::2]
+            self._frame_stride = 2 * self._frame_stride
+        if self._count == _MAX_SAMPLES * self._sample_stride:
+            self.samples = [a.merge(b) for a, b in zip(self.samples[::2], self.samples[1::2], strict=True)]
             self._sample_stride *= 2
 
     def add_errors(self, comparison: Comparison) -> None:
         """Give each sample the worst error of its stretch, and each frame the error at its moment."""
-        self.reference, errors = comparison.reference, comparison.errors
+        self.reference = comparison.reference
+        errors = comparison.errors
         known = np.isfinite(errors.metres)
-        stamps, metres = errors.stamps[known] + MATCH_WINDOW, errors.metres[known]
+        stamps = errors.stamps[known] + MATCH_WINDOW
+        metres = errors.metres[known]
         samples = sorted(self.samples, key=lambda sample: sample.stamp)
         worst = np.full(len(samples), np.nan)
         np.fmax.at(worst, (np.searchsorted([s.stamp for s in samples], stamps, side="right") - 1).clip(0), metres)
@@ -110,12 +118,12 @@ def _points(result: Result) -> bytes:
     points = getattr(result.observation, "points", None)  # Not every sensor sees points.
     if result.pose is None or not isinstance(points, np.ndarray) or points.ndim != 2 or points.shape[1] < 2:
         return b""
-    count = min(_POINTS, len(points))
+    count = min(_MAX_POINTS, len(points))
     return _packed(points[np.arange(count) * len(points) // max(count, 1), :2])
 
 
-def drawn_by_weight(poses: Array, weights: Array, most: int) -> Array:
-    """Draw particles at even steps, so that no random number is needed."""
+def systematic_sample(poses: Array, weights: Array, most: int) -> Array:
+    """Draw at most `most` particles by systematic resampling, with a fixed offset in place of a random one."""
     count, total = min(most, len(poses)), np.cumsum(weights)
     return poses[np.minimum(total.searchsorted((np.arange(count) + 0.5) / count * total[-1]), len(poses) - 1)]
 
@@ -123,7 +131,7 @@ def drawn_by_weight(poses: Array, weights: Array, most: int) -> Array:
 def _cloud(pose: Array | None, poses: Array, weights: Array) -> bytes:
     if pose is None or not len(poses):
         return b""
-    return _packed(se2.between(pose, drawn_by_weight(poses, weights, _PARTICLES)))
+    return _packed(se2.between(pose, systematic_sample(poses, weights, _MAX_PARTICLES)))
 
 
 def _packed(rows: Array) -> bytes:

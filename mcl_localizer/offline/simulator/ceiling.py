@@ -21,11 +21,14 @@ class Lamps:
     """Lamps of uneven size and power, one in each `spacing` metres square, on a dim ceiling."""
 
     def __init__(self, world: World, spacing: float = 1.5, seed: int = 0) -> None:
-        self._world, rng = world, np.random.default_rng(seed)
-        self._low, self._high = world.outline.min(axis=0), world.outline.max(axis=0)
+        self._world = world
+        rng = np.random.default_rng(seed)
+        self._low = world.outline.min(axis=0)
+        self._high = world.outline.max(axis=0)
         corners = np.mgrid[self._low[0] : self._high[0] : spacing, self._low[1] : self._high[1] : spacing]
         self._centres = corners.reshape(2, -1).T + spacing * rng.uniform(0.1, 0.9, (corners[0].size, 2))
-        self._sizes, self._powers = rng.uniform(0.25, 0.5, self._centres.shape), rng.uniform(0.2, 0.7, corners[0].size)
+        self._sizes = rng.uniform(0.25, 0.5, self._centres.shape)
+        self._powers = rng.uniform(0.2, 0.7, corners[0].size)
 
     def brightness(self, points: Array) -> Array:
         """Return the brightness, up to about 1, above each (x, y) point."""
@@ -44,13 +47,13 @@ class Lamps:
 
 @dataclass(frozen=True)
 class Skyward:
-    """Sends small mono8 images or, with `lux`, a sensor_msgs/Illuminance."""
+    """An upward camera that sends small mono8 images or, with `lux`, a light sensor that sends Illuminance."""
 
     lamps: Lamps
     lux: bool = False
     gain: Callable[[float], float] = lambda seconds: 1.0  # the overall brightness
     noise: float = 0.04  # a share of the brightness
-    rate: float = 10.0
+    rate: float = 10.0  # Hz
     mount: Sequence[float] = (-0.1, 0.05, 0.6, 0.0, 0.0, -math.pi / 2)
     frame: str = "upward"
 
@@ -62,7 +65,8 @@ class Skyward:
         times = np.arange(0.009, scene.route.duration, 1 / self.rate)
         levels = self.lamps.brightness(compose(scene.route.poses(times), (*self.mount[:2], 0.0))[:, :2])
         for seconds, level in zip(times, levels * rng.normal(1, self.noise, len(times)), strict=True):
-            stamp, level = scene.stamp(seconds), level * self.gain(seconds)
+            stamp = scene.stamp(seconds)
+            level = level * self.gain(seconds)
             head = header(stamp, self.frame)
             if self.lux:
                 reading = SimpleNamespace(header=head, illuminance=800 * level, variance=0.0)

@@ -24,10 +24,10 @@ class Detector:
     landmarks: Landmarks
     mount: Sequence[float] = (0.1, 0.0, 0.5, -math.pi / 2, 0.0, -math.pi / 2)  # a camera's optical frame
     field_of_view: float = math.radians(120)
-    rate: float = 5.0
-    reach: float = 6.0
+    rate: float = 5.0  # Hz
+    reach: float = 6.0  # the maximum range in metres
     range_noise: float = 0.03  # a share of the range
-    bearing_noise: float = 0.015
+    bearing_noise: float = 0.015  # standard deviation in radians
     outliers: float = 0.03  # the share of sightings that are at a random place
     frame: str = "camera"
 
@@ -39,17 +39,21 @@ class Detector:
         """Yield tags as transforms on /tf, and reflectors as a geometry_msgs/PoseArray on /landmarks."""
         to_frame, ids = euler2mat(*self.mount[3:]).T, self.landmarks.ids
         times = np.arange(0.011, scene.route.duration, 1 / self.rate)
-        for seconds, eye in zip(times, compose(scene.route.poses(times), (*self.mount[:2], 0.0)), strict=True):
-            dx, dy = (self.landmarks.places - eye[:2]).T
-            ranges, bearings = np.hypot(dx, dy), wrap(np.arctan2(dy, dx) - eye[2])
+        for seconds, sensor_pose in zip(times, compose(scene.route.poses(times), (*self.mount[:2], 0.0)), strict=True):
+            dx, dy = (self.landmarks.places - sensor_pose[:2]).T
+            ranges = np.hypot(dx, dy)
+            bearings = wrap(np.arctan2(dy, dx) - sensor_pose[2])
             visible = (ranges < self.reach) & (np.abs(bearings) < self.field_of_view / 2)
-            visible &= scene.world.cast(eye[:2], bearings + eye[2]) > ranges - 0.02
-            stamp, tags, reflectors = scene.stamp(seconds), [], []
+            visible &= scene.world.cast(sensor_pose[:2], bearings + sensor_pose[2]) > ranges - 0.02
+            stamp = scene.stamp(seconds)
+            tags = []
+            reflectors = []
             for number in np.flatnonzero(visible):
                 distance = ranges[number] * rng.normal(1, self.range_noise)
                 bearing = rng.normal(bearings[number], self.bearing_noise)
                 if rng.random() < self.outliers:
-                    distance, bearing = rng.uniform(0.5, self.reach), self.field_of_view * (rng.random() - 0.5)
+                    distance = rng.uniform(0.5, self.reach)
+                    bearing = self.field_of_view * (rng.random() - 0.5)
                 seen = (*to_frame @ (distance * math.cos(bearing), distance * math.sin(bearing), 0.3), 0.0, 0.0, 0.0)
                 link = messages.transform(stamp, self.frame, ids[number], seen)
                 if ids[number]:

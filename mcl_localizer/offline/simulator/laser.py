@@ -24,7 +24,7 @@ class Laser:
     mount: Sequence[float] = (0.15, 0.0, 0.3, 0.0, 0.0, 0.0)  # x, y, z, roll, pitch, yaw on the base
     beams: int = 360
     field_of_view: float = math.tau  # negative sweeps clockwise
-    rate: float = 10.0
+    rate: float = 10.0  # Hz
     range_min: float = 0.1
     range_max: float = 12.0
     noise: float = 0.01  # standard deviation in metres

@@ -31,9 +31,9 @@ class Lidar:
     mount: Sequence[float] = (0.1, 0.0, 0.5, 0.0, 0.0, 0.0)  # x, y, z, roll, pitch, yaw on the base
     rings: int = 16
     columns: int = 1875
-    opening: float = math.radians(30)  # from the lowest ring to the highest
-    ceiling: float = 2.4  # its height
-    rate: float = 10.0
+    opening: float = math.radians(30)  # the vertical field of view, from the lowest ring to the highest
+    ceiling: float = 2.4  # its height in metres
+    rate: float = 10.0  # Hz
     range_max: float = 100.0
     noise: float = 0.02  # standard deviation in metres
     dropouts: float = 0.02  # the share of points with no echo
@@ -61,17 +61,21 @@ class Lidar:
 
     def _measure(self, scene: Scene, seconds: Array, rays: Array) -> Array:
         """Return exact ranges for rays by ring and column, with a time for each column."""
-        poses, (roll, pitch, yaw) = scene.route.poses(seconds), self.mount[3:]
+        poses = scene.route.poses(seconds)
+        roll, pitch, yaw = self.mount[3:]
         body = np.array([euler2mat(*angles) for angles in self.sway.angles(seconds)]) if self.sway else np.eye(3)
         x, y, height = (body @ self.mount[:3]).T
         ahead, left, up = np.moveaxis((body @ euler2mat(roll, pitch, yaw) @ rays[..., np.newaxis])[..., 0], -1, 0)
-        eyes = compose(poses, np.transpose([x, y, 0 * x]))[:, :2]
-        bearings, tilted = poses[:, 2] + np.arctan2(left, ahead), roll or pitch or self.sway
+        origins = compose(poses, np.transpose([x, y, 0 * x]))[:, :2]
+        bearings = poses[:, 2] + np.arctan2(left, ahead)
+        tilted = roll or pitch or self.sway
         # On a level lidar all rings have the same bearings.
-        level = np.array([scene.world.cast(eyes, ring) for ring in (bearings if tilted else bearings[:1])])
+        horizontal_ranges = np.array(
+            [scene.world.cast(origins, ring) for ring in (bearings if tilted else bearings[:1])]
+        )
         with np.errstate(divide="ignore"):
-            upright = np.where(up < 0, height, self.ceiling - height) / np.abs(up)
-            return np.minimum(level / np.hypot(ahead, left), upright)
+            floor_or_ceiling_ranges = np.where(up < 0, height, self.ceiling - height) / np.abs(up)
+            return np.minimum(horizontal_ranges / np.hypot(ahead, left), floor_or_ceiling_ranges)
 
     def _packed(self, ends: Array, start: int, delays: Array) -> tuple[int, Array]:
         """Return the cloud's stamp and points, as the driver gives them."""

@@ -1,4 +1,4 @@
-"""Ways in which odometry errs. Each turns perfect wheel poses, from zero, into the reported ones."""
+"""Odometry error models. Each turns exact odometry poses, which start at zero, into the reported ones."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ def chain(steps: Array) -> Array:
 
 @dataclass(frozen=True)
 class Drift:
-    """Worn wheels: distances and turns are too long by `share`, the heading veers, and there is some slip."""
+    """Systematic error: distances and turns are too long by `share`, the heading veers, and there is some slip."""
 
     share: float = 0.02
 
-    def __call__(self, wheels: Array, rng: np.random.Generator) -> Array:
-        steps = between(wheels[:-1], wheels[1:])
+    def __call__(self, exact: Array, rng: np.random.Generator) -> Array:
+        steps = between(exact[:-1], exact[1:])
         distance = np.hypot(steps[:, 0], steps[:, 1])
         motion = np.column_stack((distance, distance, distance + np.abs(steps[:, 2])))
         error = steps + rng.normal(size=steps.shape) * np.sqrt(motion) / 2
@@ -42,8 +42,8 @@ class MatrixNoise:
 
     alpha_matrix: Sequence[float]
 
-    def __call__(self, wheels: Array, rng: np.random.Generator) -> Array:
-        steps = between(wheels[:-1], wheels[1:])
+    def __call__(self, exact: Array, rng: np.random.Generator) -> Array:
+        steps = between(exact[:-1], exact[1:])
         variances = np.abs(steps) @ np.reshape(self.alpha_matrix, (3, 3)).T
         return chain(steps + rng.normal(size=steps.shape) * np.sqrt(variances))
 
@@ -58,14 +58,14 @@ class DifferentialNoise:
     alphas: Sequence[float]
     span: int = 25
 
-    def __call__(self, wheels: Array, rng: np.random.Generator) -> Array:
-        chunk, phase = np.divmod(np.arange(len(wheels)), self.span)
-        starts = wheels[:: self.span]
-        steps = between(starts, np.vstack((starts[1:], wheels[-1:])))
+    def __call__(self, exact: Array, rng: np.random.Generator) -> Array:
+        chunk, phase = np.divmod(np.arange(len(exact)), self.span)
+        starts = exact[:: self.span]
+        steps = between(starts, np.vstack((starts[1:], exact[-1:])))
         noisy = self._disturb(steps, rng)
         # Each step's error builds up evenly over its samples.
         error = between(steps, noisy)[chunk] * (phase / self.span)[:, None]
-        return compose(chain(noisy)[chunk], compose(between(starts[chunk], wheels), error))
+        return compose(chain(noisy)[chunk], compose(between(starts[chunk], exact), error))
 
     def _disturb(self, steps: Array, rng: np.random.Generator) -> Array:
         sign = np.where(steps[:, 0] < 0.0, -1.0, 1.0)

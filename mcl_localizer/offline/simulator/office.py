@@ -8,8 +8,11 @@ from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.offline.simulator.world import World, box, disc
 
-# This origin puts the plan's round coordinates at the centres of cells.
-RESOLUTION, ORIGIN, WIDTH, HEIGHT = 0.05, (-0.525, -0.525, 0.0), 400, 300
+# The origin puts the plan's round coordinates at the centres of cells. All coordinates are metres in the map frame.
+RESOLUTION = 0.05  # Metres.
+ORIGIN = (-0.525, -0.525, 0.0)
+WIDTH = 400  # Cells.
+HEIGHT = 300  # Cells.
 
 OUTLINE = [(0, 0), (16.5, 0), (19, 2.5), (19, 11), (14, 11), (14, 14), (2, 14), (2, 12), (0, 12)]
 WALLS = [

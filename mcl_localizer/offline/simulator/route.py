@@ -1,4 +1,4 @@
-"""The true motion: stretches of constant velocity, so that the pose at any instant is exact."""
+"""The true motion: segments of constant velocity, so that the pose at any instant is exact."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array, PoseLike, between, compose
 
-_CONTROL_PERIOD = 0.1
-_MAX_TURN_RATE = 1.0
-_MAX_TURN_CHANGE = 0.25  # rad/s in one control period
-_CORNER = 0.5  # a waypoint counts as reached from this far, which rounds the corner
+_CONTROL_PERIOD_S = 0.1  # Chosen.
+_MAX_TURN_RATE_RAD_PER_S = 1.0  # Chosen.
+_MAX_TURN_CHANGE_RAD_PER_S = 0.25  # Chosen: in one control period.
+_WAYPOINT_RADIUS_M = 0.5  # Chosen: a waypoint counts as reached from this far, which rounds the corner.
 
 
 def _arc(velocity: Array, seconds: Array) -> Array:
     """Return the step made by holding (forward, left, turn) velocities for some time."""
     forward, left, turn = velocity.T * seconds
-    along, across = np.sinc(turn / math.pi), np.sin(turn / 2) * np.sinc(turn / math.tau)
+    along = np.sinc(turn / math.pi)
+    across = np.sin(turn / 2) * np.sinc(turn / math.tau)
     return np.array([forward * along - left * across, forward * across + left * along, turn]).T
 
 
@@ -29,16 +30,17 @@ class Route:
         self.start = np.array(start, dtype=float)
         self.end = self.start
         self.duration = 0.0
-        self.carried_at: list[float] = []
-        self._wheels = np.zeros(3)
-        self._stretches: list[tuple[float, ...]] = []  # start time, true pose, wheels' pose, velocity
+        self.carried_at: list[float] = []  # The times of the kidnappings, in seconds.
+        self._odometry = np.zeros(3)
+        self._segments: list[tuple[float, ...]] = []  # start time, true pose, odometry pose, velocity
         self._table = np.empty((0, 10))
 
     def move(self, seconds: float, forward: float = 0.0, left: float = 0.0, turn: float = 0.0) -> Route:
         """Hold these velocities, given in the robot's frame."""
-        self._stretches.append((self.duration, *self.end, *self._wheels, forward, left, turn))
+        self._segments.append((self.duration, *self.end, *self._odometry, forward, left, turn))
         step = _arc(np.array([forward, left, turn]), np.array(seconds))
-        self.end, self._wheels = compose(self.end, step), compose(self._wheels, step)
+        self.end = compose(self.end, step)
+        self._odometry = compose(self._odometry, step)
         self.duration += seconds
         return self
 
@@ -47,7 +49,7 @@ class Route:
         return self.move(seconds)
 
     def carry(self, pose: PoseLike) -> Route:
-        """Put the robot somewhere else at once, unknown to its wheels."""
+        """Kidnap the robot: move it to `pose` at once, with no change in its odometry."""
         self.end = np.array(pose, dtype=float)
         self.carried_at.append(self.duration)
         return self.park(0.0)
@@ -58,12 +60,12 @@ class Route:
         for x, y in waypoints:
             while True:
                 ahead, left, _ = between(self.end, (x, y, 0.0))
-                if math.hypot(ahead, left) < _CORNER:
+                if math.hypot(ahead, left) < _WAYPOINT_RADIUS_M:
                     break
                 bearing = math.atan2(left, ahead)
-                wanted = min(max(2.5 * bearing, -_MAX_TURN_RATE), _MAX_TURN_RATE)
-                turn += min(max(wanted - turn, -_MAX_TURN_CHANGE), _MAX_TURN_CHANGE)
-                self.move(_CONTROL_PERIOD, forward=speed * math.cos(bearing / 2) ** 2, turn=turn)
+                wanted = min(max(2.5 * bearing, -_MAX_TURN_RATE_RAD_PER_S), _MAX_TURN_RATE_RAD_PER_S)
+                turn += min(max(wanted - turn, -_MAX_TURN_CHANGE_RAD_PER_S), _MAX_TURN_CHANGE_RAD_PER_S)
+                self.move(_CONTROL_PERIOD_S, forward=speed * math.cos(bearing / 2) ** 2, turn=turn)
         return self
 
     def poses(self, seconds: Array) -> Array:
@@ -72,13 +74,13 @@ class Route:
         return compose(rows[:, 1:4], steps)
 
     def wheel_poses(self, seconds: Array) -> Array:
-        """Return what perfect odometry would say: it starts at zero and misses being carried."""
+        """Return exact wheel odometry: it starts at zero and does not register a kidnapping."""
         rows, steps = self._locate(seconds)
         return compose(rows[:, 4:7], steps)
 
     def _locate(self, seconds: Array) -> tuple[Array, Array]:
-        if len(self._table) != len(self._stretches):
-            self._table = np.array(self._stretches)
+        if len(self._table) != len(self._segments):
+            self._table = np.array(self._segments)
         seconds = np.clip(seconds, 0.0, self.duration)
         rows = self._table[np.searchsorted(self._table[:, 0], seconds, side="right") - 1]
         return rows, _arc(rows[:, 7:], seconds - rows[:, 0])

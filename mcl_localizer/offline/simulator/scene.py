@@ -1,4 +1,4 @@
-"""What a simulated sensor has to go on."""
+"""What a simulated sensor observes, and the interface of such a sensor."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class Scene:
 
 
 class Sensor(Protocol):
-    """Anything that the robot carries."""
+    """A simulated sensor on the robot."""
 
     @property
     def mounts(self) -> Mapping[str, Sequence[float]]:

@@ -17,16 +17,16 @@ from mcl_localizer.offline.simulator.scene import Scene
 
 @dataclass(frozen=True)
 class SonarRing:
-    """Each hears the nearest surface in its cone, unless the echo is missed or a neighbour's is heard."""
+    """Each measures the nearest surface in its cone, unless the echo is missed or is a neighbour's (crosstalk)."""
 
     count: int = 8
     radius: float = 0.15
     field_of_view: float = math.radians(25)
-    rate: float = 5.0  # of each sonar
+    rate: float = 5.0  # Hz, of each sonar
     max_range: float = 5.0
-    noise: float = 0.03
-    missed: float = 0.08
-    crosstalk: float = 0.04
+    noise: float = 0.03  # standard deviation in metres
+    missed: float = 0.08  # the probability of no echo
+    crosstalk: float = 0.04  # the probability of a random range
 
     @property
     def topics(self) -> tuple[str, ...]:
@@ -42,15 +42,17 @@ class SonarRing:
 
     def observe(self, scene: Scene, rng: np.random.Generator) -> Iterator[Record]:
         """Yield a sensor_msgs/Range for each firing."""
-        mounts, fan = list(self.mounts.items()), np.linspace(-0.5, 0.5, 15) * self.field_of_view
+        mounts = list(self.mounts.items())
+        fan = np.linspace(-0.5, 0.5, 15) * self.field_of_view
         times = np.arange(0.007, scene.route.duration, 1 / (self.rate * self.count))
         for number, (seconds, pose) in enumerate(zip(times, scene.route.poses(times), strict=True)):
             frame, mount = mounts[number % self.count]
             at = compose(pose, (mount[0], mount[1], mount[5]))
-            reading, luck = scene.world.cast(at[:2], at[2] + fan).min() + rng.normal(0, self.noise), rng.random()
-            if luck < self.crosstalk:
+            reading = scene.world.cast(at[:2], at[2] + fan).min() + rng.normal(0, self.noise)
+            draw = rng.random()
+            if draw < self.crosstalk:
                 reading = rng.uniform(0.1, self.max_range)
-            elif luck < self.crosstalk + self.missed or reading > self.max_range:
+            elif draw < self.crosstalk + self.missed or reading > self.max_range:
                 reading = math.inf
             stamp = scene.stamp(seconds)
             yield Record(

@@ -18,7 +18,7 @@ from mcl_localizer.offline.simulator.scene import Scene
 
 @dataclass(frozen=True)
 class Sway:
-    """A `Lidar` takes it into its ranges. The methods put it into a drive's transforms, which otherwise lack it."""
+    """Pass it to a `Lidar` to tilt the rays. The methods add the same motion to a drive's transforms."""
 
     amplitudes: tuple[float, float, float] = (math.radians(10), math.radians(10), 0.0)  # of roll, pitch and yaw
     rates: tuple[float, float, float] = (0.9, 1.7, 0.3)  # in Hz
@@ -48,7 +48,8 @@ class Sway:
                 for link in record.message.transforms:
                     link.header.frame_id = "body"
             elif record.topic == "/tf":
-                links, place = record.message.transforms, (0.0, 0.0, 0.0, *self._at(scene, record))
+                links = record.message.transforms
+                place = (0.0, 0.0, 0.0, *self._at(scene, record))
                 links.append(messages.transform(record.time, links[0].child_frame_id, "body", place))
             yield record
 

@@ -41,7 +41,8 @@ class World:
         edge_x, edge_y = self._edges.T
         with np.errstate(divide="ignore", invalid="ignore"):
             scale = 1.0 / (cos * edge_y - sin * edge_x)
-            along_ray, along_edge = (x * edge_y - y * edge_x) * scale, (x * sin - y * cos) * scale
+            along_ray = (x * edge_y - y * edge_x) * scale
+            along_edge = (x * sin - y * cos) * scale
             # The slack keeps a ray from slipping between two edges at their corner.
             hit = (along_ray > 0.0) & (np.abs(along_edge - 0.5) <= 0.5 + 1e-9)
         return np.where(hit, along_ray, np.inf).min(axis=1)
