@@ -11,28 +11,28 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 
-MAX_POINTS = 4_000_000
+MAX_POINTS = 4_000_000  # Chosen: bounds the memory and time that one cloud takes.
 _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), start=1))  # PointField's codes.
 _TIME_FIELDS = ("time", "t", "timestamp", "offset_time", "time_stamp")
-_LONGEST_SWEEP = 0.5  # Seconds between the stamp and any point.
-LARGE = 500_000  # Bytes. Fast DDS's shared memory holds 512 kB.
+_MAX_TIME_OFFSET_S = 0.5  # Chosen: between the stamp and any point.
+LARGE = 500_000  # Bytes. Derived: just under the 512 kB of Fast DDS's shared memory segment.
 LOSS_CURE = (
     "Have the driver publish reliably (Ouster: use_system_default_qos), or start it with the Fast DDS profile "
     "config/large_clouds.xml: see lasers.md."
 )
-# Shares of the way through a cloud. By the golden ratio, they fall in step with no count of rings or columns.
-_SHARES = np.append(np.sort(np.arange(400) * (5**0.5 - 1) / 2 % 1), 1.0)
+# Where to sample a cloud, from 0 to 1. Golden-ratio spacing avoids aliasing with any number of rings or columns.
+_SAMPLE_FRACTIONS = np.append(np.sort(np.arange(400) * (5**0.5 - 1) / 2 % 1), 1.0)
 
 
-class Clock(NamedTuple):
-    """How a cloud counts time: its earliest and latest point's time as given, and as seconds after the stamp."""
+class TimeSpan(NamedTuple):
+    """A cloud's earliest and latest point time: in the driver's own unit and epoch, and in seconds after the stamp."""
 
     times: tuple[float, float]
     seconds: tuple[float, float]
 
 
 def coordinates(message: Any, centre: Sequence[float] | None = None) -> Array:
-    """Return the points as three float32 rows: x, y and z. A far `centre` is taken off before they are rounded."""
+    """Return the points as float32 rows x, y and z. `centre` is subtracted before rounding, to keep precision."""
     if (count := message.width * message.height) > MAX_POINTS:
         raise LocalizerError(f"it has {count:,} points, above the limit of {MAX_POINTS:,}; thin it out")
     fields = {field.name: field for field in message.fields}
@@ -47,58 +47,60 @@ def coordinates(message: Any, centre: Sequence[float] | None = None) -> Array:
 
 
 def point_times(message: Any) -> Array | None:
-    """Return each point's time, in the driver's own unit and from its own zero, if the cloud has times."""
+    """Return each point's time, in the driver's own unit and epoch, or None if the cloud has no time field."""
     fields = {field.name: field for field in message.fields}
     name = next((name for name in _TIME_FIELDS if name in fields), None)
     with np.errstate(invalid="ignore"):
         return None if name is None else _values(message, fields[name]).astype(np.float64).ravel()
 
 
-def clock_of(stamp: int, points: Array, times: Array) -> Clock | None:
-    """Return how the `point_times` count, if credibly. Points with no echo often have no time, so they have no say."""
+def time_span_of(stamp: int, points: Array, times: Array) -> TimeSpan | None:
+    """Return the span of `times`, if plausible. Points with no return often have no time, so they are ignored."""
     if not len(times):
         return None
-    sample = _sample(len(times))
+    sample = _sample_indices(len(times))
     times = times.take(sample)[np.abs(points[0].take(sample)) > 0]
     if not len(times):
         return None
     ends = float(times.min()), float(times.max())
     seconds = seconds_after(stamp, *ends)
-    return None if seconds is None else Clock(ends, seconds)
+    return None if seconds is None else TimeSpan(ends, seconds)
 
 
 @lru_cache(maxsize=8)
-def _sample(count: int) -> Array:
-    return (_SHARES * (count - 1)).astype(np.intp)
+def _sample_indices(count: int) -> Array:
+    return (_SAMPLE_FRACTIONS * (count - 1)).astype(np.intp)
 
 
 def seconds_after(stamp: int, first: float, last: float) -> tuple[float, float] | None:
-    """Return the earliest and latest of the `point_times` as seconds after the stamp, if any reading falls near it.
+    """Convert the earliest and latest point time to seconds after the stamp, or return None if they are implausible.
 
     Velodyne's driver counts seconds from the stamp, Ouster's nanoseconds from it, and Livox's nanoseconds from the
-    clock's zero. The field's name does not settle which it is, but only one reading gives a credible sweep.
+    clock's epoch. The field's name does not tell which, but only one interpretation gives a plausible sweep.
     """
-    for unit, zero in ((1.0, 0), (1.0, stamp), (1e-9, stamp), (1e-9, 0)):
-        start, end = first * unit - zero / 1e9, last * unit - zero / 1e9
-        # Seconds that were taken for nanoseconds would all but vanish.
-        if -_LONGEST_SWEEP <= start < end - 1e-4 and end <= _LONGEST_SWEEP:
+    for unit, epoch in ((1.0, 0), (1.0, stamp), (1e-9, stamp), (1e-9, 0)):
+        start, end = first * unit - epoch / 1e9, last * unit - epoch / 1e9
+        # Seconds misread as nanoseconds give a sweep of almost no duration.
+        if -_MAX_TIME_OFFSET_S <= start < end - 1e-4 and end <= _MAX_TIME_OFFSET_S:
             return start, end
     return None
 
 
 def loss_advice(size: int) -> str:
-    """Say how clouds of so many bytes get lost on their way, if they are large enough for that."""
+    """Return advice on message loss for clouds of `size` bytes, or "" if they are too small to be at risk."""
     if size < LARGE:
         return ""
     return f"A cloud has {size / 1e6:.1f} MB, and such messages get lost if their QoS is best effort. {LOSS_CURE}"
 
 
 def _values(message: Any, field: Any) -> Array:
-    """Return a view of one field, with a row for each of the cloud's."""
+    """Return a (height, width) view of one field."""
     if field.datatype not in _TYPES:
         raise LocalizerError(f"its field {field.name} has the unknown datatype {field.datatype}")
     kind = np.dtype(("<", ">")[bool(message.is_bigendian)] + _TYPES[field.datatype])
-    height, width, step = message.height, message.width, message.point_step
+    height = message.height
+    width = message.width
+    step = message.point_step
     if not height * width:
         return np.empty((height, width), kind)
     if field.offset + kind.itemsize > step:

@@ -13,10 +13,11 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
 from mcl_localizer.messages.rigid import Transform
 
-_LARGEST_VARIANCE = 1e9
+_MAX_VARIANCE = 1e9  # Chosen: m² or rad², in an initial pose.
 
 
 def stamp_of(message: Any) -> int:
+    """Return the header's stamp in nanoseconds."""
     stamp = message.header.stamp
     return int(stamp.sec) * 10**9 + int(stamp.nanosec)
 
@@ -26,14 +27,19 @@ def frame_name(frame: str) -> str:
 
 
 def transform_of(position: Any, orientation: Any) -> Transform:
-    x, y, z = position.x, position.y, position.z
+    x = position.x
+    y = position.y
+    z = position.z
     if not abs(x) + abs(y) + abs(z) < MAX_COORDINATE:
         raise LocalizerError(f"its position ({x:g}, {y:g}, {z:g}) is not finite or is absurdly large")
-    a, b, c, d = orientation.x, orientation.y, orientation.z, orientation.w
-    norm = a * a + b * b + c * c + d * d
-    if not abs(norm - 1) < 0.01:
+    a = orientation.x
+    b = orientation.y
+    c = orientation.z
+    d = orientation.w
+    squared_norm = a * a + b * b + c * c + d * d
+    if not abs(squared_norm - 1) < 0.01:
         raise LocalizerError(f"its quaternion ({a:g}, {b:g}, {c:g}, {d:g}) is not of unit length")
-    scale = 1 / math.sqrt(norm)
+    scale = 1 / math.sqrt(squared_norm)
     return Transform((x, y, z), (a * scale, b * scale, c * scale, d * scale))
 
 
@@ -49,7 +55,7 @@ def grid_of(message: Any) -> Grid:
         origin = rigid.flatten(transform_of(info.origin.position, info.origin.orientation))
     except LocalizerError as error:
         raise LocalizerError(f"the map's origin is unusable: {error}; mend the map's YAML") from None
-    # The message holds a float32. Its shortest decimal is what the map's file said, so both give the same poses.
+    # Recover the YAML's decimal value from the float32, so that a map gives the same poses from topic and file.
     resolution = float(str(np.float32(info.resolution)))
     return Grid(np.asarray(message.data, dtype=np.int8).reshape(info.height, info.width), resolution, origin)
 
@@ -65,10 +71,9 @@ def estimate_of(message: Any, global_frame: str) -> Estimate:
     full = np.asarray(message.pose.covariance, dtype=float).reshape(6, 6)
     covariance = np.diag(full.diagonal()[[0, 1, 5]])
     covariance[0, 1] = covariance[1, 0] = (full[0, 1] + full[1, 0]) / 2
-    if not (np.abs(covariance) <= _LARGEST_VARIANCE).all() or covariance.diagonal().min() < 0:
+    if not (np.abs(covariance) <= _MAX_VARIANCE).all() or covariance.diagonal().min() < 0:
         raise LocalizerError(
-            f"its covariance has variances {covariance.diagonal().tolist()}; "
-            f"give numbers from 0 to {_LARGEST_VARIANCE:g}"
+            f"its covariance has variances {covariance.diagonal().tolist()}; give numbers from 0 to {_MAX_VARIANCE:g}"
         )
     limit = math.sqrt(covariance[0, 0] * covariance[1, 1])
     covariance[0, 1] = covariance[1, 0] = min(max(covariance[0, 1], -limit), limit)

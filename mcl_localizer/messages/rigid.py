@@ -1,4 +1,4 @@
-"""Rigid transforms in three dimensions, on plain floats: for one at a time they are much quicker than arrays."""
+"""Rigid transforms in SE(3), on plain floats: for a single transform these are much faster than arrays."""
 
 from __future__ import annotations
 
@@ -23,8 +23,11 @@ IDENTITY = Transform((0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0))
 
 
 def rotate(rotation: Quaternion, vector: Vector) -> Vector:
-    (x, y, z, w), (a, b, c) = rotation, vector
-    u, v, t = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+    x, y, z, w = rotation
+    a, b, c = vector
+    u = 2 * (y * c - z * b)
+    v = 2 * (z * a - x * c)
+    t = 2 * (x * b - y * a)
     return a + w * u + y * t - z * v, b + w * v + z * u - x * t, c + w * t + x * v - y * u
 
 
@@ -66,17 +69,19 @@ def invert(transform: Transform) -> Transform:
     return Transform(rotate((-x, -y, -z, w), (-tx, -ty, -tz)), (-x, -y, -z, w))
 
 
-def interpolate(first: Transform, second: Transform, share: float) -> Transform:
-    """Blend linearly, and along the shorter arc."""
-    ((x0, y0, z0), (a0, b0, c0, d0)), ((x1, y1, z1), (a1, b1, c1, d1)) = first, second
+def interpolate(first: Transform, second: Transform, fraction: float) -> Transform:
+    """Interpolate the translation linearly, and the rotation by slerp along the shorter arc."""
+    (x0, y0, z0), (a0, b0, c0, d0) = first
+    (x1, y1, z1), (a1, b1, c1, d1) = second
     dot = a0 * a1 + b0 * b1 + c0 * c1 + d0 * d1
     angle = math.acos(min(abs(dot), 1.0))
-    u, v = 1 - share, share
+    u, v = 1 - fraction, fraction
     if angle > 1e-4:
-        u, v = math.sin(u * angle) / math.sin(angle), math.sin(v * angle) / math.sin(angle)
+        u = math.sin(u * angle) / math.sin(angle)
+        v = math.sin(v * angle) / math.sin(angle)
     v = math.copysign(v, dot)
     return Transform(
-        (x0 + share * (x1 - x0), y0 + share * (y1 - y0), z0 + share * (z1 - z0)),
+        (x0 + fraction * (x1 - x0), y0 + fraction * (y1 - y0), z0 + fraction * (z1 - z0)),
         (u * a0 + v * a1, u * b0 + v * b1, u * c0 + v * c1, u * d0 + v * d1),
     )
 
@@ -96,8 +101,9 @@ def tilt(transform: Transform) -> Transform:
 
 
 def correction(pose: Array, odometry: Transform) -> Transform:
-    """Return the transform that, composed with the odometry, gives the planar pose."""
-    (px, py, yaw), (x, y, z, w) = pose.tolist(), odometry.rotation
+    """Return map -> odom, given the base's (x, y, yaw) in the map and odom -> base."""
+    px, py, yaw = pose.tolist()
+    x, y, z, w = odometry.rotation
     _, _, sin, cos = quaternion_of(0.0, 0.0, yaw)
     rotation = (sin * y - cos * x, -cos * y - sin * x, sin * w - cos * z, cos * w + sin * z)
     dx, dy, dz = rotate(rotation, odometry.translation)
@@ -107,10 +113,12 @@ def correction(pose: Array, odometry: Transform) -> Transform:
 @lru_cache(maxsize=32)  # Mounts seldom move. Callers must not change the result.
 def floor_plan(transform: Transform) -> Array:
     """Return the 2 x 3 matrix that takes (x, y, 1) of the child's plane to (x, y) of the parent's, seen from above."""
-    ahead, left = rotate(transform.rotation, (1.0, 0.0, 0.0)), rotate(transform.rotation, (0.0, 1.0, 0.0))
+    ahead = rotate(transform.rotation, (1.0, 0.0, 0.0))
+    left = rotate(transform.rotation, (0.0, 1.0, 0.0))
     return np.array(((ahead[0], left[0], transform.translation[0]), (ahead[1], left[1], transform.translation[1])))
 
 
 def planar(pose: Array) -> Transform:
+    """Return (x, y, yaw) as a 3D transform."""
     x, y, yaw = pose.tolist()
     return Transform((x, y, 0.0), quaternion_of(0.0, 0.0, yaw))

@@ -23,7 +23,7 @@ except ImportError:  # It comes with ROS. transforms3d, which it wraps, puts w f
 def yaw_of(quaternion: Sequence[float]) -> float:
     x, y, z, w = quaternion
     sin, cos = 2 * (z * w + x * y), w * w + x * x - y * y - z * z
-    if abs(sin) + abs(cos) > 1e-6:  # The general way would be a tenth of the cost of a scan.
+    if abs(sin) + abs(cos) > 1e-6:  # Fast path: the general conversion would cost a tenth of a scan's update.
         return math.atan2(sin, cos)
     return float(euler_from_quaternion(quaternion)[2])
 

@@ -1,4 +1,4 @@
-"""Lasers whose beams were not measured when their scans say, and sweeps at racing speed."""
+"""Lasers whose stamps or declared sweeps are wrong, and de-skewing at racing speed."""
 
 import functools
 import itertools
@@ -14,7 +14,7 @@ from support.lidars import each_cloud, without_times
 from support.simulated import office_drive, slalom
 from support.trial import Trial, drawn_grid
 
-# How the laser differs, what must be said of it, and its first and last beam's times after the stamp, in sweeps.
+# Simulator options, words expected in the finding, and the first and last beam's times after the stamp, in sweeps.
 TIMINGS = {
     "middle": (lambda sweep: {"stamp_delay": sweep / 2}, "at the middle", (-0.5, 0.5)),
     "end": (lambda sweep: {"stamp_delay": sweep}, "at the end", (-1, 0)),
@@ -34,7 +34,7 @@ def timing_findings(trial):
 
 @pytest.mark.parametrize("rate", [5, 10])
 @pytest.mark.parametrize("name", TIMINGS)
-def test_a_timing_is_learnt_used_and_soon_named(name, rate):
+def test_a_timing_is_learnt_applied_and_reported(name, rate):
     options, cause, sweeps = TIMINGS[name]
     trial = Trial(swept(rate, **options(1 / rate))).play()
     trial.assert_tracks(since=6, metres=0.05)
@@ -45,7 +45,7 @@ def test_a_timing_is_learnt_used_and_soon_named(name, rate):
 
 
 @pytest.mark.parametrize("rate", [5, 10])
-def test_a_well_stamped_laser_adopts_no_timing_and_loses_nothing(rate):
+def test_a_correctly_stamped_laser_keeps_its_declared_timing_and_accuracy(rate):
     records = list((drive := swept(rate)).records())
     learning, fixed = Trial(drive).play(records), Trial(drive, laser_timing=[0, 1 / rate]).play(records)
     assert not timing_findings(learning) and learning.pipeline.examiner.learnt_timing() is None
@@ -58,7 +58,7 @@ def test_a_given_timing_holds_from_the_first_turn():
     assert not trial.complaints()
 
 
-def test_no_one_timing_is_offered_for_lasers_that_differ():
+def test_no_common_timing_is_offered_for_lasers_that_differ():
     drive = swept(5, stamp_delay=0.2)
     good = replace(drive.sensors[0], stamp_delay=0.0, topic="/rear", frame="rear", offset=0.113)
     trial = Trial(replace(drive, sensors=[*drive.sensors, good])).play()
@@ -74,17 +74,17 @@ def changing(before, after):
     return drives[0], records + [record for record in drives[1].records() if record.time >= change]
 
 
-@pytest.mark.parametrize("mended", [True, False], ids=["mended", "gone bad"])
+@pytest.mark.parametrize("repaired", [True, False], ids=["repaired", "gone bad"])
 @pytest.mark.parametrize("fault", [{"stamp_delay": 0.25}, {"against_sweep": True}], ids=["late", "reversed"])
-def test_a_timing_that_changes_is_followed_within_a_few_turns(fault, mended):
-    drive, records = changing(*((fault, {}) if mended else ({}, fault)))
+def test_a_timing_that_changes_is_followed_within_a_few_turns(fault, repaired):
+    drive, records = changing(*((fault, {}) if repaired else ({}, fault)))
     trial = Trial(drive).play(records)
     assert trial.errors(33, 38)[1].max() < math.radians(1)
-    assert (trial.pipeline.examiner.learnt_timing() is None) == mended
-    assert ("rightly now" in timing_findings(trial)[-1].message) == mended
+    assert (trial.pipeline.examiner.learnt_timing() is None) == repaired
+    assert ("rightly now" in timing_findings(trial)[-1].message) == repaired
 
 
-def test_a_new_map_pose_or_clock_forgets_the_trials_but_not_a_timing_that_still_holds():
+def test_a_new_map_pose_or_clock_clears_the_cost_history_but_keeps_the_timing():
     drive = office_drive(slalom(2), sensors=[Laser(beams=180, sweep=0.1, stamp_delay=0.25)])
     trial, records = Trial(drive), list(drive.records())
     pipeline = trial.pipeline
@@ -96,15 +96,15 @@ def test_a_new_map_pose_or_clock_forgets_the_trials_but_not_a_timing_that_still_
     for number, event in enumerate(events):
         trial.feed(records[700 * number + 40 * bool(number) : 700 * (number + 1)])
         (adapter,) = pipeline._intake._adapters.values()
-        assert len(adapter.timing._delay_trials) > 5
+        assert len(adapter.timing._delay_costs) > 5
         event()
         trial.feed(records[700 * (number + 1) :][:40])
-        assert not len(adapter.timing._delay_trials)
+        assert not len(adapter.timing._delay_costs)
         assert adapter.timing.timing == pytest.approx((-0.25, -0.15), abs=0.011)
     assert trial.play(records[2140:]).errors(21, 26)[1].max() < math.radians(2)
 
 
-def test_wheels_that_slip_in_one_turn_teach_no_delay():
+def test_wheel_slip_in_one_turn_is_not_learnt_as_a_delay():
     def slipping(poses, _):
         seconds = np.arange(len(poses) - 1) / 50
         steps = se2.between(poses[:-1], poses[1:])
@@ -116,7 +116,7 @@ def test_wheels_that_slip_in_one_turn_teach_no_delay():
 
 
 @pytest.mark.parametrize("hertz", [0.7, 1.1, 1.7, 2.3])
-def test_a_heading_that_wobbles_in_the_odometry_teaches_no_delay(hertz):
+def test_an_oscillating_odometry_heading_is_not_learnt_as_a_delay(hertz):
     def wobbling(poses, _):
         return poses + np.outer(np.sin(math.tau * hertz * np.arange(len(poses)) / 50), (0, 0, math.radians(2)))
 
@@ -162,7 +162,7 @@ def race():
     return Drive(world, route, [Laser(sweep=0.1, range_max=20)])
 
 
-def test_sweeps_at_racing_speed_are_straightened():
+def test_sweeps_at_racing_speed_are_deskewed():
     drive = race()
     records, grid = list(drive.records()), drawn_grid(drive.world, 0.1)
     Trial(drive, grid=grid).play(records).assert_tracks(metres=0.05)

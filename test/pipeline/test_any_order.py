@@ -1,4 +1,4 @@
-"""Whatever happens, in whatever order. `python -m benchmark.any_order` tries many more sequences."""
+"""Random sequences of events and faults. `python -m benchmark.any_order` tries many more."""
 
 from hypothesis import HealthCheck, settings
 
@@ -8,7 +8,7 @@ TestAnyOrder = AnyOrder.TestCase
 TestAnyOrder.settings = settings(max_examples=120, stateful_step_count=12, suppress_health_check=list(HealthCheck))
 
 
-def test_a_robot_that_was_blind_and_without_wheels_gathers_its_cloud_while_halted():
+def test_a_stationary_robot_recovers_after_losing_both_laser_and_wheel_odometry():
     robot = AnyOrder()
     robot.switch_on(place=(0, 0), told=False, delay=0)
     robot.switch_the_odometry(1)

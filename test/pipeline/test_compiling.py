@@ -1,4 +1,4 @@
-"""The first start: what is compiled, by whom, and where it is kept."""
+"""The first start: which kernels are compiled, in which process, and where they are cached."""
 
 import os
 import subprocess
@@ -29,13 +29,13 @@ print(count("cache_hits"), count("cache_misses"))
 LOAD = """
 import sys
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.compile_pool import load_only
+from mcl_localizer.compiling.pool import load_only
 assert not used(), "a kernel was called on import, before its absence from the cache could be noticed"
 load_only(Parameters(), lambda: print("Compiling"))
 print("numba.np.arraymath" in sys.modules, len(used()))
 """
 DRIVE = """
-from mcl_localizer.pipeline.warmup import warm_up
+from mcl_localizer.compiling.warmup import warm_up
 from support.trial import Trial, parameters, short_drive
 warm_up(parameters(**{settings}))
 before = used()
@@ -51,9 +51,9 @@ def python(code, **environment):
     return subprocess.check_output(command, env=os.environ | environment, text=True).splitlines()
 
 
-def test_compile_shares_the_work_and_fills_the_cache_with_what_is_needed(tmp_path):
-    (said, first), (_, second) = (python(COMPILE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
-    assert said.endswith(f"The cache is in {tmp_path}")
+def test_compile_runs_in_parallel_and_caches_only_the_needed_kernels(tmp_path):
+    (output, first), (_, second) = (python(COMPILE, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert output.endswith(f"The cache is in {tmp_path}")
     from_workers, compiled = map(int, first.split())
     assert compiled and bool(from_workers) == (len(os.sched_getaffinity(0)) > 1)
     assert second.endswith(" 0")
@@ -95,9 +95,9 @@ def test_the_warm_up_takes_parameters_at_their_limits(settings):
 def test_compile_fails_if_it_could_not_save(monkeypatch, capsys):
     monkeypatch.setitem(jit.UNSAVED, "kernel", OSError("No space left on device"))
     assert main(["compile", "-p", "max_beams:=30"]) == 2
-    assert "No space left" in (said := capsys.readouterr().err) and "NUMBA_CACHE_DIR" in said
+    assert "No space left" in (output := capsys.readouterr().err) and "NUMBA_CACHE_DIR" in output
 
 
-def test_the_version_is_the_packages(capsys):
+def test_the_version_matches_package_xml(capsys):
     assert main(["--version"]) == 0
     assert capsys.readouterr().out == f"mcl_localizer {ElementTree.parse(ROOT / 'package.xml').findtext('version')}\n"

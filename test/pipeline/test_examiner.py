@@ -1,4 +1,4 @@
-"""What the pipeline finds wrong with a robot as it runs, which is what the node logs."""
+"""The diagnostics that run in the pipeline, and whose findings the node logs."""
 
 import functools
 import math
@@ -18,16 +18,16 @@ from mcl_localizer.messages.rigid import IDENTITY
 from mcl_localizer.messages.rotations import yaw_of
 from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages, office
 from mcl_localizer.pipeline.diagnostics import mounts
-from mcl_localizer.pipeline.diagnostics.beams import Beams
-from mcl_localizer.pipeline.diagnostics.body import Body
+from mcl_localizer.pipeline.diagnostics.beams import BeamStatistics
+from mcl_localizer.pipeline.diagnostics.body import SelfReturnCheck
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, office_cells, parameters
 
-LEVEL = (0.15, 0.0, 0.3, 0.0, 0.0, 0.0)
+LEVEL_MOUNT = (0.15, 0.0, 0.3, 0.0, 0.0, 0.0)
 
 
 @functools.cache
-def recorded(mount=LEVEL):
+def recorded(mount=LEVEL_MOUNT):
     """14 s and 11 m, round two corners."""
     route = Route((5.0, 2.2, 0.0)).visit(office.SOUTH_LOOP[:3], speed=0.9)
     drive = office_drive(route, sensors=[Laser(mount=mount, beams=180)], odometry_rate=10)
@@ -48,9 +48,9 @@ def restamp(message, seconds):
     message.header = messages.header(stamp, message.header.frame_id)
 
 
-def test_a_sound_robot_has_no_problem_and_costs_no_trial(monkeypatch):
+def test_a_healthy_robot_has_no_warning_and_runs_no_mount_trial(monkeypatch):
     trials = []
-    monkeypatch.setattr(mounts, "run_trial", lambda *arguments: trials.append(arguments))
+    monkeypatch.setattr(mounts, "score_variants", lambda *arguments: trials.append(arguments))
     trial = played(grid="office")
     assert problems(trial) == {} and trials == []
     assert len(trial.said("scan rate", "10.0 Hz")) == 1
@@ -85,10 +85,10 @@ def test_invalid_beams_are_named_and_warned_of_when_many(value, words):
     assert f"80% {words}" in problems(played("/scan", lambda scan, _: scan.ranges[:144].fill(value)))["invalid_beams"]
 
 
-@pytest.mark.parametrize("no_echo", [0, np.nan, np.inf])
-def test_a_laser_is_healthy_however_it_writes_no_echo(no_echo):
+@pytest.mark.parametrize("no_return", [0, np.nan, np.inf])
+def test_a_laser_is_healthy_however_it_encodes_no_return(no_return):
     def keep(every):
-        return lambda scan, _: np.putmask(scan.ranges, np.arange(180) % every > 0, no_echo)
+        return lambda scan, _: np.putmask(scan.ranges, np.arange(180) % every > 0, no_return)
 
     assert problems(played("/scan", keep(2))) == {}
     sparse = played("/scan", keep(5), "office")  # So few would be a warning, if the robot did not localize with them.
@@ -108,19 +108,19 @@ def test_beams_cut_off_by_a_parameter_name_it():
 @given(st.lists(st.floats(width=32), max_size=12), st.lists(st.floats(width=32), min_size=5, max_size=5))
 def test_any_scan_can_be_examined(ranges, numbers):
     names = ("angle_min", "angle_max", "angle_increment", "range_min", "range_max")
-    scan, beams = SimpleNamespace(ranges=ranges, **dict(zip(names, numbers, strict=True))), Beams("scan")
+    scan, beams = SimpleNamespace(ranges=ranges, **dict(zip(names, numbers, strict=True))), BeamStatistics("scan")
     beams.add(scan, None, parameters())
-    Body("scan").add(beams.ranges(scan, IDENTITY, parameters()))
+    SelfReturnCheck("scan").add(beams.ranges(scan, IDENTITY, parameters()))
     shares = [int(share) for finding in beams.findings(False) for share in re.findall(r"(-?\d+)%", finding.message)]
     assert all(0 <= share <= 100 for share in shares)
 
 
-def test_a_laser_that_sees_the_robot_is_cured_as_told():
-    def post(scan, _):
+def test_the_advised_min_range_removes_returns_from_the_robot():
+    def occlude(scan, _):
         scan.ranges[40:46] = 0.22
 
-    assert "laser_min_range to 0.25" in problems(played("/scan", post))["scan_sees_robot"]
-    assert problems(played("/scan", post, laser_min_range=0.25)) == {}
+    assert "laser_min_range to 0.25" in problems(played("/scan", occlude))["scan_sees_robot"]
+    assert problems(played("/scan", occlude, laser_min_range=0.25)) == {}
 
 
 @pytest.mark.parametrize("grid", [None, "office"])
@@ -133,23 +133,23 @@ def test_an_odometry_jump_is_found_with_or_without_a_map(grid):
 
 def test_odometry_that_reports_reversing_as_forward():
     route = Route((2.5, 2.2, 0.0)).move(6, forward=0.5).move(5, forward=-0.5)
-    drive = office_drive(route, odometry_rate=10, odometry_error=lambda wheels, _: unsigned(wheels))
+    drive = office_drive(route, odometry_rate=10, odometry_error=lambda odometry, _: unsigned(odometry))
 
-    def unsigned(wheels):
-        return np.cumsum(np.abs(np.diff(wheels, axis=0, prepend=0)), axis=0)
+    def unsigned(odometry):
+        return np.cumsum(np.abs(np.diff(odometry, axis=0, prepend=0)), axis=0)
 
     assert "odometry_reversed" in problems(Trial(drive).play())
 
 
 def test_odometry_with_the_wrong_wheel_radius():
-    def stretch(message, _):
+    def scale(message, _):
         message.transforms[0].transform.translation.x *= 1.2
         message.transforms[0].transform.translation.y *= 1.2
 
-    assert re.search(r"are 1\.2\d times", problems(played("/tf", stretch, "office"))["odometry_scale"])
+    assert re.search(r"are 1\.2\d times", problems(played("/tf", scale, "office"))["odometry_scale"])
 
 
-def test_another_localizer_is_told_from_the_echo_of_our_own_transform():
+def test_another_localizer_is_distinguished_from_our_own_transform():
     drive, records = recorded()
     trial = Trial(drive)
     for record in records:
@@ -158,7 +158,7 @@ def test_another_localizer_is_told_from_the_echo_of_our_own_transform():
             link = messages.transform(record.time, "map", "odom", (*own.translation, 0, 0, yaw_of(own.rotation)))
             trial.feed([messages.tf(record.time, [link])])
     assert problems(trial) == {}
-    other = [messages.tf(r.time, [messages.transform(r.time, "map", "odom", LEVEL)]) for r in records[::4]]
+    other = [messages.tf(r.time, [messages.transform(r.time, "map", "odom", LEVEL_MOUNT)]) for r in records[::4]]
     assert Trial(drive).play(merged(records, *other)[:100]).said("another localizer", "map -> odom")  # Within 4 s.
     assert problems(Trial(drive, tf_broadcast=False).play(merged(records, *other))) == {}
 
@@ -171,10 +171,10 @@ def test_another_localizer_is_told_from_the_echo_of_our_own_transform():
         ("base_footprint", "bumper", []),
     ],
 )
-def test_broken_frames_matter_if_they_carry_the_laser(parent, child, codes):
+def test_conflicting_transforms_are_warnings_only_in_the_lasers_chain(parent, child, codes):
     drive, records = recorded()
-    rival = [messages.transform(0, parent, child, (x, 0, 0, 0, 0, 0)) for x in (1, 2)]
-    trial = Trial(drive, grid=None).play([messages.tf(0, rival, "/tf_static"), *records])
+    conflicting = [messages.transform(0, parent, child, (x, 0, 0, 0, 0, 0)) for x in (1, 2)]
+    trial = Trial(drive, grid=None).play([messages.tf(0, conflicting, "/tf_static"), *records])
     assert list(problems(trial)) == codes
 
 
@@ -187,9 +187,9 @@ def test_a_map_topic_whose_unknown_space_is_free():
 
 
 @pytest.mark.parametrize(("roll", "yaw"), [(math.pi, 0.0), (0.0, math.pi / 2), (math.pi, math.pi), (0.0, -0.9)])
-def test_the_trial_gives_the_true_mount(roll, yaw):
+def test_the_mount_trial_finds_the_true_mount(roll, yaw):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
-    trial = Trial(drive, laser_mount=LEVEL).play(records)
+    trial = Trial(drive, laser_mount=LEVEL_MOUNT).play(records)
     trial.pipeline.examiner.try_mounts()
     advice = re.search(r"laser_mount to \[(.*?)\]", problems(trial)["mount_wrong"])
     *place, found_roll, _, found_yaw = map(float, advice[1].split(","))
@@ -197,9 +197,9 @@ def test_the_trial_gives_the_true_mount(roll, yaw):
     assert abs(math.remainder(found_yaw - yaw, math.tau)) < 0.1
 
 
-def test_a_turned_laser_is_logged_though_the_scans_fit():
+def test_a_mount_yaw_error_is_logged_though_the_scans_fit():
     drive, records = recorded((0.15, 0.0, 0.3, 0.0, 0.0, 0.35))
-    (finding,) = Trial(drive, laser_mount=LEVEL).play(records).said("laser is turned")
+    (finding,) = Trial(drive, laser_mount=LEVEL_MOUNT).play(records).said("laser is turned")
     assert float(re.search(r"Add (\S+) rad", finding.message)[1]) == pytest.approx(0.35, abs=0.06)
 
 
@@ -213,7 +213,7 @@ def test_a_mirrored_map():
 def test_a_mirrored_map_and_a_wrong_mount_at_once(roll, yaw, code):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
     mirrored = Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN)
-    trial = Trial(drive, start=None, grid=mirrored, laser_mount=LEVEL).play(records)
+    trial = Trial(drive, start=None, grid=mirrored, laser_mount=LEVEL_MOUNT).play(records)
     trial.pipeline.examiner.try_mounts()
     (finding,) = [finding for finding in trial.pipeline.examiner.findings() if finding.level != "info"]
     *_, found_roll, _, found_yaw = map(float, re.search(r"laser_mount to \[(.*?)\]", finding.message)[1].split(","))
@@ -224,16 +224,16 @@ def hall():
     return drawn_grid(World(disc(8, 7, 6.5), [disc(8, 7, 1.0)]), 0.1)
 
 
-def test_a_wrong_map_is_logged_unasked_and_the_trials_change_no_pose(monkeypatch):
+def test_a_wrong_map_is_logged_automatically_and_mount_trials_change_no_pose(monkeypatch):
     trial = played(grid=hall(), start=None)
     assert len(trial.said("fit nowhere")) == 1
-    monkeypatch.setattr(mounts, "run_trial", lambda *_: None)
+    monkeypatch.setattr(mounts, "score_variants", lambda *_: None)
     np.testing.assert_array_equal(played(grid=hall(), start=None).poses(), trial.poses())
 
 
-def test_trials_run_on_the_executor(monkeypatch):
+def test_mount_trials_run_on_the_executor(monkeypatch):
     threads = []
-    monkeypatch.setattr(mounts, "run_trial", lambda *_: threads.append(threading.current_thread().name))
+    monkeypatch.setattr(mounts, "score_variants", lambda *_: threads.append(threading.current_thread().name))
     drive, records = recorded()
     with ThreadPoolExecutor(1, "background") as executor:
         trial = Trial(drive, grid=hall(), start=(5.0, 5.0, 0.0), executor=executor)
@@ -246,17 +246,17 @@ def test_trials_run_on_the_executor(monkeypatch):
     ("degrees", "laser_yaw", "wanted"),
     [(50, 0.0, {"odometry_crabbing"}), (25, 0.0, {"odometry_crabbing"}), (0, 0.5, {"mount_wrong", "mount_turned"})],
 )
-def test_an_angle_that_grows_from_zero_is_the_odometrys_and_a_steady_one_the_lasers(degrees, laser_yaw, wanted):
-    def gyro(wheels, rng):
-        return wheels + np.outer(np.linspace(0, math.radians(degrees), len(wheels)), (0, 0, 1))
+def test_a_growing_course_error_is_crabbing_and_a_constant_one_is_the_mount(degrees, laser_yaw, wanted):
+    def gyro(odometry, rng):
+        return odometry + np.outer(np.linspace(0, math.radians(degrees), len(odometry)), (0, 0, 1))
 
     route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.9)
     drive = office_drive(route, sensors=[Laser(beams=180, rate=5)], odometry_error=gyro, odometry_rate=5)
-    trial = Trial(drive, grid="office", laser_mount=[*LEVEL[:5], laser_yaw]).play(drive.records())
+    trial = Trial(drive, grid="office", laser_mount=[*LEVEL_MOUNT[:5], laser_yaw]).play(drive.records())
     trial.pipeline.examiner.try_mounts()
-    blamed = {finding.code for finding in trial.pipeline.examiner.findings()} & {
+    reported = {finding.code for finding in trial.pipeline.examiner.findings()} & {
         "odometry_crabbing",
         "mount_wrong",
         "mount_turned",
     }
-    assert blamed and blamed <= wanted
+    assert reported and reported <= wanted

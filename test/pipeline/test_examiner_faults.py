@@ -1,18 +1,20 @@
-"""Advice never costs a pose."""
+"""Diagnostics under faults, including their own: they never change a pose."""
 
 import numpy as np
 import pytest
 
 from mcl_localizer.messages.rotations import yaw_of
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.pipeline.diagnostics.examiner import _Laser
-from mcl_localizer.pipeline.diagnostics.mounts import Mount
-from mcl_localizer.pipeline.diagnostics.tree import Tree
+from mcl_localizer.pipeline.diagnostics.examiner import _LaserChecks
+from mcl_localizer.pipeline.diagnostics.mounts import MountCheck
+from mcl_localizer.pipeline.diagnostics.tree import TreeCheck
 from support.trial import Trial, edited, merged, short_drive
 
 
 @pytest.mark.parametrize(
-    ("part", "method"), [(Tree, "add"), (Mount, "add"), (Mount, "try_all"), (_Laser, "findings")], ids=str
+    ("part", "method"),
+    [(TreeCheck, "add"), (MountCheck, "add"), (MountCheck, "try_all"), (_LaserChecks, "findings")],
+    ids=str,
 )
 def test_a_bug_is_reported_once_and_changes_no_pose(monkeypatch, part, method):
     drive, records = short_drive()

@@ -1,4 +1,4 @@
-"""What a click or a program's initial pose does in each mode."""
+"""The effect of an initial pose, from a click in RViz or from a program, in each initial_pose_mode."""
 
 import math
 
@@ -20,7 +20,7 @@ def clicked(offset, variances=(0.25, 0.25, 0.0685), **settings):
     return Trial(drive, start=None, start_without_pose=False, **settings).play(merged(records, click))
 
 
-def test_told_to_wait_the_localizer_has_no_pose_and_says_why():
+def test_without_start_without_pose_the_localizer_waits_for_an_initial_pose():
     drive, records = short_drive()
     trial = Trial(drive, start=None, start_without_pose=False).play(records)
     assert {(result.state, result.pose, result.announce) for result in trial.results} == {("unlocalized", None, False)}
@@ -43,9 +43,9 @@ def test_a_trusted_click_is_taken_as_given():
 
 
 def test_a_pose_with_no_covariance_is_trusted_then_health_checked():
-    unaided = clicked(WRONG_ROOM, variances=(0, 0, 0), recovery_enabled=False)
-    assert unaided.errors()[0][0] == pytest.approx(math.hypot(8, 9), abs=1.0)
-    assert unaided.states()[-1] == "lost"
+    without_recovery = clicked(WRONG_ROOM, variances=(0, 0, 0), recovery_enabled=False)
+    assert without_recovery.errors()[0][0] == pytest.approx(math.hypot(8, 9), abs=1.0)
+    assert without_recovery.states()[-1] == "lost"
     clicked(WRONG_ROOM, variances=(0, 0, 0)).assert_tracks(since=4.0)
 
 
@@ -57,14 +57,14 @@ def test_global_mode_ignores_where_the_click_was():
 
 
 @pytest.mark.parametrize("variances", [(0, 0, 0), (0.25, 0.25, 0.0685)], ids=["trusted", "a hint"])
-def test_a_pose_repeated_with_its_old_stamp_does_not_drag_the_robot_back(variances):
+def test_a_pose_repeated_with_its_old_stamp_does_not_reset_the_estimate(variances):
     drive, records = short_drive()
     first = messages.initial_pose(drive.stamp(0), drive.route.start, variances)
     repeats = [first._replace(time=drive.stamp(seconds)) for seconds in np.arange(0, 8, 0.25)]
     Trial(drive, start=None).play(merged(records, *repeats)).assert_tracks(share=1.0)
 
 
-def test_the_same_pose_sent_again_after_carrying_the_robot_back_counts():
+def test_the_same_pose_with_a_new_stamp_is_applied_after_a_kidnapping():
     """A docking script sends the dock's pose each time, with a new stamp."""
     dock = (4.5, 2.2, 0.0)
     drive = Drive(short_drive()[0].world, Route(dock).move(6, forward=0.5).park(6).carry(dock).park(2))

@@ -61,7 +61,7 @@ def matrix(translation, quaternion):
     return result
 
 
-def test_map_to_odom_undoes_the_whole_3d_odometry():
+def test_map_to_odom_compensates_the_full_3d_odometry():
     placement = (3.0, -2.0, 0.4, 0.05, -0.08, 1.0)
 
     def tilt(tf, _):
@@ -112,7 +112,7 @@ def test_a_missing_mount_is_named_and_can_be_given():
     Trial(drive, laser_mount=list(drive.sensors[0].mount)).play(records).assert_tracks(metres=0.03, share=1.0)
 
 
-def test_messages_are_left_as_they_came():
+def test_input_messages_are_not_modified():
     drive, records = short_drive()
     scans = [record.message for record in records if record.topic == "/scan"]
     before = copy.deepcopy(scans)

@@ -27,7 +27,7 @@ from support.lidars import each_cloud, registered
 from support.simulated import OFFICE_MAP, office_drive
 from support.trial import Trial, edited, parameters, without
 
-LEVEL = Transform((0.0, 0.0, 0.5), quaternion_of(0, 0, 0))
+LEVEL_MOUNT = Transform((0.0, 0.0, 0.5), quaternion_of(0, 0, 0))
 STAMP = 1_700_000_000 * 10**9
 
 
@@ -41,7 +41,7 @@ def cloud(rows, kind="<f4", padding=0, names="xyz"):
     return messages.point_cloud(STAMP, "lidar", points)
 
 
-def slice_of(message, mount, settings):
+def sliced(message, mount, settings):
     """The surfaces, as offsets from the sensor."""
     scan = CloudAdapter().read(message, Moment(STAMP, np.zeros(3), mount, Frames(settings, print), settings))
     return scan.points - scan.origin
@@ -68,7 +68,7 @@ def test_any_cloud_is_sliced_or_refused(numbers, data):
     message.width, message.point_step, message.row_step, field.offset, field.datatype = numbers[1:]
     message.data, message.width = np.frombuffer(data, np.uint8), message.width % 8
     with contextlib.suppress(LocalizerError):
-        assert np.isfinite(slice_of(message, LEVEL, parameters())).all()
+        assert np.isfinite(sliced(message, LEVEL_MOUNT, parameters())).all()
 
 
 @pytest.mark.parametrize(
@@ -79,14 +79,14 @@ def test_any_cloud_is_sliced_or_refused(numbers, data):
         ({"fields": []}, "no field x"),
     ],
 )
-def test_refusals(change, cause):
+def test_malformed_clouds_are_refused(change, cause):
     vars(message := cloud([(1, 2, 3)])).update(change)
     with pytest.raises(LocalizerError, match=cause):
-        slice_of(message, LEVEL, parameters())
+        sliced(message, LEVEL_MOUNT, parameters())
 
 
 @given(st.tuples(*[st.floats(-3.2, 3.2)] * 3), st.floats(0.1, 3), st.integers(0, 99))
-def test_the_nearest_in_the_band_through_any_mount_in_the_order_of_bearing(angles, height, seed):
+def test_the_slice_has_the_nearest_points_in_the_band_sorted_by_bearing_for_any_mount(angles, height, seed):
     rng, mount = np.random.default_rng(seed), Transform((0.3, -0.2, height), quaternion_of(*angles))
     bearings = np.linspace(-3.1, 3.1, 90) + rng.uniform(-0.01, 0.01, 90)
     walls = np.column_stack([np.cos(bearings), np.sin(bearings)]) * rng.uniform(1, 20, (90, 1))
@@ -94,7 +94,7 @@ def test_the_nearest_in_the_band_through_any_mount_in_the_order_of_bearing(angle
     layers = [(walls, 0.21), (walls * 0.5, 0.19), (walls * 0.5, 1.51), (walls * 1.2, 1.0)]
     level = np.vstack([np.column_stack([places, np.full(90, z - height)]) for places, z in layers])
     rows = np.vstack([level @ rigid.matrix(mount.rotation), [(0, 0, 0), (np.nan, 1, 0), (np.inf, 0, 0)]])
-    points = slice_of(cloud(rng.permutation(rows)), mount, parameters())
+    points = sliced(cloud(rng.permutation(rows)), mount, parameters())
     assert points == pytest.approx(walls, abs=1e-4)
 
 
@@ -103,12 +103,14 @@ def test_noise_does_not_bring_a_wall_nearer_and_the_range_limits_hold():
     bearings = np.repeat(np.linspace(-3, 3, 200), 16)
     ranges = np.where(np.arange(3200) % 16, rng.normal(3.0, 0.02, 3200), 0.3)
     message = cloud(np.column_stack([ranges * np.cos(bearings), ranges * np.sin(bearings), np.zeros(3200)]))
-    assert np.hypot(*slice_of(message, LEVEL, parameters(laser_min_range=0.4)).T).mean() == pytest.approx(3, abs=0.003)
-    assert not len(slice_of(message, LEVEL, parameters(laser_min_range=0.4, laser_max_range=2.5)))
+    assert np.hypot(*sliced(message, LEVEL_MOUNT, parameters(laser_min_range=0.4)).T).mean() == pytest.approx(
+        3, abs=0.003
+    )
+    assert not len(sliced(message, LEVEL_MOUNT, parameters(laser_min_range=0.4, laser_max_range=2.5)))
 
 
 @pytest.mark.parametrize("stamp", [STAMP, 3 * 10**9])
-def test_times_in_seconds_or_nanoseconds_from_the_stamp_or_from_zero(stamp):
+def test_point_times_in_seconds_or_nanoseconds_from_the_stamp_or_the_epoch(stamp):
     seconds = np.array([0, 0.1])
     for times in (seconds, seconds * 1e9, seconds + stamp / 1e9, seconds * 1e9 + stamp):
         assert clouds.seconds_after(stamp, *times) == pytest.approx(seconds, abs=1e-6)
@@ -116,14 +118,14 @@ def test_times_in_seconds_or_nanoseconds_from_the_stamp_or_from_zero(stamp):
         assert clouds.seconds_after(stamp, *useless) is None
 
 
-def test_points_with_no_echo_do_not_spoil_the_clock():
+def test_points_with_no_return_do_not_affect_the_time_span():
     times, points = STAMP / 1e9 + np.linspace(0, 0.1, 3000), np.ones((3, 3000), np.float32)
     times[::3], points[:, ::6], points[:, 3::6] = 0.0, 0.0, np.nan
-    assert clouds.clock_of(STAMP, points, times).seconds == pytest.approx((0, 0.1), abs=1e-3)
+    assert clouds.time_span_of(STAMP, points, times).seconds == pytest.approx((0, 0.1), abs=1e-3)
 
 
 @given(st.integers(0, 99))
-def test_each_point_is_moved_by_the_pose_of_its_time_unless_it_is_no_echo(seed):
+def test_each_valid_point_is_transformed_by_the_pose_at_its_time(seed):
     rng = np.random.default_rng(seed)
     points, motion = rng.normal(size=(3, 50)).astype(np.float32), rng.normal(size=(3, 3, 4)).astype(np.float32)
     shares = rng.random(50)
@@ -217,15 +219,17 @@ def test_replay_and_check_find_the_cloud_unless_there_are_scans(tmp_path, capfd)
         assert [said.count("scans from /scan"), said.count("clouds from /points")] == used
 
 
-FAR = (4e5, -300.0, 2.0)  # Where the odometry starts.
+ODOMETRY_START = (4e5, -300.0, 2.0)  # Far from the origin, where float32 coordinates would lose precision.
 
 
 def in_odometry_frame(frame="odom", **frames):
     sensors = [Lidar(columns=360)]
-    drive = office_drive(swerving(), sensors=sensors, odometry_error=lambda poses, _: se2.compose(FAR, poses), **frames)
+    drive = office_drive(
+        swerving(), sensors=sensors, odometry_error=lambda poses, _: se2.compose(ODOMETRY_START, poses), **frames
+    )
 
     def odometry_at(seconds):
-        return se2.compose(FAR, drive.route.wheel_poses(seconds))
+        return se2.compose(ODOMETRY_START, drive.route.wheel_poses(seconds))
 
     return drive, each_cloud(drive.records(), lambda record: registered(drive, record, odometry_at, frame))
 
@@ -254,13 +258,13 @@ def test_a_cloud_in_the_odometrys_frame_fits_as_in_the_sensors(frame, unused):
         ("odom base", "earth odom", "earth", True),
     ],
 )
-def test_which_frames_stay_behind(moving, fixed, frame, stays):
+def test_which_frames_are_world_fixed(moving, fixed, frame, stays):
     frames = Frames(parameters(base_frame_id="base"), print)
     for chains, stamp in ((fixed, 0), (moving, 1), (moving, 2)):
         pairs = [pair for chain in chains.split(",") for pair in itertools.pairwise(chain.split())]
         links = [messages.transform(stamp, *pair, (stamp, 0, 0, 0, 0, 0)) for pair in pairs]
         frames.add_transforms(messages.tf(stamp, links).message, static=not stamp)
-    assert frames.is_off_robot(frame) == stays
+    assert frames.is_world_fixed(frame) == stays
 
 
 def test_replay_finds_the_frames_of_a_lidar_inertial_odometry(tmp_path, capfd):
@@ -299,7 +303,7 @@ def test_the_lidar_is_not_blamed_for_the_odometrys_clock():
     assert trial.said("use_sim_time") and not trial.said("own clock")
 
 
-def test_gaps_between_large_clouds_are_put_down_to_their_size():
+def test_gaps_between_large_clouds_are_attributed_to_their_size():
     drive = office_drive(Route(office.START).park(0.15), sensors=[Lidar(driver="ouster")])
     (cloud,) = (record for record in drive.records() if record.topic == "/points")
     trial = Trial(drive, grid=None)

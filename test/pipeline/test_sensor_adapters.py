@@ -1,4 +1,4 @@
-"""Odd ranges, images and tags."""
+"""The sonar, ceiling and tag adapters, with unusual and malformed messages."""
 
 import math
 import subprocess
@@ -31,7 +31,7 @@ def test_a_range_is_placed_by_its_mount_and_infinity_is_no_echo():
     assert echo(math.inf).range == echo(4.0).range == echo(4.0).max_range
 
 
-def test_ranges_that_say_nothing_are_passed_over_and_malformed_ones_refused():
+def test_ranges_without_a_measurement_are_skipped_and_malformed_ones_refused():
     assert [echo(math.nan), echo(-math.inf), echo(0.0), echo(0.01), echo(1.0, pitch=1.5)] == [None] * 5
     assert echo(math.inf, min_range=4.0) is None
     with pytest.raises(LocalizerError, match="field_of_view is 30"):
@@ -76,7 +76,7 @@ def test_unusable_brightness_is_refused_by_name():
             brightness_of(message)
 
 
-def test_only_listed_tags_are_sightings_and_only_other_tags_are_remarked_on():
+def test_only_listed_tags_are_detections_and_only_unlisted_tags_are_reported():
     findings, links = [], [("camera", "/post_1"), ("camera", "post_9"), ("map", "post_2"), ("base_link", "wheel_1")]
     tags = Tags(["", "post_1", "post_2"], findings.append)
     message = messages.tf(0, [messages.transform(5, *link, (1, 0, 0, 0, 0, 0)) for link in links]).message
@@ -86,7 +86,7 @@ def test_only_listed_tags_are_sightings_and_only_other_tags_are_remarked_on():
     assert len(findings) == 1 and "'post_9': landmarks_file does not list it" in findings[0].message
 
 
-def test_a_setting_of_a_sensor_that_is_off_is_remarked_on():
+def test_a_setting_of_a_disabled_sensor_is_reported():
     assert read_settings({"ceiling_topic": "up"})[1] == ["ceiling_topic has no effect: ceiling_file is not given"]
 
 

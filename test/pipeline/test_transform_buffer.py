@@ -1,4 +1,4 @@
-"""The transform buffer against tf2's rules, with scipy's rotations as the independent answer."""
+"""The transform buffer against tf2's rules, with scipy's rotations as an independent reference."""
 
 import math
 
@@ -74,14 +74,16 @@ def test_a_look_up_goes_up_one_branch_and_down_another(seed):
 
 @given(seeds, st.integers(0, 1000))
 def test_interpolation_is_linear_and_along_the_shortest_arc(seed, nanoseconds):
-    buffer, (first, second), share = TransformBuffer(), random_transforms(seed, 2), nanoseconds / 1000
+    buffer, (first, second), fraction = TransformBuffer(), random_transforms(seed, 2), nanoseconds / 1000
     buffer.add("odom", "base", T0, first)
     buffer.add("odom", "base", T0 + 1000, second)
     found = matrix(buffer.lookup("odom", "base", T0 + nanoseconds))
     assert np.allclose(
-        found[:3, :3], Slerp([0, 1], Rotation.from_quat([first.rotation, second.rotation]))(share).as_matrix()
+        found[:3, :3], Slerp([0, 1], Rotation.from_quat([first.rotation, second.rotation]))(fraction).as_matrix()
     )
-    assert np.allclose(found[:3, 3], (1 - share) * np.array(first.translation) + share * np.array(second.translation))
+    assert np.allclose(
+        found[:3, 3], (1 - fraction) * np.array(first.translation) + fraction * np.array(second.translation)
+    )
 
 
 @pytest.mark.parametrize("samples", [[(0, 1)], [(0, 1), (2, 1)]], ids=["a lone sample", "two"])
@@ -100,7 +102,7 @@ def test_history_reaches_ten_seconds_back_and_takes_late_data_inside_it():
         x_at(buffer, 1)
 
 
-def test_the_later_arrival_answers_for_an_equal_stamp():
+def test_the_later_arrival_wins_for_an_equal_stamp():
     assert x_at(history((0, 0), (1, 1), (2, 2), (1, 5)), 1) == 5
 
 
@@ -110,7 +112,7 @@ def test_between_samples_with_different_parents_the_older_is_used_as_it_is():
     assert (x_at(buffer, 0.9), x_at(buffer, 1, target="lift")) == (1, 7)
 
 
-def test_no_time_means_the_newest_common_to_the_dynamic_links():
+def test_no_stamp_means_the_latest_common_time_of_the_dynamic_links():
     buffer = history((0, 0), (4, 4))
     buffer.add("base", "head", T0, at_x(0))
     buffer.add("base", "head", T0 + 2 * SECOND, at_x(20))

@@ -14,7 +14,7 @@ speeds = st.floats(-2, 2)
 
 @settings(max_examples=50)
 @given(st.tuples(speeds, speeds, speeds), st.sampled_from([1, 5, 40]))
-def test_a_steady_twist_is_found_and_followed(twist, rate):
+def test_a_constant_twist_is_estimated_and_extrapolated(twist, rate):
     route, velocity = Route((3.0, -2.0, 2.5)).move(9, *twist), Velocity()
     times = np.arange(12) / max(rate, 2)
     for seconds, pose in zip(times, route.poses(times), strict=True):

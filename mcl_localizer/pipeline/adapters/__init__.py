@@ -1,1 +1,1 @@
-"""Private: each sensor's way from a message to an observation. A module is imported when it is first needed."""
+"""Private: converts each sensor's messages to observations. A module is imported when it is first needed."""

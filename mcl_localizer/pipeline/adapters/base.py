@@ -1,4 +1,4 @@
-"""What an adapter is, and which one a message needs."""
+"""The base class of the sensor adapters, and the choice of an adapter for a message."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.tf.frames import Frames
 
-# Messages are duck-typed, so each kind is known by a field that no other has.
+# Messages are duck-typed: each type is recognized by a field that no other has. Values are module and class.
 _BY_FIELD = {
     "ranges": ("laser", "LaserAdapter"),
     "point_step": ("cloud", "CloudAdapter"),
@@ -27,11 +27,11 @@ _BY_FIELD = {
 
 
 class Moment(NamedTuple):
-    """When a message was made, and where the robot and the sensor then were."""
+    """The context of one message: its time, and the poses of the robot and the sensor at that time."""
 
-    stamp: int
-    odometry: Array
-    mount: Transform
+    stamp: int  # Nanoseconds.
+    odometry: Array  # The base's (x, y, yaw) in the odometry frame.
+    mount: Transform  # The sensor's pose in the base frame.
     frames: Frames
     parameters: Parameters
 
@@ -39,30 +39,30 @@ class Moment(NamedTuple):
 class Adapter(ABC):
     """Reads the messages of one topic and frame."""
 
-    model: str  # Names the sensor model, in `MapKeeper.models`.
-    noun: str  # Names a message, in findings.
-    cure = "Check the sensor's driver"
-    mount_cure = ""
-    nothing: Any = None  # Stands in for a malformed message.
-    pace = 1.0  # The share of update_min_d and update_min_a after which it updates the filter again.
+    model: str  # The key of the sensor model that weighs the observations.
+    noun: str  # What diagnostics call one message.
+    cure = "Check the sensor's driver"  # Advice for a malformed message.
+    mount_cure = ""  # Appended to the advice for a missing transform.
+    nothing: Any = None  # The empty observation that replaces a malformed message.
+    pace = 1.0  # Scales update_min_d and update_min_a for this sensor. Each sensor's value is chosen.
 
     @abstractmethod
     def read(self, message: Any, moment: Moment) -> Any:
-        """Return the observation, or None if the message says nothing. A malformed one raises LocalizerError."""
+        """Return the observation, or None if there is no measurement. A malformed message raises LocalizerError."""
 
     def mount(self, parameters: Parameters) -> Transform | None:
-        """Return the sensor's place on the robot, if that does not come from TF."""
+        """Return the sensor's pose in the base frame, if parameters give it in place of TF."""
         return None
 
     def place(self, frames: Frames, frame: str, stamp: int) -> Transform:
-        """Return the sensor's place on the robot, for a message in this frame, or raise `Unavailable`."""
+        """Return the sensor's pose in the base frame, for a message in `frame`, or raise `Unavailable`."""
         return self.mount(frames.parameters) or frames.mount(frame, stamp)
 
     def reset(self) -> None:  # noqa: B027
-        """Forget the evidence for whatever was learnt: there is a new pose, map or clock."""
+        """Discard the samples behind any online calibration, after a new pose, map or clock."""
 
     def subject(self, observation: Any) -> Hashable:
-        """Say what was observed. Something else is news, even if the robot has not moved."""
+        """Identify what was observed. A different subject updates the filter even if the robot has not moved."""
         return None
 
     def is_empty(self, observation: Any) -> bool:
@@ -71,7 +71,7 @@ class Adapter(ABC):
 
 
 class OdometryAdapter(Adapter):
-    """For the moments that the pipeline makes up while no landmark is in view."""
+    """Turns the placeholder messages, generated while no landmark is in view, into null observations."""
 
     model, noun = "silence", "pose"
 

@@ -1,6 +1,6 @@
-"""Finds the floor in clouds, and by it how the odometry's frame leans.
+"""Fits the floor plane in point clouds, and estimates from it the tilt of the odometry frame.
 
-FAST-LIO and its kin take the sensor's first pose for their frame, however it was held. So their vertical is not up.
+FAST-LIO and similar odometries take the sensor's first pose as their frame, so its z axis need not be vertical.
 """
 
 from __future__ import annotations
@@ -14,81 +14,90 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.messages import rigid
 from mcl_localizer.messages.rigid import Transform
 
-_POINTS, _GUESSES = 600, 150
-_THICKNESS, _NEAREST = 0.04, 0.15  # Metres: of a floor, and from it to the sensor.
-_STEEPEST = math.radians(45)
-_ON, _BENEATH = 0.1, 0.02  # A floor holds at least that share of the points, and has at most this share beneath it.
-_MEMORY, _FEWEST = 20, 3  # Floors that are kept, and that must agree.
-_EAGER, _RARE = 10, 20  # After so many clouds, only one in so many is looked at.
-_AGREE = math.radians(2)  # Three floors in four must be as near to their median. A smaller lean is left alone.
+_RANSAC_POINTS = 600  # Chosen.
+_RANSAC_PLANES = 150  # Chosen.
+_INLIER_DISTANCE_M = 0.04  # Chosen.
+_MIN_SENSOR_HEIGHT_M = 0.15  # Chosen: above the floor.
+_MAX_SLOPE_RAD = math.radians(45)  # Chosen.
+_MIN_INLIER_FRACTION = 0.1  # Chosen: of the sampled points.
+_MAX_FRACTION_BELOW = 0.02  # Chosen: a plane with more of the points below it is not the floor.
+_MAX_NORMALS = 20  # Chosen: recent floor normals that are kept.
+_MIN_NORMALS = 3  # Chosen: floor normals needed for an estimate.
+_INITIAL_CLOUDS = 10  # Chosen: each of the first clouds is fitted.
+_SAMPLE_EVERY_CLOUDS = 20  # Chosen: the interval between fits after those.
+# Chosen: 75% of the normals must be this near their median. A smaller tilt is ignored.
+_NORMAL_TOLERANCE_RAD = math.radians(2)
 
 
-def sample_of(points: Array, rotation: Array, count: int = _POINTS) -> Array:
-    """Return some of the points that are echoes, turned, in random order. An even stride could fall on one ring."""
+def sample_points(points: Array, rotation: Array, count: int = _RANSAC_POINTS) -> Array:
+    """Return a rotated random sample of the valid points. A regular stride could select a single ring."""
     points = points[:, np.random.default_rng(0).integers(points.shape[1], size=min(count, points.shape[1]))]
     return rotation @ points[:, np.isfinite(points).all(axis=0) & points.any(axis=0)]
 
 
-def floor_of(points: Array) -> Array | None:
-    """Return the upward normal of the floor in rows of x, y and z from the sensor, if they show one."""
-    points = points[:, :_POINTS].T
+def floor_normal(points: Array) -> Array | None:
+    """Return the floor's upward normal by RANSAC, or None. `points` has rows x, y and z, relative to the sensor."""
+    points = points[:, :_RANSAC_POINTS].T
     if len(low := points[points[:, 2] < 0.3 * np.hypot(points[:, 0], points[:, 1])]) < 30:
         return None
-    a, b, c = low[np.random.default_rng(0).integers(len(low), size=(3, _GUESSES))]
+    a, b, c = low[np.random.default_rng(0).integers(len(low), size=(3, _RANSAC_PLANES))]
     normals = np.cross(b - a, c - a)
     normals *= np.sign(normals[:, 2:]) / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12)
-    depths = -(normals * a).sum(axis=1)
-    heights = points @ normals.T + depths
-    on = np.abs(heights) < _THICKNESS
-    likely = (normals[:, 2] > math.cos(_STEEPEST)) & (depths > _NEAREST)
-    shares = on.mean(axis=0) * (likely & ((heights < -3 * _THICKNESS).mean(axis=0) < _BENEATH))
-    if shares.max() < _ON:
+    sensor_heights = -(normals * a).sum(axis=1)
+    heights = points @ normals.T + sensor_heights
+    inliers = np.abs(heights) < _INLIER_DISTANCE_M
+    plausible = (normals[:, 2] > math.cos(_MAX_SLOPE_RAD)) & (sensor_heights > _MIN_SENSOR_HEIGHT_M)
+    inlier_fractions = inliers.mean(axis=0) * (
+        plausible & ((heights < -3 * _INLIER_DISTANCE_M).mean(axis=0) < _MAX_FRACTION_BELOW)
+    )
+    if inlier_fractions.max() < _MIN_INLIER_FRACTION:
         return None
-    floor = points[on[:, shares.argmax()]]
+    floor = points[inliers[:, inlier_fractions.argmax()]]
     variances, axes = np.linalg.eigh(np.cov(floor.T))
-    # Points along one line, such as the foot of a wall, lie in any plane.
+    # Collinear points, such as the foot of a wall, do not determine a plane.
     return axes[:, 0] * np.sign(axes[2, 0]) if variances[1] > 0.3**2 else None
 
 
-class Ground:
-    """A slope that the robot crosses is outvoted. A lean is what the floor shows wherever the robot goes."""
+class FloorLeveller:
+    """Estimates the odometry frame's tilt from the median of recent floor normals, which rejects local slopes."""
 
     def __init__(self) -> None:
-        self.level = rigid.IDENTITY  # Turns the odometry's frame upright.
-        self._normals: deque[Array] = deque(maxlen=_MEMORY)  # In that frame.
+        self._levelling = rigid.IDENTITY  # The rotation that makes the odometry frame's z axis vertical.
+        self._normals: deque[Array] = deque(maxlen=_MAX_NORMALS)  # In the odometry frame.
         self._clouds = 0
 
     def reset(self) -> None:
-        """Forget the floors. The lean stays in use until new ones speak against it."""
+        """Discard the normals. The estimated tilt stays in use until new ones contradict it."""
         self._normals.clear()
         self._clouds = 0
 
     @property
-    def lean(self) -> float:
-        return 2 * math.acos(self.level.rotation[3])
+    def frame_tilt(self) -> float:
+        """The angle between the odometry frame's z axis and the floor normal, in radians."""
+        return 2 * math.acos(self._levelling.rotation[3])
 
     def tilt(self, orientation: Transform) -> Transform:
-        """Return the roll and pitch against the floor of a base with this orientation by odometry."""
-        return rigid.tilt(rigid.compose(self.level, orientation))
+        """Return the base's roll and pitch relative to the floor, given its orientation in the odometry frame."""
+        return rigid.tilt(rigid.compose(self._levelling, orientation))
 
-    def is_due(self) -> bool:
-        """Count a cloud, and say whether to look at it."""
+    def is_sample_due(self) -> bool:
+        """Count a cloud, and return whether to fit the floor in it."""
         self._clouds += 1
-        return self._clouds <= _EAGER or self._clouds % _RARE == 0
+        return self._clouds <= _INITIAL_CLOUDS or self._clouds % _SAMPLE_EVERY_CLOUDS == 0
 
     def add(self, points: Array, rotation: Array, orientation: Transform) -> None:
-        """Take a cloud, the rotation that levels it by `tilt`, and the base's orientation."""
-        if (normal := floor_of(sample_of(points, rotation))) is None:
+        """Fit the floor. `rotation` levels the points by `tilt`; `orientation` is the base's in the odometry frame."""
+        if (normal := floor_normal(sample_points(points, rotation))) is None:
             return
         to_odometry = rigid.compose(orientation, rigid.invert(self.tilt(orientation)))
         self._normals.append(rigid.matrix(to_odometry.rotation) @ normal)
-        if len(self._normals) < _FEWEST:
+        if len(self._normals) < _MIN_NORMALS:
             return
         up = np.median(self._normals, axis=0)
         x, y, z = (up / np.linalg.norm(up)).tolist()
-        agreed = np.quantile(np.linalg.norm(np.array(self._normals) - up, axis=1), 0.75) < _AGREE
-        if agreed and 0 < z < math.cos(_AGREE):
+        agreed = np.quantile(np.linalg.norm(np.array(self._normals) - up, axis=1), 0.75) < _NORMAL_TOLERANCE_RAD
+        if agreed and 0 < z < math.cos(_NORMAL_TOLERANCE_RAD):
             scale = 1 / math.sqrt(2 + 2 * z)
-            self.level = Transform(rigid.IDENTITY.translation, (y * scale, -x * scale, 0.0, (1 + z) * scale))
-        elif agreed or len(self._normals) > _MEMORY // 2:
-            self.level = rigid.IDENTITY
+            self._levelling = Transform(rigid.IDENTITY.translation, (y * scale, -x * scale, 0.0, (1 + z) * scale))
+        elif agreed or len(self._normals) > _MAX_NORMALS // 2:
+            self._levelling = rigid.IDENTITY

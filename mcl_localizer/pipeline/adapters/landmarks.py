@@ -1,4 +1,4 @@
-"""From tags on /tf, or a geometry_msgs/PoseArray of reflectors, to `Sightings`."""
+"""Converts tag detections on /tf, or a geometry_msgs/PoseArray of reflectors, to `Sightings` in the base frame."""
 
 from __future__ import annotations
 
@@ -13,18 +13,25 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
 
-_NEAREST, _FARTHEST = 0.02, 1e4  # Metres along the floor. A landmark straight overhead has no bearing.
+_MIN_RANGE_M = 0.02  # Chosen: horizontal. A landmark straight overhead has no bearing.
+_MAX_RANGE_M = 1e4  # Chosen: anything farther is a corrupt value.
 
 
 class ReflectorAdapter(Adapter):
-    model, noun, cure, pace = "reflectors", "sighting", "Check the detector", 0.4
+    model = "reflectors"
+    noun = "sighting"
+    cure = "Check the detector"
+    pace = 0.4
 
     def read(self, message: Any, moment: Moment) -> Sightings | None:
         return _sightings(enumerate(pose.position for pose in message.poses), moment)
 
 
 class TagAdapter(Adapter):
-    model, noun, cure, pace = "tags", "sighting", "Check the detector", 0.2
+    model = "tags"
+    noun = "sighting"
+    cure = "Check the detector"
+    pace = 0.2
 
     def read(self, message: Any, moment: Moment) -> Sightings | None:
         return _sightings(message.tags.items(), moment)
@@ -33,11 +40,11 @@ class TagAdapter(Adapter):
         return frozenset(observation.numbers)
 
 
-def _sightings(seen: Iterable[tuple[int, Any]], moment: Moment) -> Sightings | None:
+def _sightings(detections: Iterable[tuple[int, Any]], moment: Moment) -> Sightings | None:
     (x, y, _), rotation = moment.mount
-    rays = {number: rigid.rotate(rotation, (at.x, at.y, at.z))[:2] for number, at in seen}
-    finite = {number: ray for number, ray in rays.items() if math.hypot(*ray) < _FARTHEST}
+    rays = {number: rigid.rotate(rotation, (position.x, position.y, position.z))[:2] for number, position in detections}
+    finite = {number: ray for number, ray in rays.items() if math.hypot(*ray) < _MAX_RANGE_M}
     if rays and not finite:
         raise LocalizerError("its position is not finite or is absurdly large")
-    usable = {number: ray for number, ray in finite.items() if math.hypot(*ray) > _NEAREST}
+    usable = {number: ray for number, ray in finite.items() if math.hypot(*ray) > _MIN_RANGE_M}
     return Sightings(np.add(list(usable.values()), (x, y)), (x, y), tuple(usable)) if usable else None

@@ -1,4 +1,4 @@
-"""From a LaserScan message to a `Scan` in the robot's frame."""
+"""Converts a sensor_msgs/LaserScan to a de-skewed `Scan` in the base frame."""
 
 from __future__ import annotations
 
@@ -19,20 +19,23 @@ from mcl_localizer.messages.conversions import frame_name
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.adapters.attitude import Attitude, attitude_of
+from mcl_localizer.pipeline.adapters.attitude import SweepAttitude, sweep_attitude
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment
-from mcl_localizer.pipeline.adapters.ground import Ground
-from mcl_localizer.pipeline.adapters.sweep import Steps, Sweep, View
-from mcl_localizer.pipeline.adapters.timing import Timing, TimingLearner
+from mcl_localizer.pipeline.adapters.ground import FloorLeveller
+from mcl_localizer.pipeline.adapters.sweep import Deskew, Sweep, SweepSteps
+from mcl_localizer.pipeline.adapters.timing import Timing
+from mcl_localizer.pipeline.adapters.timing_learner import TimingLearner
 
-_LONGEST_SWEEP = 0.5  # Seconds. Drivers that claim more have the unit wrong.
-_NO_ECHO = 0.03, 0.15  # A share of range_max, and the most metres, under it that still mean no echo.
-_NO_LIMIT = 100.0  # Metres, if neither scan nor parameter gives one.
-_LEVEL = math.cos(math.radians(0.5))  # A laser that tilts less reaches no floor.
-_FLOOR = 0.25  # A beam is taken to end on the floor if it drops to within this share of the floor's depth.
-_SHALLOWEST = 0.05  # Metres. No laser is nearer to the floor.
+_MAX_SWEEP_S = 0.5  # Chosen: drivers that declare more have the unit wrong.
+# A reading just below range_max counts as no return. The margin is the smaller of these two.
+_NO_RETURN_MARGIN_FRACTION = 0.03  # Chosen: of range_max.
+_NO_RETURN_MARGIN_M = 0.15  # Chosen.
+_DEFAULT_MAX_RANGE_M = 100.0  # Chosen: used if neither the scan nor laser_max_range gives a finite limit.
+_LEVEL_TILT_COSINE = math.cos(math.radians(0.5))  # Chosen: a laser that tilts less is treated as level.
+_FLOOR_MARGIN_FRACTION = 0.25  # Chosen: of the laser's height. An endpoint this near the floor is a floor return.
+_MIN_LASER_HEIGHT_M = 0.05  # Chosen: no laser is mounted lower.
+_MIN_FLOOR_BEAMS = 5  # Chosen: fewer low endpoints are outliers, and do not locate the floor.
 _LAYOUT = attrgetter("angle_min", "angle_increment", "time_increment", "scan_time", "range_min", "range_max")
-_STRAYS = 5  # Fewer beams than this make no floor.
 
 
 class ScanAdapter(Adapter):
@@ -42,7 +45,8 @@ class ScanAdapter(Adapter):
     nothing = Scan(np.empty((0, 2)))
 
     def __init__(self) -> None:
-        self.timing, self.ground = TimingLearner(), Ground()
+        self.timing = TimingLearner()
+        self.leveller = FloorLeveller()
 
     def mount(self, parameters: Parameters) -> Transform | None:
         if not parameters.laser_mount:
@@ -52,7 +56,7 @@ class ScanAdapter(Adapter):
 
     def reset(self) -> None:
         self.timing.reset()
-        self.ground.reset()
+        self.leveller.reset()
 
     def is_empty(self, observation: Scan) -> bool:
         return not len(observation.points)
@@ -62,15 +66,15 @@ class ScanAdapter(Adapter):
             return Timing(0.0, 0.0)
         return Timing(*parameters.laser_timing) if parameters.laser_timing else self.timing.timing
 
-    def _attitude(self, message: Any, moment: Moment, timing: Timing) -> Attitude:
+    def _attitude(self, message: Any, moment: Moment, timing: Timing) -> SweepAttitude:
         frame = None if moment.parameters.laser_mount else frame_name(message.header.frame_id)
-        return attitude_of(moment.frames, self.ground, frame, moment.mount, moment.stamp, timing)
+        return sweep_attitude(moment.frames, self.leveller, frame, moment.mount, moment.stamp, timing)
 
-    def _scan(self, moment: Moment, timing: Timing, view: View) -> Scan:
-        """Return the scan as seen from where the robot was at the stamp, and learn from it."""
-        parameters, project = moment.parameters, partial(_deskewed, moment, view)
+    def _scan(self, moment: Moment, timing: Timing, deskew: Deskew) -> Scan:
+        """Return the scan de-skewed to the base frame at its stamp, and pass it to the timing learner."""
+        parameters, project = moment.parameters, partial(_deskewed, moment, deskew)
         scan = project(moment.stamp, timing)
-        # Learning compares the scans with the wheels.
+        # The timing is learnt against wheel odometry, so scan odometry cannot serve.
         if parameters.deskew and not parameters.laser_timing and moment.frames.source != "laser":
             self.timing.add(moment.stamp, moment.odometry, moment.mount, moment.frames, project)
         return scan
@@ -88,45 +92,47 @@ class LaserAdapter(ScanAdapter):
         parameters = moment.parameters
         if (layout := (len(message.ranges), _LAYOUT(message), parameters)) != self._layout:
             _check(message)
-            turn = abs(message.angle_increment) * len(message.ranges) / math.tau
-            self.timing.declare(Timing(0.0, sweep_time(message) / 1e9), min(turn, 1.0))
-            self._layout, self._limits = layout, range_limits(message.range_min, message.range_max, parameters)
+            revolution_fraction = abs(message.angle_increment) * len(message.ranges) / math.tau
+            self.timing.declare(Timing(0.0, sweep_time(message) / 1e9), min(revolution_fraction, 1.0))
+            self._layout = layout
+            self._limits = range_limits(message.range_min, message.range_max, parameters)
         timing = self._timing(parameters)
         attitude = self._attitude(message, moment, timing)
-        if attitude.motion is None and (plan := _plan_if_level(attitude.pose)) is not None:
-            return self._scan(moment, timing, partial(_level_scan, message, plan, self._limits))
+        if attitude.motion is None and (projection := _projection_if_level(attitude.pose)) is not None:
+            return self._scan(moment, timing, partial(_level_scan, message, projection, self._limits))
         return self._scan(moment, timing, _tilted_sweep(message, attitude, self._limits).scan)
 
 
 @lru_cache(maxsize=32)
-def _plan_if_level(pose: Transform) -> Array | None:
-    return rigid.floor_plan(pose) if abs(rigid.rotate(pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL else None
+def _projection_if_level(pose: Transform) -> Array | None:
+    return rigid.floor_plan(pose) if abs(rigid.rotate(pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL_TILT_COSINE else None
 
 
-def _deskewed(moment: Moment, view: View, stamp: int, timing: Timing) -> Scan:
-    """Return the scan of this moment as seen from where the robot was at `stamp`."""
+def _deskewed(moment: Moment, deskew: Deskew, stamp: int, timing: Timing) -> Scan:
+    """Return the scan de-skewed to the base frame at `stamp`, as far as the odometry allows."""
     frames = moment.frames
     if any(timing) and (start := moment.odometry if stamp == moment.stamp else frames.odometry(stamp)) is not None:
-        first, last = frames.sweep(start, stamp, timing.first), frames.sweep(start, stamp, timing.last)
+        first = frames.sweep(start, stamp, timing.first)
+        last = frames.sweep(start, stamp, timing.last)
         if first is not None and last is not None:
-            return view((first, last))
-    return view(None)
+            return deskew((first, last))
+    return deskew(None)
 
 
 def sweep_time(message: Any) -> int:
-    """Return the nanoseconds from the first beam to the last, or 0 if the message does not credibly say."""
+    """Return the nanoseconds from the first beam to the last, or 0 if the declared value is implausible."""
     seconds = float(message.time_increment) * (len(message.ranges) - 1)
-    longest = 1.5 * message.scan_time if 0.005 < message.scan_time < _LONGEST_SWEEP else _LONGEST_SWEEP
-    return round(seconds * 1e9) if abs(seconds) <= longest else 0
+    max_seconds = 1.5 * message.scan_time if 0.005 < message.scan_time < _MAX_SWEEP_S else _MAX_SWEEP_S
+    return round(seconds * 1e9) if abs(seconds) <= max_seconds else 0
 
 
 def range_limits(range_min: float, range_max: float, parameters: Parameters) -> tuple[float, float]:
-    """Return the ranges between which a reading is of a surface."""
-    # Noise is often added to beams that met nothing too, which would draw a ring around the robot.
-    longest = range_max - min(_NO_ECHO[0] * range_max, _NO_ECHO[1])
-    longest = min(longest, parameters.laser_max_range if parameters.laser_max_range > 0 else math.inf)
-    shortest = max(parameters.laser_min_range, range_min if range_min < longest else 0.0)
-    return shortest, longest if longest < 1e6 else _NO_LIMIT
+    """Return the minimum and maximum range of a valid return, in metres."""
+    # Noise is often added to max-range readings too, which would appear as a ring of obstacles around the robot.
+    max_range = range_max - min(_NO_RETURN_MARGIN_FRACTION * range_max, _NO_RETURN_MARGIN_M)
+    max_range = min(max_range, parameters.laser_max_range if parameters.laser_max_range > 0 else math.inf)
+    min_range = max(parameters.laser_min_range, range_min if range_min < max_range else 0.0)
+    return min_range, max_range if max_range < 1e6 else _DEFAULT_MAX_RANGE_M
 
 
 def _check(message: Any) -> None:
@@ -139,31 +145,34 @@ def _check(message: Any) -> None:
         raise LocalizerError(f"its range_max is {message.range_max:g}")
 
 
-def _level_scan(message: Any, plan: Array, limits: tuple[float, float], steps: Steps | None) -> Scan:
+def _level_scan(message: Any, projection: Array, limits: tuple[float, float], steps: SweepSteps | None) -> Scan:
     """Bearings come from angle_min and the signed increment alone: angle_max is often wrong."""
-    readings = message.ranges, message.angle_min, message.angle_increment, *limits, plan
+    readings = message.ranges, message.angle_min, message.angle_increment, *limits, projection
     if steps is None:
         return Scan.from_ranges(*readings)
     scan = Scan.from_ranges(*readings, se2.between(*steps))
     return moved(scan, steps[0]) if steps[0].any() else scan
 
 
-def _tilted_sweep(message: Any, attitude: Attitude, limits: tuple[float, float]) -> Sweep:
+def _tilted_sweep(message: Any, attitude: SweepAttitude, limits: tuple[float, float]) -> Sweep:
     """Level each beam, and drop those that may have ended on the floor."""
-    shortest, longest = limits
+    min_range, max_range = limits
     ranges = np.asarray(message.ranges, dtype=np.float32)
-    beams = np.flatnonzero(ranges > max(shortest, 0.0))
-    bearings, shares = message.angle_min + message.angle_increment * beams, beams / max(len(ranges) - 1, 1)
-    hit, ranges = ranges[beams] < np.float32(longest), np.minimum(ranges[beams], longest)
+    beams = np.flatnonzero(ranges > max(min_range, 0.0))
+    bearings = message.angle_min + message.angle_increment * beams
+    fractions = beams / max(len(ranges) - 1, 1)
+    hit = ranges[beams] < np.float32(max_range)
+    ranges = np.minimum(ranges[beams], max_range)
     ends = np.array([ranges * np.cos(bearings), ranges * np.sin(bearings), np.zeros(len(beams))], np.float32)
-    ends = attitude.levelled(ends, shares)
-    drop, (x, y, height) = -ends[2], attitude.pose.translation
-    # The base may ride above the floor. But then no beam ends below the floor, so the deepest show where it is.
-    deepest = np.sort(drop[hit])[-_STRAYS:][:1].sum()
+    ends = attitude.levelled(ends, fractions)
+    drop = -ends[2]
+    x, y, height = attitude.pose.translation
+    # The base frame may lie above the floor. No beam ends below the floor, so the lowest endpoints locate it.
+    deepest = np.sort(drop[hit])[-_MIN_FLOOR_BEAMS:][:1].sum()
     for depth in (height, deepest) if deepest > height else (height,):
-        hit &= np.abs(drop - depth) > _FLOOR * depth if depth > _SHALLOWEST else True
-    # A beam that met nothing says that the way is clear only if it stayed near the height of the map.
-    clear = (ranges >= np.float32(longest)) & (np.abs(drop) < _SHALLOWEST * 4)
+        hit &= np.abs(drop - depth) > _FLOOR_MARGIN_FRACTION * depth if depth > _MIN_LASER_HEIGHT_M else True
+    # A beam with no return indicates free space only if it stayed near the laser's height.
+    clear = (ranges >= np.float32(max_range)) & (np.abs(drop) < _MIN_LASER_HEIGHT_M * 4)
     flat = (ends[0] + 1j * ends[1]).astype(complex)
     misses = flat[clear] / np.maximum(np.abs(flat[clear]), 1e-9)
-    return Sweep(flat[hit] + complex(x, y), shares[hit], (x, y), longest, misses)
+    return Sweep(flat[hit] + complex(x, y), fractions[hit], (x, y), max_range, misses)

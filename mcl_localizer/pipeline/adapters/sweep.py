@@ -1,4 +1,4 @@
-"""Levelled beam ends, each as the robot saw it at its own time."""
+"""De-skews a levelled sweep: removes the robot's planar motion between its first and last beam."""
 
 from __future__ import annotations
 
@@ -12,30 +12,40 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
 
-Steps = tuple[Array, Array]  # The robot's steps from a stamp to the first beam, and to the last.
-View = Callable[[Steps | None], Scan]  # Gives one scan with those steps taken out.
+# The base's (x, y, yaw) at the first and the last beam, relative to its pose at a stamp.
+SweepSteps = tuple[Array, Array]
+Deskew = Callable[[SweepSteps | None], Scan]  # Returns one scan, corrected for that motion (None: uncorrected).
 
 
 class Sweep(NamedTuple):
-    """Points and directions are complex numbers."""
+    """Beam endpoints, each in the base frame at its own time. Points and directions are complex numbers x + iy."""
 
     ends: Array
-    shares: Array  # For each end, how far its time is from the first beam's to the last's.
-    origin: tuple[float, float]
-    longest: float
-    misses: Array = np.empty(0, complex)
+    fractions: Array  # Each endpoint's time: 0 at the first beam, 1 at the last.
+    origin: tuple[float, float]  # The sensor's position in the base frame.
+    max_range: float
+    misses: Array = np.empty(0, complex)  # Unit directions of the beams with no return.
 
-    def scan(self, steps: Steps | None) -> Scan:
-        ends, origin, misses = self.ends, self.origin, self.misses
+    def scan(self, steps: SweepSteps | None) -> Scan:
+        ends = self.ends
+        origin = self.origin
+        misses = self.misses
         if steps is not None:
-            (x, y, yaw), (to_x, to_y, to_yaw) = steps[0].tolist(), steps[1].tolist()
-            start, shift, turn = complex(x, y), complex(to_x - x, to_y - y), math.remainder(to_yaw - yaw, math.tau)
-            yaws, turns = (yaw + turn * self.shares).astype(np.float32), np.empty(len(ends), complex)
-            turns.real, turns.imag = np.cos(yaws), np.sin(yaws)  # Several times quicker than a complex exponential.
-            ends, heading = ends * turns + (start + shift * self.shares), cmath.rect(1.0, yaw + turn / 2)
-            eye = complex(*origin) * heading + start + shift / 2
-            origin, misses = (eye.real, eye.imag), misses * heading
-        return Scan(_pairs(ends), origin, self.longest, _pairs(misses))
+            x, y, yaw = steps[0].tolist()
+            to_x, to_y, to_yaw = steps[1].tolist()
+            start = complex(x, y)
+            shift = complex(to_x - x, to_y - y)
+            turn = math.remainder(to_yaw - yaw, math.tau)
+            yaws = (yaw + turn * self.fractions).astype(np.float32)
+            rotations = np.empty(len(ends), complex)
+            # Several times quicker than a complex exponential.
+            rotations.real = np.cos(yaws)
+            rotations.imag = np.sin(yaws)
+            ends = ends * rotations + (start + shift * self.fractions)
+            heading = cmath.rect(1.0, yaw + turn / 2)
+            sensor = complex(*origin) * heading + start + shift / 2
+            origin, misses = (sensor.real, sensor.imag), misses * heading
+        return Scan(_pairs(ends), origin, self.max_range, _pairs(misses))
 
 
 def _pairs(points: Array) -> Array:

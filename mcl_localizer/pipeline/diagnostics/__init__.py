@@ -1,1 +1,1 @@
-"""Private: finds what is wrong with a robot's messages, for the node's log and for `check` alike."""
+"""Private: diagnoses faults in a robot's messages, for the node's log and for the `check` command."""

@@ -1,4 +1,4 @@
-"""What a laser's readings are worth."""
+"""Checks a planar laser's beam layout and its fraction of valid readings."""
 
 from __future__ import annotations
 
@@ -15,18 +15,19 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding
 
-_CUT = "cut off by laser_min_range or laser_max_range"
+_CUT_OFF = "cut off by laser_min_range or laser_max_range"
 _TOO_NEAR = "below range_min"
 
 
-class Beams:
-    """Sampled scans of one laser."""
+class BeamStatistics:
+    """Accumulates over sampled scans of one laser."""
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._kinds: Counter[str] = Counter()
+        self._counts_by_kind: Counter[str] = Counter()
         self._total = 0
-        self._fewest, self._most = MAX_BEAMS, 0
+        self._min_beams = MAX_BEAMS
+        self._max_beams = 0
         self._layout = (0.0, 0.0, 0.0, 0.0, 0.0)
 
     def add(self, message: Any, mount: Transform | None, parameters: Parameters) -> None:
@@ -35,39 +36,51 @@ class Beams:
         if not (0 < count <= MAX_BEAMS and message.range_max > 0 and math.isfinite(sum(layout[:3]))):
             return  # The pipeline reports these.
         ranges = np.asarray(message.ranges, dtype=np.float32)
-        self._layout, self._total = layout, self._total + count
-        self._fewest, self._most = min(self._fewest, count), max(self._most, count)
-        longest = float(message.range_max)
-        shortest = message.range_min if 0 < message.range_min < longest else 0.0
-        low = min(max(shortest, parameters.laser_min_range), longest)
-        high = max(low, min(longest, parameters.laser_max_range)) if parameters.laser_max_range > 0 else longest
-        # Sorted, with NaN last, each kind of reading is one run.
-        edges = np.array((0.0, shortest, low, high, min(longest, 1e30), np.inf), dtype=np.float32)
+        self._layout = layout
+        self._total += count
+        self._min_beams = min(self._min_beams, count)
+        self._max_beams = max(self._max_beams, count)
+        max_range = float(message.range_max)
+        min_range = message.range_min if 0 < message.range_min < max_range else 0.0
+        low = min(max(min_range, parameters.laser_min_range), max_range)
+        high = max(low, min(max_range, parameters.laser_max_range)) if parameters.laser_max_range > 0 else max_range
+        # After sorting, with NaN last, each kind of reading is one contiguous run.
+        edges = np.array((0.0, min_range, low, high, min(max_range, 1e30), np.inf), dtype=np.float32)
         edges[:3] = np.nextafter(edges[:3], np.float32(np.inf))
         ordered = np.sort(ranges)
         ends = np.maximum.accumulate(ordered.searchsorted(edges)).tolist() + [int(ordered.searchsorted(np.nan)), count]
-        kinds = ("zero or negative", _TOO_NEAR, _CUT, "valid", _CUT, "at or beyond range_max", "infinite", "NaN")
+        kinds = (
+            "zero or negative",
+            _TOO_NEAR,
+            _CUT_OFF,
+            "valid",
+            _CUT_OFF,
+            "at or beyond range_max",
+            "infinite",
+            "NaN",
+        )
         for kind, start, end in zip(kinds, [0, *ends], ends, strict=False):
-            self._kinds[kind] += end - start
+            self._counts_by_kind[kind] += end - start
 
     def ranges(self, message: Any, mount: Transform, parameters: Parameters) -> Array:
         """Return the readings, with NaN for those that are too short to be used."""
         ranges = np.asarray(message.ranges, dtype=np.float32)
         return np.where(ranges > max(message.range_min, parameters.laser_min_range, 0), ranges, np.nan)
 
-    def findings(self, suffice: bool) -> Iterator[Finding]:
-        """`suffice` says that the robot localizes with these scans."""
+    def findings(self, localizes: bool) -> Iterator[Finding]:
+        """`localizes` is whether the robot localizes with these scans."""
         if not self._total:
             return
-        yield from self._validity(suffice)
-        first, last, increment, shortest, longest = self._layout
-        count = f"{self._fewest} to {self._most} beams (the count varies, which does no harm)"
-        count = count if self._fewest < self._most else f"{self._most} beams"
-        end, sweep = first + increment * (self._most - 1), abs(increment) * (self._most - 1)
+        yield from self._validity(localizes)
+        first, last, increment, min_range, max_range = self._layout
+        count = f"{self._min_beams} to {self._max_beams} beams (the count varies, which does no harm)"
+        count = count if self._min_beams < self._max_beams else f"{self._max_beams} beams"
+        end = first + increment * (self._max_beams - 1)
+        sweep = abs(increment) * (self._max_beams - 1)
         yield Finding(
             "scan_layout",
             f"Scans on {self._name} have {count} from {math.degrees(first):.0f}° to {math.degrees(end):.0f}°, "
-            f"with ranges of {shortest:.3g} to {longest:.3g} m.",
+            f"with ranges of {min_range:.3g} to {max_range:.3g} m.",
             "info",
         )
         if sweep > 1.1 * math.tau:
@@ -76,29 +89,29 @@ class Beams:
                 f"The beams on {self._name} span {math.degrees(sweep):.0f}°, more than a turn. Have the driver give "
                 "angle_min and angle_increment in radians.",
             )
-        elif abs(sweep - abs(last - first)) > 0.05 * sweep + 2 * abs(increment) and self._fewest == self._most:
+        elif abs(sweep - abs(last - first)) > 0.05 * sweep + 2 * abs(increment) and self._min_beams == self._max_beams:
             yield Finding(
                 "scan_angles",
                 f"On {self._name}, angle_increment puts the last beam at {math.degrees(end):.0f}°, but angle_max is "
                 f"{math.degrees(last):.0f}°. The increment is believed; if the fit is poor, mend it in the driver.",
             )
 
-    def _validity(self, suffice: bool) -> Iterator[Finding]:
-        shares = {kind: count / self._total for kind, count in self._kinds.most_common()}
-        valid = shares.pop("valid")
+    def _validity(self, localizes: bool) -> Iterator[Finding]:
+        fractions = {kind: count / self._total for kind, count in self._counts_by_kind.most_common()}
+        valid = fractions.pop("valid")
         if valid > 0.98:
             return
-        kinds = ", ".join(f"{share:.0%} {kind}" for kind, share in shares.items() if share >= 0.005)
+        kinds = ", ".join(f"{fraction:.0%} {kind}" for kind, fraction in fractions.items() if fraction >= 0.005)
         facts = f"{1 - valid:.0%} of the beams on {self._name} are invalid: {kinds}."
-        # Drivers write no echo as infinity, range_max, NaN or 0. A sound laser in a large hall gives little else.
-        if shares[_CUT] > 0.3:
+        # Drivers encode no return as infinity, range_max, NaN or 0. A healthy laser in a large hall gives little else.
+        if fractions[_CUT_OFF] > 0.3:
             yield Finding("invalid_beams", f"{facts} Widen laser_min_range and laser_max_range.")
-        elif not suffice and (valid < 0.25 or shares[_TOO_NEAR] > 0.3):
-            cure = (
+        elif not localizes and (valid < 0.25 or fractions[_TOO_NEAR] > 0.3):
+            advice = (
                 "Check that the laser is uncovered and level, that walls are within its range, and its driver's limits."
             )
             yield Finding(
-                "invalid_beams", f"{facts} {'Little' if valid else 'Nothing'} is left to localize with. {cure}"
+                "invalid_beams", f"{facts} {'Little' if valid else 'Nothing'} is left to localize with. {advice}"
             )
         else:
             yield Finding("invalid_beams", f"{facts} They are left out, and enough remain.", "info")

@@ -1,4 +1,4 @@
-"""Whether a sensor sees the robot that carries it."""
+"""Detects laser returns from the robot's own body."""
 
 from __future__ import annotations
 
@@ -10,38 +10,41 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.pipeline.base.findings import Finding
 
-_NEAR = 0.4  # Metres within which a reading may be of the robot itself.
-_SECTORS, _SAMPLES = 72, 100
+_MAX_SELF_RANGE_M = 0.4  # Chosen: a shorter reading may be a return from the robot.
+_SECTORS = 72  # Chosen: bearing bins across the scan.
+_MAX_SAMPLES = 100  # Chosen: scans, each from a different pose.
 
 
-class Body:
-    """What stays close at one bearing wherever the robot goes is part of it."""
+class SelfReturnCheck:
+    """A short return that persists at one bearing as the robot moves is from the robot itself."""
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self._seen, self._reach = np.zeros(_SECTORS), np.zeros(_SECTORS)
-        self._samples, self._share = 0, 0.0
+        self._near_counts = np.zeros(_SECTORS)
+        self._max_near_range = np.zeros(_SECTORS)
+        self._samples = 0
+        self._near_fraction_sum = 0.0
 
     @property
-    def wants_more(self) -> bool:
-        return self._samples < _SAMPLES
+    def needs_samples(self) -> bool:
+        return self._samples < _MAX_SAMPLES
 
     def add(self, ranges: Array) -> None:
-        """Take ranges at even steps of bearing from a new place. Those that are not used are NaN."""
-        near = np.flatnonzero(ranges < _NEAR)
+        """Add evenly spaced ranges, measured at a new pose. Unused readings are NaN."""
+        near = np.flatnonzero(ranges < _MAX_SELF_RANGE_M)
         self._samples += 1
         if len(near):
             sectors = near * _SECTORS // len(ranges)
-            self._seen[sectors] += 1
-            self._share += len(near) / len(ranges)
-            np.maximum.at(self._reach, sectors, ranges[near])
+            self._near_counts[sectors] += 1
+            self._near_fraction_sum += len(near) / len(ranges)
+            np.maximum.at(self._max_near_range, sectors, ranges[near])
 
     def findings(self) -> Iterator[Finding]:
-        fixed = self._seen > 0.7 * self._samples
-        if self._samples >= 10 and fixed.any():
-            reach = math.ceil(self._reach[fixed].max() * 20) / 20
+        persistent = self._near_counts > 0.7 * self._samples
+        if self._samples >= 10 and persistent.any():
+            reach = math.ceil(self._max_near_range[persistent].max() * 20) / 20
             yield Finding(
                 "scan_sees_robot",
-                f"About {self._share / self._samples:.1%} of the beams on {self._name} end within "
+                f"About {self._near_fraction_sum / self._samples:.1%} of the beams on {self._name} end within "
                 f"{reach:g} m and move with the robot: the laser sees its body. Set laser_min_range to {reach:g}.",
             )

@@ -1,4 +1,4 @@
-"""What a map's cells give away, where there is no file to look at."""
+"""Checks a map from its cells alone, for maps that arrive on a topic."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Where a laser sits, and whether the map agrees. Trials run only while the fit stays bad, or when asked."""
+"""Checks a laser's mount against the map.
+
+A trial scores flipped, rotated and mirrored variants of the mount on one segment of the drive. It searches the whole
+map, so it runs only while the fit stays poor, or on request.
+"""
 
 from __future__ import annotations
 
@@ -19,76 +23,94 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.messages.rotations import angles_of, quaternion_of
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
-from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, Crabbing
+from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck
 from mcl_localizer.pipeline.diagnostics.trials import (
     AS_GIVEN,
     VARIANTS,
-    BlockedLaserDetector,
-    Outcome,
-    Variant,
-    run_trial,
+    MountVariant,
+    PosedScan,
+    VariantScore,
+    score_variants,
 )
 
-_SIGHTS, _STRETCHES = 8, 6
-_FEWEST_BEAMS = 20
-_POOR_FIT = 0.5
-_PATIENCE, _LONGEST_PATIENCE = 60, 20_000  # Scans with a poor fit, beyond those with a good one, before a trial.
-_CLEARLY_BETTER, _TIE = 0.15, 0.03
-_FITS, _FITS_WELL = 0.5, 0.72  # A short stretch of corridor fits the wrong building better than one would think.
+_SCANS_PER_SEGMENT = 8  # Chosen.
+_MAX_SEGMENTS = 6  # Chosen.
+_MIN_BEAMS = 20  # Chosen: valid beams in a scan that is kept for trials.
+_POOR_FIT = 0.5  # Chosen.
+_POOR_SCANS_BEFORE_TRIAL = 60  # Chosen: scans with a poor fit, minus those with a good one.
+_MAX_TRIAL_INTERVAL_SCANS = 20_000  # Chosen: caps the back-off between trials.
+_MIN_SCORE_GAIN = 0.15  # Chosen: a variant must beat the configured mount by this much.
+_SCORE_TIE = 0.03  # Chosen: scores this close are equal.
+_MIN_FIT = 0.5  # Chosen: below this, the scans do not match the map.
+_GOOD_FIT = 0.72  # Chosen: high, since a short segment of corridor also fits the wrong building fairly well.
 
 
-class Mount:
+class MountCheck:
     def __init__(self, name: str, planar: bool, executor: Executor | None) -> None:
         self.transform: Transform | None = None
-        self._name, self._planar, self._executor = name, planar, executor
+        self._name = name
+        self._planar = planar
+        self._executor = executor
         self._model: LaserModel | None = None
-        self._place = (math.inf, 0.0, 0.0)  # The odometry at the last sight.
-        self._recent: deque[BlockedLaserDetector] = deque(maxlen=_SIGHTS)
-        self._stretches: list[list[BlockedLaserDetector]] = []  # Spread evenly over the whole drive.
-        self._sights, self._spacing = 0, _SIGHTS
-        self._crabbing = Crabbing()
-        self._forget()
+        self._last_odometry = (math.inf, 0.0, 0.0)  # At the last kept scan.
+        self._recent: deque[PosedScan] = deque(maxlen=_SCANS_PER_SEGMENT)
+        self._segments: list[list[PosedScan]] = []  # Spread evenly over the whole drive.
+        self._kept_scans = 0
+        self._spacing = _SCANS_PER_SEGMENT
+        self._crabbing = CrabbingCheck()
+        self._reset()
 
-    def _forget(self) -> None:
-        self._scans = self._middling = self._fitting = self._tracked = 0
-        self._trials: deque[dict[Variant, Outcome]] = deque(maxlen=_STRETCHES)
-        self._running: Future[dict[Variant, Outcome] | None] | None = None
-        self._poor, self._patience, self._needed = 0, _PATIENCE, 2  # One stretch may be of a crowd, or a kidnapping.
+    def _reset(self) -> None:
+        self._scans = 0
+        self._scans_below_good_fit = 0
+        self._fitting_scans = 0
+        self._tracked_scans = 0
+        self._trials: deque[dict[MountVariant, VariantScore]] = deque(maxlen=_MAX_SEGMENTS)
+        self._running: Future[dict[MountVariant, VariantScore] | None] | None = None
+        self._net_poor_scans = 0
+        self._next_trial_at = _POOR_SCANS_BEFORE_TRIAL
+        self._trials_needed = 2  # A crowd or a kidnapping may spoil one segment.
 
     def place(self, transform: Transform) -> None:
         self.transform = transform
 
     def add(self, result: Result, model: LaserModel) -> bool:
-        """Take a result that has a scan. Say whether a trial has just ended."""
+        """Add a result that has a scan. Return whether a trial has just ended."""
         if model is not self._model:
             self._model = model
-            self._forget()
+            self._reset()
         assert result.odometry is not None
-        (x, y, yaw), (last_x, last_y, last_yaw) = result.odometry.tolist(), self._place
+        x, y, yaw = result.odometry.tolist()
+        last_x, last_y, last_yaw = self._last_odometry
         moved = math.hypot(x - last_x, y - last_y) > 0.3 or abs(math.remainder(yaw - last_yaw, math.tau)) > 0.4
-        if moved and len(result.observation.points) >= _FEWEST_BEAMS:
-            self._place = (x, y, yaw)
+        if moved and len(result.observation.points) >= _MIN_BEAMS:
+            self._last_odometry = (x, y, yaw)
             self._crabbing.add([x, y, yaw])
-            self._keep(BlockedLaserDetector(result.odometry, result.observation))
+            self._keep(PosedScan(result.odometry, result.observation))
         self._scans += 1
-        self._middling += result.fit < _FITS_WELL
+        self._scans_below_good_fit += result.fit < _GOOD_FIT
         if len(result.observation.points):
-            self._fitting += result.fit >= _POOR_FIT
-            self._tracked += result.state is State.TRACKING
+            self._fitting_scans += result.fit >= _POOR_FIT
+            self._tracked_scans += result.state is State.TRACKING
         if result.fit < _POOR_FIT and result.pose is not None:
-            self._poor += 1
-        elif self._poor:
-            self._poor -= 1
-            if not self._poor and self._trials:
+            self._net_poor_scans += 1
+        elif self._net_poor_scans:
+            self._net_poor_scans -= 1
+            if not self._net_poor_scans and self._trials:
                 self._trials.clear()
-                self._patience = min(self._patience, 10 * _PATIENCE)
-        if self._poor >= self._patience and self._running is None and self._recent:
-            explained = len(self._trials) + 1 >= self._needed
-            self._patience = self._poor + min(self._poor * (10 if explained else 1), _LONGEST_PATIENCE)
-            self._running = submit(self._executor, partial(run_trial, model, list(self._recent), self._attitude()[1]))
+                self._next_trial_at = min(self._next_trial_at, 10 * _POOR_SCANS_BEFORE_TRIAL)
+        if self._net_poor_scans >= self._next_trial_at and self._running is None and self._recent:
+            is_last_needed = len(self._trials) + 1 >= self._trials_needed
+            self._next_trial_at = self._net_poor_scans + min(
+                self._net_poor_scans * (10 if is_last_needed else 1), _MAX_TRIAL_INTERVAL_SCANS
+            )
+            self._running = submit(
+                self._executor, partial(score_variants, model, list(self._recent), self._attitude()[1])
+            )
         if self._running is None or not self._running.done():
             return False
-        running, self._running = self._running, None
+        running = self._running
+        self._running = None
         if not running.cancelled() and (trial := running.result()):
             self._trials.append(trial)
         return True
@@ -96,33 +118,35 @@ class Mount:
     @property
     def localizes(self) -> bool:
         """Whether most of the scans fitted the map, or else kept the robot tracked."""
-        return max(self._fitting, self._tracked) > self._scans / 2
+        return max(self._fitting_scans, self._tracked_scans) > self._scans / 2
 
-    def _keep(self, sight: BlockedLaserDetector) -> None:
-        self._recent.append(sight)
-        self._sights += 1
-        if self._sights % self._spacing == 0:
-            self._stretches.append(list(self._recent))
-            if len(self._stretches) == _STRETCHES:
-                self._stretches, self._spacing = self._stretches[1::2], 2 * self._spacing
+    def _keep(self, posed_scan: PosedScan) -> None:
+        self._recent.append(posed_scan)
+        self._kept_scans += 1
+        if self._kept_scans % self._spacing == 0:
+            self._segments.append(list(self._recent))
+            if len(self._segments) == _MAX_SEGMENTS:
+                self._segments = self._segments[1::2]
+                self._spacing = 2 * self._spacing
 
     def try_all(self) -> None:
         if self._model is not None and self._recent:
-            stretches = self._stretches + [list(self._recent)] * (self._sights % self._spacing > 0)
-            trials = (run_trial(self._model, stretch, self._attitude()[1]) for stretch in stretches)
-            self._trials, self._needed = deque(filter(None, trials)), 1
+            segments = self._segments + [list(self._recent)] * (self._kept_scans % self._spacing > 0)
+            trials = (score_variants(self._model, segment, self._attitude()[1]) for segment in segments)
+            self._trials = deque(filter(None, trials))
+            self._trials_needed = 1
 
     def _attitude(self) -> tuple[bool, float, float]:
-        """Return whether the laser is upside down, its yaw, and its tilt."""
+        """Return whether the laser is upside down, and its yaw and tilt in radians."""
         assert self.transform is not None
         (a, b, _), (c, d, _) = rigid.floor_plan(self.transform).tolist()
         return a * d < b * c, math.atan2(c, a), math.acos(min(abs(a * d - b * c), 1.0))
 
-    def findings(self, by_laser: bool) -> Iterator[Finding]:
-        """`by_laser` says that the odometry comes from the scans."""
+    def findings(self, uses_scan_odometry: bool) -> Iterator[Finding]:
         if self.transform is None:
             return
-        (x, y, z), (flipped, yaw, tilt) = self.transform.translation, self._attitude()
+        x, y, z = self.transform.translation
+        flipped, yaw, tilt = self._attitude()
         attitude = f"{'upside down' if flipped else 'upright'} and {_facing(yaw)}"
         if not self._planar:  # A cloud is levelled, however its sensor is turned.
             angles = ", ".join(f"{round(math.degrees(angle))}°" for angle in angles_of(self.transform.rotation))
@@ -134,30 +158,33 @@ class Mount:
                 f"The laser of {self._name} is tilted by {math.degrees(tilt):.0f}°, so it sees floor or ceiling. If it "
                 "is level, mend its transform: angles are in radians, and a camera's optical frame is no scan's frame.",
             )
-        if len(self._trials) >= self._needed:
-            yield from self._verdict(by_laser)
+        if len(self._trials) >= self._trials_needed:
+            yield from self._trial_findings(uses_scan_odometry)
 
-    def _verdict(self, by_laser: bool) -> Iterator[Finding]:
-        means = {variant: Outcome(*np.mean([trial[variant] for trial in self._trials], axis=0)) for variant in VARIANTS}
+    def _trial_findings(self, uses_scan_odometry: bool) -> Iterator[Finding]:
+        means = {
+            variant: VariantScore(*np.mean([trial[variant] for trial in self._trials], axis=0)) for variant in VARIANTS
+        }
         top = max(outcome.score for outcome in means.values())
-        best = next(variant for variant in VARIANTS if means[variant].score > top - _TIE)  # The plainest of equals.
+        # The simplest variant among ties.
+        best = next(variant for variant in VARIANTS if means[variant].score > top - _SCORE_TIE)
         given = means[AS_GIVEN]
         figures = f"the fit along the odometry is {means[best].score:.2f} against {given.score:.2f}"
-        if means[best].score > max(given.score + _CLEARLY_BETTER, _FITS):
-            if self._crabbing.has_grown and not (best.flipped or best.mirrored):
+        if means[best].score > max(given.score + _MIN_SCORE_GAIN, _MIN_FIT):
+            if self._crabbing.detected and not (best.flipped or best.mirrored):
                 yield CRABBING
             else:
-                yield self._better_variant(best, float(means[best].veer), figures, by_laser)
-        elif self._tracked > self._scans / 2:
-            return  # The robot was followed all the same, so the map is of this place, if out of date.
-        elif given.fit < _FITS:
+                yield self._better_variant(best, float(means[best].course_error), figures, uses_scan_odometry)
+        elif self._tracked_scans > self._scans / 2:
+            return  # The robot was tracked regardless, so the map is the right one, though perhaps outdated.
+        elif given.fit < _MIN_FIT:
             yield Finding(
                 "map_fits_nowhere",
                 f"The scans on {self._name} fit nowhere that a search of the map found: the best fit is "
                 f"{given.fit:.2f}, and no other mount mends that. Try an initial pose. If that does not help, check "
                 "that it is the map of this place, and its resolution, or map again.",
             )
-        elif given.fit < _FITS_WELL and self._middling > 0.3 * self._scans:
+        elif given.fit < _GOOD_FIT and self._scans_below_good_fit > 0.3 * self._scans:
             yield Finding(
                 "map_fits_poorly",
                 f"The scans on {self._name} fit the map poorly, and nowhere well for long: the best fit is "
@@ -165,15 +192,17 @@ class Mount:
                 "check that it is the right map, or map again.",
             )
 
-    def _better_variant(self, variant: Variant, veer: float, figures: str, by_laser: bool) -> Finding:
+    def _better_variant(
+        self, variant: MountVariant, course_error: float, figures: str, uses_scan_odometry: bool
+    ) -> Finding:
         scans = f"The scans on {self._name} fit"
-        turn = se2.wrap(variant.turn + (veer if variant.mirrored else -veer))
-        square = round(turn / (math.pi / 2)) * math.pi / 2
-        turn = square if abs(turn - square) < math.radians(8) else turn
+        turn = se2.wrap(variant.turn + (course_error if variant.mirrored else -course_error))
+        right_angle = round(turn / (math.pi / 2)) * math.pi / 2
+        turn = right_angle if abs(turn - right_angle) < math.radians(8) else turn
         turn = math.pi if turn == -math.pi else turn
         changes = ["flipped upside down"] * variant.flipped + [f"turned by {math.degrees(turn):.0f}°"] * (turn != 0)
         laser = f"the laser {' and '.join(changes)}"
-        remount = self._cure(variant.flipped, turn)
+        remount = self._mount_advice(variant.flipped, turn)
         if not variant.mirrored:
             other = ""
             if variant.flipped and not turn:
@@ -188,15 +217,14 @@ class Mount:
                 "the wheels are swapped or wrongly signed, or the map is a mirror image and needs "
                 f"{laser}. In that case flip the image top to bottom, and mend {remount}.",
             )
-        with_laser, cure = (f", with {laser}", f" Also mend {remount}.") if changes else ("", "")
-        message = f"{scans} the map's mirror image{with_laser}: {figures}. Flip the image top to bottom.{cure}"
-        if by_laser:  # Its steps are mirrored with its scans.
-            message += (
-                f" Without odometry, a laser that is upside down looks the same: then mend {self._cure(True, 0.0)}."
-            )
+        with_laser, advice = (f", with {laser}", f" Also mend {remount}.") if changes else ("", "")
+        message = f"{scans} the map's mirror image{with_laser}: {figures}. Flip the image top to bottom.{advice}"
+        if uses_scan_odometry:  # Scan odometry is mirrored along with the scans.
+            flip = self._mount_advice(True, 0.0)
+            message += f" Without odometry, a laser that is upside down looks the same: then mend {flip}."
         return Finding("map_mirrored", message)
 
-    def _cure(self, flipped: bool, turn: float) -> str:
+    def _mount_advice(self, flipped: bool, turn: float) -> str:
         return f"the laser's transform, or set laser_mount to [{self._remounted(flipped, turn)}]"
 
     def _remounted(self, flipped: bool, turn: float) -> str:

@@ -1,4 +1,4 @@
-"""The odometry by itself, and against the path that the map gave."""
+"""Checks the odometry for jumps, and for errors of sign, direction and scale against the localized path."""
 
 from __future__ import annotations
 
@@ -10,46 +10,58 @@ from mcl_localizer.core.base.state import State
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
-from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, Crabbing
+from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck
 
-_STRIDE = 0.3  # Metres between samples.
-_TURNED = math.cos(0.3 / 2)  # Two quaternions' product at 0.3 rad.
-_SPUN = math.cos(1.0 / 2)
-_FEWEST_STEPS = 8
+_SAMPLE_DISTANCE_M = 0.3  # Chosen: travel between samples.
+# Turns are compared as the dot product of two quaternions, which is the cosine of half the angle.
+_SAMPLE_TURN_COSINE = math.cos(0.3 / 2)  # Chosen: a turn of 0.3 rad also triggers a sample.
+_JUMP_TURN_COSINE = math.cos(1.0 / 2)  # Chosen: a sudden turn of 1 rad is a jump.
+_MIN_STEPS = 8  # Chosen: compared steps needed for a finding.
 
 
-class Odometry:
+class OdometryCheck:
     def __init__(self) -> None:
         self._last: tuple[int, Transform] | None = None
         self._sampled: Transform | None = None
         self._tracked: tuple[list[float], list[float]] | None = None  # Odometry and pose at the last sample.
-        self._scans = self._strides = self._turns = self._jumps = 0
+        self._scans = 0
+        self._distance_samples = 0
+        self._turn_samples = 0
+        self._jumps = 0
         self._largest_jump = 0.0
-        self._steps = self._reversed = self._turn_steps = self._turns_reversed = 0
-        self._directions = 0j  # The sum of the path's directions of travel, relative to the odometry's.
-        self._crabbing = Crabbing()
-        self._claimed = self._driven = self._claimed_turn = self._turned = 0.0
+        self._steps = 0
+        self._reversed = 0
+        self._turn_steps = 0
+        self._turns_reversed = 0
+        self._directions = 0j  # Sum of unit vectors: the direction of travel on the map, relative to the odometry's.
+        self._crabbing = CrabbingCheck()
+        self._odometry_distance = 0.0
+        self._map_distance = 0.0
+        self._odometry_turn = 0.0
+        self._map_turn = 0.0
 
     @property
-    def roamed(self) -> bool:
-        return self._strides >= 8 and self._turns >= 3
+    def has_explored(self) -> bool:
+        return self._distance_samples >= 8 and self._turn_samples >= 3
 
     def add(self, stamp: int, odometry: Transform, result: Result) -> bool:
-        """Say whether the robot has come to a new place."""
+        """Add odom -> base at a scan. Return whether the robot has moved enough for a new sample."""
         self._scans += 1
-        if result.odometry is None:  # With a map the tracker looks for jumps, and it can ask the scan.
-            self._look_for_jump(stamp, odometry)
+        if result.odometry is None:  # With a map, the tracker detects jumps, and checks them against the scan.
+            self._detect_jump(stamp, odometry)
         elif result.state is not State.TRACKING:
             self._tracked = None
         if self._sampled is not None:
-            metres, likeness = _difference(self._sampled, odometry)
-            if metres < _STRIDE and likeness > _TURNED:
+            metres, half_angle_cosine = _difference(self._sampled, odometry)
+            if metres < _SAMPLE_DISTANCE_M and half_angle_cosine > _SAMPLE_TURN_COSINE:
                 return False
-            self._strides += metres >= _STRIDE
-            self._turns += likeness <= _TURNED
+            self._distance_samples += metres >= _SAMPLE_DISTANCE_M
+            self._turn_samples += half_angle_cosine <= _SAMPLE_TURN_COSINE
         if result.odometry is not None:
             self._crabbing.add(result.odometry.tolist())
-        self._sampled, before, self._tracked = odometry, self._tracked, None
+        self._sampled = odometry
+        before = self._tracked
+        self._tracked = None
         if result.state is State.TRACKING and result.fit > 0.5 and result.odometry is not None:
             assert result.pose is not None
             self._tracked = result.odometry.tolist(), result.pose.tolist()
@@ -57,44 +69,49 @@ class Odometry:
                 self._compare(*_step(before[0], self._tracked[0]), *_step(before[1], self._tracked[1]))
         return True
 
-    def _look_for_jump(self, stamp: int, odometry: Transform) -> None:
+    def _detect_jump(self, stamp: int, odometry: Transform) -> None:
         if self._last is not None:
-            seconds, (metres, likeness) = abs(stamp - self._last[0]) / 1e9, _difference(self._last[1], odometry)
-            if metres > 0.5 + 3 * seconds or (likeness < _SPUN and seconds < 0.25):
-                self._jumps, self._largest_jump = self._jumps + 1, max(self._largest_jump, metres)
+            seconds = abs(stamp - self._last[0]) / 1e9
+            metres, half_angle_cosine = _difference(self._last[1], odometry)
+            if metres > 0.5 + 3 * seconds or (half_angle_cosine < _JUMP_TURN_COSINE and seconds < 0.25):
+                self._jumps += 1
+                self._largest_jump = max(self._largest_jump, metres)
         self._last = stamp, odometry
 
-    def _compare(self, claimed: complex, claimed_turn: float, driven: complex, turned: float) -> None:
-        if max(abs(claimed), abs(driven)) > 1.0:  # One of them jumped.
+    def _compare(self, by_odometry: complex, odometry_turn: float, on_map: complex, map_turn: float) -> None:
+        if max(abs(by_odometry), abs(on_map)) > 1.0:  # One of them jumped.
             return
-        if abs(claimed) > 0.2 and abs(driven) > 0.05:
-            direction = cmath.rect(1.0, cmath.phase(driven / claimed))
-            self._steps, self._directions = self._steps + 1, self._directions + direction
+        if abs(by_odometry) > 0.2 and abs(on_map) > 0.05:
+            direction = cmath.rect(1.0, cmath.phase(on_map / by_odometry))
+            self._steps += 1
+            self._directions += direction
             self._reversed += direction.real < -0.7
-            self._claimed, self._driven = self._claimed + abs(claimed), self._driven + abs(driven)
-        if abs(claimed_turn) + abs(turned) > 0.4:
+            self._odometry_distance += abs(by_odometry)
+            self._map_distance += abs(on_map)
+        if abs(odometry_turn) + abs(map_turn) > 0.4:
             self._turn_steps += 1
-            self._turns_reversed += turned * claimed_turn < -0.02
-            self._claimed_turn, self._turned = self._claimed_turn + abs(claimed_turn), self._turned + abs(turned)
+            self._turns_reversed += map_turn * odometry_turn < -0.02
+            self._odometry_turn += abs(odometry_turn)
+            self._map_turn += abs(map_turn)
 
-    def findings(self, trust_path: bool) -> Iterator[Finding]:
+    def findings(self, path_is_reliable: bool) -> Iterator[Finding]:
         if self._jumps:
             yield Finding(
                 "odometry_jump",
                 f"The odometry jumped {self._jumps} time(s), by up to {self._largest_jump:.2f} m. Check whether its "
                 "source restarted, and that only one node publishes it.",
             )
-        if self._scans >= 50 and not self._strides + self._turns:
+        if self._scans >= 50 and not self._distance_samples + self._turn_samples:
             message = "By its odometry the robot has not moved. If it did, check the wheel encoders and their driver."
             yield Finding("odometry_still", message, "info")
-        if trust_path:
-            yield from self._directions_findings()
+        if path_is_reliable:
+            yield from self._direction_findings()
             yield from self._scale_findings()
 
-    def _directions_findings(self) -> Iterator[Finding]:
+    def _direction_findings(self) -> Iterator[Finding]:
         angle = math.degrees(cmath.phase(self._directions))
-        steady = self._steps >= _FEWEST_STEPS and abs(self._directions) > 0.8 * self._steps
-        if self._crabbing.has_grown and self._steps >= _FEWEST_STEPS and abs(angle) > 4:
+        steady = self._steps >= _MIN_STEPS and abs(self._directions) > 0.8 * self._steps
+        if self._crabbing.detected and self._steps >= _MIN_STEPS and abs(angle) > 4:
             yield CRABBING
         elif steady and abs(angle) > 8:
             yield Finding(
@@ -117,27 +134,29 @@ class Odometry:
             )
 
     def _scale_findings(self) -> Iterator[Finding]:
-        for code, what, steps, claimed, true, cause in (
+        for code, what, steps, by_odometry, on_map, cause in (
             (
                 "odometry_scale",
                 "distances",
                 self._steps,
-                self._claimed,
-                self._driven,
+                self._odometry_distance,
+                self._map_distance,
                 "radius and the map's resolution",
             ),
-            ("odometry_turn_scale", "turns", self._turn_steps, self._claimed_turn, self._turned, "separation"),
+            ("odometry_turn_scale", "turns", self._turn_steps, self._odometry_turn, self._map_turn, "separation"),
         ):
-            if steps >= 2 * _FEWEST_STEPS and true > 0 and abs(claimed / true - 1) > 0.15:
+            if steps >= 2 * _MIN_STEPS and on_map > 0 and abs(by_odometry / on_map - 1) > 0.15:
                 yield Finding(
                     code,
-                    f"The odometry's {what} are {claimed / true:.2f} times those on the map. Check the wheel {cause}.",
+                    f"The odometry's {what} are {by_odometry / on_map:.2f} times those on the map. "
+                    f"Check the wheel {cause}.",
                 )
 
 
 def _difference(first: Transform, second: Transform) -> tuple[float, float]:
     """Return the distance, and the cosine of half the angle."""
-    ((x0, y0, _), (a0, b0, c0, d0)), ((x1, y1, _), (a1, b1, c1, d1)) = first, second
+    (x0, y0, _), (a0, b0, c0, d0) = first
+    (x1, y1, _), (a1, b1, c1, d1) = second
     return math.hypot(x1 - x0, y1 - y0), abs(a0 * a1 + b0 * b1 + c0 * c1 + d0 * d1)
 
 

@@ -1,6 +1,7 @@
-"""Would a stretch of the drive fit the map better if the laser were mounted otherwise?
+"""Scores how well a segment of the drive would fit the map under other laser mounts.
 
-One scan can show that the laser is upside down. Only motion can show that it is turned, since the robot could be too.
+One scan can show that the laser is upside down. A yaw error shows only in motion, since in a single scan it cannot be
+told from the robot's heading.
 """
 
 from __future__ import annotations
@@ -16,66 +17,71 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
 
-_CANDIDATES = 16
-_PRIOR = gaussian.isotropic(0.1, 0.06)
-_SURPRISE = 0.3  # Metres plus radians between odometry and map, in one step, at which the fit counts about a third.
+_CANDIDATES = 16  # Chosen: the best poses of the global search that are tracked.
+_PRIOR_COVARIANCE = gaussian.isotropic(0.1, 0.06)  # Chosen: standard deviations in m and rad, for each scan match.
+_CORRECTION_SCALE = 0.3  # Chosen: a scan matching correction of this size (m plus rad) discounts the step's fit by 1/e.
 
 
-class Variant(NamedTuple):
-    """How the truth may differ from what was given."""
+class MountVariant(NamedTuple):
+    """A hypothesis about how the true mount and map differ from the configured ones."""
 
     flipped: bool  # The laser is upside down.
     turn: float  # Radians added to its yaw.
-    mirrored: bool = False  # The map is a mirror image, which is as if scans and odometry both were.
+    mirrored: bool = False  # The map is mirrored, which is equivalent to mirroring scans and odometry.
 
 
-class Outcome(NamedTuple):
-    """How the best place on the map did."""
+class VariantScore(NamedTuple):
+    """The result of one variant's best candidate pose."""
 
-    score: float  # The fit, discounted where the odometry led elsewhere.
-    fit: float
-    veer: float  # Radians by which the path's direction of travel differs from the odometry's.
+    score: float  # The mean fit, discounted where scan matching disagreed with the odometry.
+    fit: float  # The best mean fit, without that discount.
+    course_error: float  # Radians by which the path's direction of travel differs from the odometry's.
 
 
-class BlockedLaserDetector(NamedTuple):
-    odometry: Array
+class PosedScan(NamedTuple):
+    odometry: Array  # The base's (x, y, yaw) in the odometry frame.
     scan: Scan
 
 
-AS_GIVEN = Variant(False, 0.0)
-_TURNS = [se2.wrap(eighth * math.pi / 4) for eighth in (0, 4, 2, 6, 1, 3, 5, 7)]
-# The plainest come first.
+AS_GIVEN = MountVariant(False, 0.0)
+_YAW_OFFSETS_RAD = [se2.wrap(eighth * math.pi / 4) for eighth in (0, 4, 2, 6, 1, 3, 5, 7)]
+# Simplest first, which breaks ties.
 VARIANTS = [
-    Variant(flipped, turn, mirrored) for mirrored in (False, True) for turn in _TURNS for flipped in (False, True)
+    MountVariant(flipped, turn, mirrored)
+    for mirrored in (False, True)
+    for turn in _YAW_OFFSETS_RAD
+    for flipped in (False, True)
 ]
 
 
-def run_trial(model: LaserModel, sights: Sequence[BlockedLaserDetector], yaw: float) -> dict[Variant, Outcome] | None:
-    """Search the map for the first sight, and follow the best places through the rest. `yaw` is the given mount's."""
-    rng = np.random.default_rng(0)  # Never the filter's.
-    if not (sights := [sight for sight in sights if model.pins(sight.scan)]):  # In a crowd, a laser may be covered.
+def score_variants(
+    model: LaserModel, segment: Sequence[PosedScan], yaw: float
+) -> dict[MountVariant, VariantScore] | None:
+    """Search the map for the first scan, and track the best poses through the rest. `yaw` is the configured one."""
+    rng = np.random.default_rng(0)  # A separate generator, so that diagnostics leave the filter's draws unchanged.
+    if not (segment := [posed for posed in segment if model.pins(posed.scan)]):  # In a crowd, a laser may be covered.
         return None
-    first = sights[0].scan
-    places = {flip: model.search(_remounted(first, yaw, flip, 0.0), rng) for flip in (False, True)}
+    first = segment[0].scan
+    candidates = {flip: model.search(_remounted(first, yaw, flip, 0.0), rng) for flip in (False, True)}
     steps = np.array(
-        [se2.between(a.odometry, b.odometry) for a, b in zip([sights[0], *sights[:-1]], sights, strict=True)]
+        [se2.between(a.odometry, b.odometry) for a, b in zip([segment[0], *segment[:-1]], segment, strict=True)]
     )
-    outcomes = {}
+    scores_by_variant = {}
     for variant in VARIANTS:
         # A mirror image of the whole robot has its laser the other way up, and at the opposite yaw.
         flipped = variant.flipped != variant.mirrored
         turn = -2 * yaw - variant.turn if variant.mirrored else variant.turn
-        poses = places[flipped]
+        poses = candidates[flipped]
         if poses is None or not len(poses):
             return None
         about_laser = se2.compose((*first.origin, -turn), (-first.origin[0], -first.origin[1], 0.0))
-        outcomes[variant] = _follow(
+        scores_by_variant[variant] = _track_candidates(
             model,
             se2.compose(poses[:_CANDIDATES], about_laser),
             steps * (1, -1, -1) if variant.mirrored else steps,
-            [_remounted(sight.scan, yaw, flipped, turn) for sight in sights],
+            [_remounted(posed.scan, yaw, flipped, turn) for posed in segment],
         )
-    return outcomes
+    return scores_by_variant
 
 
 def _remounted(scan: Scan, yaw: float, flipped: bool, turn: float) -> Scan:
@@ -84,18 +90,22 @@ def _remounted(scan: Scan, yaw: float, flipped: bool, turn: float) -> Scan:
     return Scan(np.column_stack([ends.real, ends.imag]) + scan.origin, scan.origin, scan.max_range)
 
 
-def _follow(model: LaserModel, poses: Array, steps: Array, scans: list[Scan]) -> Outcome:
-    priors = np.broadcast_to(_PRIOR, (len(poses), 3, 3))
-    scores, fits, travel = np.zeros(len(poses)), np.zeros(len(poses)), np.zeros(len(poses), complex)
+def _track_candidates(model: LaserModel, poses: Array, steps: Array, scans: list[Scan]) -> VariantScore:
+    priors = np.broadcast_to(_PRIOR_COVARIANCE, (len(poses), 3, 3))
+    scores = np.zeros(len(poses))
+    fits = np.zeros(len(poses))
+    travel = np.zeros(len(poses), complex)
     for step, scan in zip(steps, scans, strict=True):
         predicted = se2.compose(poses, step)
-        if (aligned := model.align(predicted, priors, scan)) is None:  # Remounting has rounded its reach down.
+        # Rounding in `_remounted` can leave a scan just too short-ranged to align.
+        if (aligned := model.align(predicted, priors, scan)) is None:
             poses = predicted
             continue
         metres, radians = se2.separation(predicted, aligned.poses)
         fit = np.maximum(aligned.fit, 0)
-        scores, fits = scores + fit * np.exp(-(((metres + radians) / _SURPRISE) ** 2)), fits + fit
+        scores = scores + fit * np.exp(-(((metres + radians) / _CORRECTION_SCALE) ** 2))
+        fits = fits + fit
         travel += se2.between(poses, aligned.poses) @ (1, 1j, 0) * complex(step[0], -step[1])
         poses = aligned.poses
     best = int(np.argmax(scores))
-    return Outcome(float(scores[best]) / len(scans), float(fits.max()) / len(scans), float(np.angle(travel[best])))
+    return VariantScore(float(scores[best]) / len(scans), float(fits.max()) / len(scans), float(np.angle(travel[best])))

@@ -1,4 +1,4 @@
-"""Where the robot is by odometry, and where its sensors are on it."""
+"""Looks up the base's pose in the odometry frame and the sensors' poses in the base frame. Stamps are nanoseconds."""
 
 from __future__ import annotations
 
@@ -18,13 +18,13 @@ from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import LONGEST_INTERVAL, Finding, Report
 from mcl_localizer.pipeline.tf.transforms import TransformBuffer, Unavailable
 
-_SHORTEST_WAIT = 0.2
-_SCANNED = 400
-_FASTEST = 20.0  # Metres a second, and half as many radians.
+_MIN_TRANSFORM_WAIT_S = 0.2  # Chosen: applies if transform_tolerance is smaller.
+_SCAN_ODOMETRY_POSES = 400  # Chosen: the length of the history.
+_MAX_SPEED_M_PER_S = 20.0  # Chosen: faster motion is an odometry jump. The limit in rad/s is half of this.
 
 
 def is_plausible(step: Array, seconds: float, end: Array) -> bool:
-    """Say whether a robot may have made this step. A long one that ends at the origin is more likely a restart."""
+    """Return whether an odometry step is plausible. A long one that ends near the origin suggests a restart."""
     metres = math.hypot(step[0], step[1])
     if metres > 0.2 and math.hypot(end[0], end[1]) < 0.4 * metres and abs(end[2]) < 0.2:
         return False
@@ -32,25 +32,30 @@ def is_plausible(step: Array, seconds: float, end: Array) -> bool:
 
 
 class Frames:
-    """Look-ups raise `Unavailable`."""
+    """Buffers TF and the odometry topic, and selects the odometry source. Look-ups raise `Unavailable`."""
 
     def __init__(self, parameters: Parameters, report: Report) -> None:
         self.set_parameters(parameters)
-        self.source = ""  # Of the last odometry found: tf, topic or laser.
+        self.source = ""  # The odometry source in use: "tf", "topic" or "laser". Empty before the first look-up.
         self._report = report
-        self._tf, self._topic = TransformBuffer(), TransformBuffer()
+        self._tf = TransformBuffer()
+        self._topic = TransformBuffer()
         self._topic_child = ""
-        self._chosen: tuple[int | None, Transform] = None, rigid.IDENTITY  # The last odometry, with its stamp.
-        self._newest = 0, 0  # The odometry's newest stamp, and the arrival of the first unstamped message to take it.
-        self._scanned: deque[tuple[int, Array]] = deque(maxlen=_SCANNED)  # Stamps and poses by scan odometry.
+        self._last_odometry: tuple[int | None, Transform] = None, rigid.IDENTITY  # The last odometry, with its stamp.
+        # The newest odometry stamp, and the arrival time of the first unstamped message that was given it.
+        self._newest = 0, 0
+        # Stamps and poses by scan odometry.
+        self._scan_odometry: deque[tuple[int, Array]] = deque(maxlen=_SCAN_ODOMETRY_POSES)
 
     def set_parameters(self, parameters: Parameters) -> None:
         self.parameters = parameters
-        self.patience = max(parameters.transform_tolerance, _SHORTEST_WAIT) * 1e9  # For a transform, in nanoseconds.
+        # How long to wait for a transform, in nanoseconds.
+        self.patience = max(parameters.transform_tolerance, _MIN_TRANSFORM_WAIT_S) * 1e9
 
     def add_transforms(self, message: Any, static: bool) -> None:
         for item in message.transforms:
-            parent, child = frame_name(item.header.frame_id), frame_name(item.child_frame_id)
+            parent = frame_name(item.header.frame_id)
+            child = frame_name(item.child_frame_id)
             if parent == self.parameters.global_frame_id:  # Our own output, or another localizer's.
                 continue
             try:
@@ -75,12 +80,12 @@ class Frames:
             self._report(Finding("bad_odometry", f"Rejected an odometry message: {error}. Mend its publisher."))
 
     def add_scan_odometry(self, stamp: int, pose: Array) -> Transform | None:
-        """Take the pose that the scans alone have led to. Return it as odom to base, if that is ours to publish."""
-        self._scanned.append((stamp, pose))
+        """Store a pose from scan odometry. Return it as odom -> base if this node publishes that transform."""
+        self._scan_odometry.append((stamp, pose))
         return rigid.planar(pose) if self.parameters.odom_source == "laser" else None
 
     def latest_stamp(self, arrival: int) -> int:
-        """Return what a stamp of 0 means to tf2: the time of the newest odometry. Without any, time goes on."""
+        """Resolve a stamp of 0 as tf2 does, to the newest odometry's. If that stalls, advance with arrival time."""
         wanted = self.parameters.odom_source
         if wanted == "laser":
             return arrival
@@ -88,8 +93,8 @@ class Frames:
         on_topic = 0 if wanted == "tf" else self._topic.newest_stamp(self._topic_child)
         if (newest := max(on_tf, on_topic)) != self._newest[0]:
             self._newest = newest, arrival
-        silence = arrival - self._newest[1]
-        return newest + silence if newest and silence > self.patience else newest
+        odometry_age = arrival - self._newest[1]
+        return newest + odometry_age if newest and odometry_age > self.patience else newest
 
     def odometry_stamps(self, first: int, last: int) -> list[int]:
         if self.source == "topic":
@@ -97,7 +102,7 @@ class Frames:
         return self._tf.stamps_between(self.parameters.base_frame_id, first, last)
 
     def clear_dynamic(self) -> None:
-        self._scanned.clear()
+        self._scan_odometry.clear()
         self._tf.clear_dynamic()
         self._topic.clear_dynamic()
 
@@ -105,16 +110,16 @@ class Frames:
         return self._tf.lookup(self.parameters.base_frame_id, frame, stamp, hold=True)
 
     def moves(self, frame: str) -> bool:
-        """Say whether a sensor's mount is sent on /tf, and so may move."""
+        """Return whether a sensor's mount is published on /tf, and so may move."""
         return not self._tf.is_static(self.parameters.base_frame_id, frame)
 
-    def is_off_robot(self, frame: str) -> bool:
-        """Say whether a frame is the odometry's, or fixed in that."""
+    def is_world_fixed(self, frame: str) -> bool:
+        """Return whether a frame is the odometry frame, or fixed in it."""
         odom, base = self.parameters.odom_frame_id, self.parameters.base_frame_id
-        return frame != base and (frame == odom or not self._tf.rides_with(frame, base, odom))
+        return frame != base and (frame == odom or not self._tf.moves_with(frame, base, odom))
 
-    def from_world(self, frame: str, stamp: int) -> Transform:
-        """Return the pose in the base of a frame that `is_off_robot`."""
+    def fixed_frame_in_base(self, frame: str, stamp: int) -> Transform:
+        """Return the pose of a world-fixed frame in the base frame."""
         if self.source != "topic":
             return self.mount(frame, stamp)
         world = self._tf.lookup(self.parameters.odom_frame_id, frame, stamp, hold=True)
@@ -122,67 +127,70 @@ class Frames:
 
     @property
     def levels(self) -> bool:
-        """Whether there is an odometry to take roll and pitch from."""
+        """Whether sensor data is levelled by the odometry's roll and pitch."""
         return self.source not in ("", "laser") and self.parameters.level_by_odometry
 
     def orientation(self, stamp: int) -> Transform:
-        """Return the base's whole rotation by odometry, if that `levels`."""
-        found = self._chosen[1] if stamp == self._chosen[0] else self._odometry(stamp, self.source)
+        """Return the base's 3D rotation in the odometry frame. Valid only if `levels` is true."""
+        found = self._last_odometry[1] if stamp == self._last_odometry[0] else self._odometry(stamp, self.source)
         return Transform(rigid.IDENTITY.translation, found.rotation)
 
     def choose_odometry(self, stamp: int, last_chance: bool) -> Transform | None:
-        """Return the odometry, and set `source`. In auto, TF that is late is awaited before the topic stands in."""
+        """Return odom -> base, and set `source`. In auto mode, wait for late TF before falling back on the topic."""
         wanted = self.parameters.odom_source
         if wanted == "laser":
             self.source = wanted
             return None
         try:
-            found, self.source = self._odometry(stamp, wanted), "topic" if wanted == "topic" else "tf"
+            found = self._odometry(stamp, wanted)
+            self.source = "topic" if wanted == "topic" else "tf"
         except Unavailable as error:
             if wanted != "auto" or not self._topic_child:
                 raise
-            overtaken = self._topic.newest_stamp(self._topic_child) > stamp - error.gap + self.patience
-            if error.gap > 0 and self.source != "topic" and not last_chance and not overtaken:
+            topic_is_ahead = self._topic.newest_stamp(self._topic_child) > stamp - error.gap + self.patience
+            if error.gap > 0 and self.source != "topic" and not last_chance and not topic_is_ahead:
                 raise
             try:
-                found, self.source = self._odometry(stamp, "topic"), "topic"
+                found = self._odometry(stamp, "topic")
+                self.source = "topic"
             except Unavailable as other:
                 raise (other if other.gap and not error.gap else error) from None
-        self._chosen = stamp, found
+        self._last_odometry = stamp, found
         return found
 
     def fall_back_on_scans(self, error: Unavailable, pause: int, last_chance: bool) -> bool:
-        """Let the scans stand in, if odometry that was in use has stopped. `pause` is the time since the last scan."""
+        """Switch to scan odometry if the source in use has stopped. `pause` is nanoseconds since the last scan."""
         waited = last_chance or (self.source == "laser" and error.gap > self.patience)
         if stopped := bool(self.source) and error.gap > 0 and abs(pause) < LONGEST_INTERVAL * 1e9 and waited:
             self.source = "laser"
         return stopped
 
     def odometry(self, stamp: int) -> Array | None:
-        """Return the planar pose from the source in use, if that reaches the stamp."""
+        """Return the base's (x, y, yaw) in the odometry frame, or None if the source does not cover the stamp."""
         if self.source == "laser":
-            return next((pose for then, pose in self._scanned if abs(then - stamp) < 10**8), None)
+            return next((pose for then, pose in self._scan_odometry if abs(then - stamp) < 10**8), None)
         try:
             return rigid.flatten(self._odometry(stamp, self.source))
         except Unavailable:
             return None
 
     def sweep(self, start: Array, stamp: int, seconds: float) -> Array | None:
-        """Return the step made in these seconds after a stamp, from `start`, unless the odometry has jumped."""
+        """Return the base's motion in the `seconds` after `stamp`, relative to `start`. None if unknown or a jump."""
         if abs(seconds) < 1e-6:
             return np.zeros(3)
         if (step := self._step(start, stamp, round(seconds * 1e9))) is None:
             return None
         x, y, turn = step.tolist()
-        return step if max(math.hypot(x, y), 2 * abs(turn)) <= _FASTEST * abs(seconds) else None
+        return step if max(math.hypot(x, y), 2 * abs(turn)) <= _MAX_SPEED_M_PER_S * abs(seconds) else None
 
     def _step(self, start: Array, stamp: int, duration: int) -> Array | None:
-        """Odometry seldom reaches the end of a sweep yet, so what there is gets scaled up."""
+        """The odometry seldom covers the end of a sweep yet, so the covered part is extrapolated linearly."""
         if self.source == "laser":
-            # Over two steps. The last alone would feed its error into the next scan, and the two would swing.
-            if len(self._scanned) < 3:
+            # Average two steps. The last alone would feed its error into the next de-skewing, and oscillate.
+            if len(self._scan_odometry) < 3:
                 return None
-            (then, before), (now, after) = self._scanned[-3], self._scanned[-1]
+            then, before = self._scan_odometry[-3]
+            now, after = self._scan_odometry[-1]
             return se2.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
         try:
             return se2.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))

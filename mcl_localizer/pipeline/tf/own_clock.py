@@ -6,14 +6,13 @@ from typing import Any
 
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
-APART = (
-    30.0  # Seconds. Computers that are merely not synchronized are seldom further apart, and PTP's time is 37 ahead.
-)
+# Chosen: unsynchronized computers seldom differ by more, and PTP time (TAI) is 37 s ahead of UTC.
+MIN_OFFSET_S = 30.0
 CURE = (
     "Have its driver stamp with the computer's time: timestamp_mode: TIME_FROM_ROS_TIME for Ouster, "
     "use_timestamp_type: 1 for Hesai, use_lidar_clock: false for RoboSense, or gps_time: false for Velodyne"
 )
-_CALENDAR = 10**18  # A stamp from 2001 or later is a date, and no simulator's time.
+_MIN_WALL_CLOCK_STAMP_NS = 10**18  # Chosen: the year 2001. Simulated time never gets that far.
 
 
 def is_from_lidar(message: Any) -> bool:
@@ -21,11 +20,15 @@ def is_from_lidar(message: Any) -> bool:
     return hasattr(message, "point_step") or message.header.frame_id.endswith(("os_lidar", "os_sensor"))
 
 
-def advice(waiting: PendingObservation) -> str | None:
-    """Return cause and cure for a dropped message, if the odometry keeps the computer's time and a lidar does not."""
-    gap = waiting.error.gap if waiting.error else 0
-    if abs(gap) < APART * 1e9 or waiting.stamp - gap < _CALENDAR or not is_from_lidar(waiting.message):
+def advice(pending: PendingObservation) -> str | None:
+    """Return advice for a dropped message, if the odometry uses the computer's clock and the lidar does not."""
+    gap = pending.error.gap if pending.error else 0
+    if (
+        abs(gap) < MIN_OFFSET_S * 1e9
+        or pending.stamp - gap < _MIN_WALL_CLOCK_STAMP_NS
+        or not is_from_lidar(pending.message)
+    ):
         return None
-    if waiting.since is not None and abs(waiting.stamp - waiting.since) < APART * 1e9:
+    if pending.since is not None and abs(pending.stamp - pending.since) < MIN_OFFSET_S * 1e9:
         return None  # It is the odometry that is on another clock.
     return f"The lidar seems to stamp with its own clock. {CURE}"

@@ -9,31 +9,31 @@ from typing import Any, NamedTuple
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.pipeline.tf.transforms import Unavailable
 
-_LENGTH = 100
+_MAX_QUEUE_LENGTH = 100  # Chosen.
 
 
 class Placement(NamedTuple):
-    """Where the robot and the sensor were at an observation's stamp."""
+    """The transforms at an observation's stamp."""
 
-    odom_to_base: Transform | None  # None if the scans stand in for odometry.
-    mount: Transform
+    odom_to_base: Transform | None  # None when scan odometry is in use.
+    mount: Transform  # The sensor's pose in the base frame.
 
 
 @dataclass
 class PendingObservation:
     source: tuple[str, str]  # Topic and frame.
-    stamp: int
+    stamp: int  # Nanoseconds, as are all times here.
     message: Any
     adapter: Any = None
-    since: int | None = None
+    since: int | None = None  # When the wait began, on the caller's clock.
     waited: int = 0
-    error: Unavailable | None = None
-    predates_pose: bool = False  # It came before the last initial pose, or wish for a search.
+    error: Unavailable | None = None  # From the last failed look-up.
+    predates_pose: bool = False  # It arrived before the latest initial pose or relocalization request.
 
-    def is_overtaken_by(self, placed: PendingObservation) -> bool:
-        """Say whether to give up, now that one that came later has been placed and the pose moves on."""
-        from_the_future = self.source == placed.source
-        return from_the_future or (self.error is not None and not self.error.gap and self.stamp <= placed.stamp)
+    def is_superseded_by(self, resolved: PendingObservation) -> bool:
+        """Return whether to drop this entry, now that the transforms of a later arrival have been found."""
+        same_source = self.source == resolved.source  # Then this entry's stamp is out of order, in the future.
+        return same_source or (self.error is not None and not self.error.gap and self.stamp <= resolved.stamp)
 
 
 class Queue:
@@ -43,52 +43,56 @@ class Queue:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def add(self, waiting: PendingObservation) -> None:
-        self._entries.append(waiting)
+    def add(self, pending: PendingObservation) -> None:
+        self._entries.append(pending)
 
     def note_pose(self) -> None:
-        for waiting in self._entries:
-            waiting.predates_pose = True
+        """Mark all entries as older than a new initial pose or relocalization request."""
+        for pending in self._entries:
+            pending.predates_pose = True
 
     def overdue(self, nanoseconds: float) -> PendingObservation | None:
         """Return an entry that has waited this long for its transforms."""
         return next((each for each in self._entries if each.error and each.waited >= nanoseconds), None)
 
     def expire(self) -> None:
-        for waiting in self._entries:
-            waiting.since = -(2**63)
+        """Make every entry time out at the next `drain`."""
+        for pending in self._entries:
+            pending.since = -(2**63)
 
     def drain(
         self, locate: Callable[[PendingObservation, bool], Placement], now: int | None, patience: float, flush: bool
     ) -> Iterator[tuple[PendingObservation, Placement | None]]:
-        """Yield each entry that `locate` can place, and with None each that it never will.
+        """Yield each entry whose transforms `locate` finds, and with None each entry that is dropped.
 
-        `locate` is told whether this is the entry's last chance. With no clock, only the queue's length ends a wait.
+        `locate` is told whether this is the entry's last attempt. `patience` is the timeout in nanoseconds. If `now` is
+        None, only the queue's length ends a wait.
         """
-        entries, self._entries = self._entries, []
+        entries = self._entries
+        self._entries = []
         blocked: dict[tuple[str, str], PendingObservation] = {}
-        for position, waiting in enumerate(entries):
-            waiting.since = now if waiting.since is None else waiting.since
-            waiting.waited = 0 if now is None or waiting.since is None else abs(now - waiting.since)
-            overdue = flush or waiting.waited > patience or len(entries) - position > _LENGTH
-            ahead = blocked.get(waiting.source)
-            if ahead is not None and ahead.stamp <= waiting.stamp and not overdue:
-                waiting.error = ahead.error
-                self._entries.append(waiting)
+        for position, pending in enumerate(entries):
+            pending.since = now if pending.since is None else pending.since
+            pending.waited = 0 if now is None or pending.since is None else abs(now - pending.since)
+            overdue = flush or pending.waited > patience or len(entries) - position > _MAX_QUEUE_LENGTH
+            ahead = blocked.get(pending.source)
+            if ahead is not None and ahead.stamp <= pending.stamp and not overdue:
+                pending.error = ahead.error
+                self._entries.append(pending)
                 continue
             try:
-                placement = locate(waiting, overdue)
+                placement = locate(pending, overdue)
             except Unavailable as error:
-                waiting.error = error
+                pending.error = error
                 if overdue or error.gap < 0:
-                    yield waiting, None
+                    yield pending, None
                 else:
-                    blocked[waiting.source] = waiting
-                    self._entries.append(waiting)
+                    blocked[pending.source] = pending
+                    self._entries.append(pending)
                 continue
             if self._entries:
-                blocked.pop(waiting.source, None)
-                overtaken = [old for old in self._entries if old.is_overtaken_by(waiting)]
-                self._entries = [old for old in self._entries if not old.is_overtaken_by(waiting)]
-                yield from [(old, None) for old in overtaken]
-            yield waiting, placement
+                blocked.pop(pending.source, None)
+                superseded = [old for old in self._entries if old.is_superseded_by(pending)]
+                self._entries = [old for old in self._entries if not old.is_superseded_by(pending)]
+                yield from [(old, None) for old in superseded]
+            yield pending, placement

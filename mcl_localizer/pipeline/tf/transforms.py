@@ -9,10 +9,11 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
 from mcl_localizer.messages.rigid import Transform
 
-WINDOW = 10 * 10**9
-_MOST_FRAMES = 10_000
-_MOST_SAMPLES = 50_000  # For a link whose clock has stopped advancing.
-_RESTART_AFTER = 3  # Samples in a row that are too old. Then it is the history that is wrong, and tf2 would be stuck.
+_HISTORY_NS = 10 * 10**9  # tf2's default cache time.
+_MAX_FRAMES = 10_000  # Chosen: bounds memory.
+_MAX_SAMPLES = 50_000  # Chosen: bounds memory for a link whose stamps have stopped advancing.
+# Chosen: after this many consecutive samples older than the history, the clock has jumped back. tf2 would stay stuck.
+_RESTART_AFTER_SAMPLES = 3
 
 
 class Unavailable(Exception):
@@ -33,7 +34,7 @@ class _Link:
     static: bool
     stamps: list[int] = field(default_factory=list)
     samples: list[tuple[str, Transform]] = field(default_factory=list)
-    refused: int = 0
+    refused: int = 0  # Consecutive samples that were older than the history.
 
 
 class TransformBuffer:
@@ -47,58 +48,68 @@ class TransformBuffer:
         if link is None or static or link.static or stamp <= link.stamps[-1]:
             self._insert(link, child, stamp, (parent, transform), static)
             return
-        stamps, samples, link.refused = link.stamps, link.samples, 0
+        stamps = link.stamps
+        samples = link.samples
+        link.refused = 0
         stamps.append(stamp)
         samples.append((parent, transform))
-        while stamps[0] < stamp - WINDOW or len(stamps) > _MOST_SAMPLES:
+        while stamps[0] < stamp - _HISTORY_NS or len(stamps) > _MAX_SAMPLES:
             del stamps[0], samples[0]
 
     def _insert(self, link: _Link | None, child: str, stamp: int, sample: tuple[str, Transform], static: bool) -> None:
-        """Take a sample that does not simply follow the last."""
-        if link is None and len(self._links) >= _MOST_FRAMES:
-            raise LocalizerError(f"there are more than {_MOST_FRAMES} frames")
-        if link is not None and not link.static and stamp < link.stamps[-1] - WINDOW:
+        """Insert a sample that is static, out of order, or the first of its link."""
+        if link is None and len(self._links) >= _MAX_FRAMES:
+            raise LocalizerError(f"there are more than {_MAX_FRAMES} frames")
+        if link is not None and not link.static and stamp < link.stamps[-1] - _HISTORY_NS:
             link.refused += 1
-            if link.refused < _RESTART_AFTER and not static:
+            if link.refused < _RESTART_AFTER_SAMPLES and not static:
                 return
-        if link is None or static or link.static or link.refused >= _RESTART_AFTER:
+        if link is None or static or link.static or link.refused >= _RESTART_AFTER_SAMPLES:
             link = self._links[child] = _Link(static)
-        stamps, samples, link.refused = link.stamps, link.samples, 0
-        at = bisect_left(stamps, stamp)
-        end = at + (at < len(stamps) and stamps[at] == stamp)
-        stamps[at:end], samples[at:end] = (stamp,), (sample,)
-        del stamps[:-_MOST_SAMPLES], samples[:-_MOST_SAMPLES]
+        stamps = link.stamps
+        samples = link.samples
+        link.refused = 0
+        index = bisect_left(stamps, stamp)
+        end = index + (index < len(stamps) and stamps[index] == stamp)
+        stamps[index:end], samples[index:end] = (stamp,), (sample,)
+        del stamps[:-_MAX_SAMPLES], samples[:-_MAX_SAMPLES]
 
     def clear_dynamic(self) -> None:
         self._links = {child: link for child, link in self._links.items() if link.static}
 
     def newest_stamp(self, child: str) -> int:
-        """Return the newest time that all links above a frame have, or 0."""
+        """Return the latest stamp common to all dynamic links from a frame to its root, or 0."""
         links = [self._links[frame] for frame in self._ancestry(child, None)[:-1]]
         return min((link.stamps[-1] for link in links if not link.static), default=0)
 
     def stamps_between(self, child: str, first: int, last: int) -> list[int]:
-        """Return the stamps of the moving link nearest above a frame, from `first` to `last`."""
+        """Return the stamps, from `first` to `last`, of the first dynamic link from a frame towards its root."""
         links = (self._links[frame] for frame in self._ancestry(child, None)[:-1])
         stamps = next((link.stamps for link in links if not link.static), [])
         return stamps[bisect_left(stamps, first) : bisect_left(stamps, last + 1)]
 
     def is_static(self, first: str, second: str) -> bool:
-        """Say whether only static links lie between two frames."""
+        """Return whether only static links lie between two frames."""
         between = set(self._ancestry(first, None)[:-1]) ^ set(self._ancestry(second, None)[:-1])
         return all(self._links[frame].static for frame in between)
 
-    def rides_with(self, frame: str, base: str, world: str) -> bool:
-        """Say whether a frame is carried along with `base`, and does not stay behind with `world`."""
-        own, above = self._ancestry(frame, None), self._ancestry(base, None)
-        around = self._ancestry(world, None)
-        if own[-1] != around[-1] or not all(self._links[it].static for it in {*own} - {*above, *around}):
-            return True  # The latter has an odometry of its own, as base_link may have beside base_footprint.
-        links = [(child, self._links[child]) for child in above[: above.index(world) if world in above else -1]]
-        sent = [child for child, link in links if not link.static]
-        # Fixed links may be repeated on /tf too. So it is the highest link that moves which carries the robot.
+    def moves_with(self, frame: str, base: str, world: str) -> bool:
+        """Return whether a frame moves with `base`, as opposed to being fixed in `world`."""
+        frame_chain = self._ancestry(frame, None)
+        base_chain = self._ancestry(base, None)
+        world_chain = self._ancestry(world, None)
+        if frame_chain[-1] != world_chain[-1] or not all(
+            self._links[it].static for it in {*frame_chain} - {*base_chain, *world_chain}
+        ):
+            return True  # It is unconnected, or has its own odometry link, as base_link may beside base_footprint.
+        links = [
+            (child, self._links[child])
+            for child in base_chain[: base_chain.index(world) if world in base_chain else -1]
+        ]
+        dynamic = [child for child, link in links if not link.static]
+        # Fixed links may be repeated on /tf too, so the odometry is the changing link nearest to the root.
         moving = [child for child, link in links if link.samples[0] != link.samples[-1]]
-        return (moving or sent or [base, *(child for child, _ in links)])[-1] in own
+        return (moving or dynamic or [base, *(child for child, _ in links)])[-1] in frame_chain
 
     def frames(self) -> list[str]:
         return sorted({*self._links, *(link.samples[-1][0] for link in self._links.values())})
@@ -125,10 +136,10 @@ class TransformBuffer:
     def _ancestry(self, frame: str, stamp: int | None) -> list[str]:
         frames = [frame]
         while link := self._links.get(frames[-1]):
-            at = -1 if stamp is None or link.static else max(bisect_left(link.stamps, stamp + 1) - 1, 0)
-            if link.samples[at][0] in frames:  # A loop.
+            index = -1 if stamp is None or link.static else max(bisect_left(link.stamps, stamp + 1) - 1, 0)
+            if link.samples[index][0] in frames:  # A loop.
                 break
-            frames.append(link.samples[at][0])
+            frames.append(link.samples[index][0])
         return frames
 
     def _chain(self, frames: list[str], stamp: int, hold: bool) -> Transform:
@@ -142,16 +153,17 @@ class TransformBuffer:
         stamps, samples = link.stamps, link.samples
         if link.static:
             return samples[0][1]
-        at = bisect_left(stamps, stamp)
-        if at < len(stamps) and stamps[at] == stamp:
-            return samples[at][1]
-        if 0 < at < len(stamps):
-            (parent, before), (next_parent, after) = samples[at - 1], samples[at]
-            share = (stamp - stamps[at - 1]) / (stamps[at] - stamps[at - 1])
-            return rigid.interpolate(before, after, share) if parent == next_parent else before
+        index = bisect_left(stamps, stamp)
+        if index < len(stamps) and stamps[index] == stamp:
+            return samples[index][1]
+        if 0 < index < len(stamps):
+            parent, before = samples[index - 1]
+            next_parent, after = samples[index]
+            fraction = (stamp - stamps[index - 1]) / (stamps[index] - stamps[index - 1])
+            return rigid.interpolate(before, after, fraction) if parent == next_parent else before
         if hold and samples[0] == samples[-1]:
             return samples[0][1]
-        side, edge = ("before the oldest", stamps[0]) if at == 0 else ("after the newest", stamps[-1])
+        side, edge = ("before the oldest", stamps[0]) if index == 0 else ("after the newest", stamps[-1])
         raise Unavailable(
             f"its stamp is {_duration(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}",
             stamp - edge,

@@ -1,4 +1,4 @@
-"""The speed of a robot that has no wheel odometry, and where it has got to since its last scan."""
+"""Estimates the velocity of a robot without wheel odometry, and extrapolates its pose from the last scan."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 
-_BASELINE = 150_000_000  # Nanoseconds. Over less, as between two lasers' scans, the matching's noise would show.
-_LONGEST = 2_000_000_000
+_BASELINE_NS = 150_000_000  # Chosen: over a shorter time, as between two lasers' scans, scan matching noise dominates.
+_MAX_GAP_NS = 2_000_000_000  # Chosen: a longer gap between poses resets the estimate.
 
 
 class Velocity:
-    """`twist` is the forward, left and turning speed that, held steady, joins the recent poses."""
+    """`twist` is the constant base-frame velocity (x and y in m/s, yaw in rad/s) that joins the recent poses."""
 
     def __init__(self) -> None:
         self.twist = np.zeros(3)
@@ -23,26 +23,26 @@ class Velocity:
 
     @property
     def stamp(self) -> int | None:
-        """That of the newest pose."""
+        """The newest pose's stamp, in nanoseconds."""
         return self._poses[-1][0] if self._poses else None
 
     def add(self, stamp: int, pose: Array) -> None:
         poses = self._poses
-        if poses and abs(stamp - poses[-1][0]) > _LONGEST:  # An outage, or a jump of the clock.
+        if poses and abs(stamp - poses[-1][0]) > _MAX_GAP_NS:  # An outage, or a jump of the clock.
             poses.clear()
             self.twist = np.zeros(3)
         if poses and stamp <= poses[-1][0]:
             return
         poses.append((stamp, pose))
-        while len(poses) > 2 and stamp - poses[1][0] >= _BASELINE:
+        while len(poses) > 2 and stamp - poses[1][0] >= _BASELINE_NS:
             poses.popleft()
-        if (span := stamp - poses[0][0]) >= _BASELINE / 2:
+        if (span := stamp - poses[0][0]) >= _BASELINE_NS / 2:
             x, y, turn = se2.between(poses[0][1], pose).tolist()
             arc = complex(x, y) / _chord(turn)
             self.twist = np.array([arc.real, arc.imag, turn]) * (1e9 / span)
 
     def pose_at(self, stamp: int) -> Array:
-        """Return the newest pose, moved on at the present speed."""
+        """Return the newest pose, extrapolated to `stamp` at constant twist."""
         then, pose = self._poses[-1]
         forward, left, turn = (self.twist * ((stamp - then) / 1e9)).tolist()
         chord = complex(forward, left) * _chord(turn)
