@@ -1,4 +1,4 @@
-"""Which of the update's kernels the compiler has vectorized, on this processor."""
+"""Report which of the filter update's kernels the compiler has vectorized on this processor."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ KERNELS = {
     "rays": "maps.rays.cast_rays",
     "beam weights": "sensors.laser.beam._sum_log_mixture",
     "normalizing": "particles.resampling._multiply",
-    "resampling": "particles.resampling._comb",
+    "resampling": "particles.resampling._systematic_indices",
     "KLD bins": "particles.clusters._fill_bins",
     "cluster moments": "particles.clusters._moments",
     "refinement, look-up": "sensors.laser.surfaces.interpolate_distances",

@@ -1,9 +1,8 @@
-"""Compiles kernels on the spare cores. numba compiles one kernel at a time in a process, so this takes processes.
+"""Compiles kernels in worker processes, since numba compiles only one at a time in a process.
 
-They start when a kernel is first missed in the cache, and work through `warmup.parts`. Whichever process reaches a
-kernel first locks it, compiles it and saves it. The others wait, and load it. So nothing depends on a worker: what it
-does not deliver, the main process compiles. The node leaves all of it to workers, since the compiler's memory is never
-given back.
+Workers start at the first cache miss, and run `warmup.parts`. The first process to reach a kernel locks it, compiles it
+and saves it; the others wait, then load it. The main process compiles whatever a failed worker leaves. The node has
+workers compile everything, because the compiler's memory is never released.
 """
 
 from __future__ import annotations
@@ -23,30 +22,30 @@ from mcl_localizer.compiling import warmup
 from mcl_localizer.kernels import jit
 from mcl_localizer.parameters import Parameters
 
-_MOST_WORKERS = 3  # The slowest part takes a third of the whole, so more would only wait.
-_MEMORY_EACH = 2**29  # A process that compiles takes about 300 MB.
+_MAX_WORKERS = 3  # Derived: the slowest part takes a third of the total time, so more workers would only wait.
+_BYTES_PER_PROCESS = 2**29  # Chosen: a margin over the 300 MB that a compiling process takes.
 
 
 def compile_in_parallel(*variants: Parameters) -> None:
-    """If a kernel is missed from now on, have other processes compile ahead what these parameters need."""
+    """At the next cache miss, start workers that compile the kernels which these parameters need."""
     if sys.platform == "linux":
         _pool().expect(variants)
 
 
 def load_only(parameters: Parameters, on_compiling: Callable[[], None]) -> None:
-    """Load what these parameters need. If some is not in the cache, say so, and have other processes compile it."""
+    """Load the kernels that these parameters need. On a cache miss, call `on_compiling` and have workers compile."""
     if _is_cached(parameters):
         return
     on_compiling()
     if sys.platform == "linux" and not jit.UNSAVED:
-        helpers = _share(parameters)
-        for worker in _start([[partial(warmup.warm_up, parameters)], *helpers]):
+        parallel_parts = _divide_work(parameters)
+        for worker in _start([[partial(warmup.warm_up, parameters)], *parallel_parts]):
             worker.wait()
     warmup.warm_up(parameters)
 
 
-class _Missed(BaseException):
-    """Ends a warm-up at the first kernel that would have to be compiled. No handler in numba catches it."""
+class _CacheMiss(BaseException):
+    """Aborts a warm-up at the first cache miss. It is a BaseException, so that numba does not catch it."""
 
 
 def _is_cached(parameters: Parameters) -> bool:
@@ -54,7 +53,7 @@ def _is_cached(parameters: Parameters) -> bool:
     probing.now = True
     try:
         warmup.warm_up(parameters)
-    except _Missed:
+    except _CacheMiss:
         return False
     finally:
         probing.now = False
@@ -63,11 +62,12 @@ def _is_cached(parameters: Parameters) -> bool:
 
 @cache
 def _probing() -> threading.local:
+    """Return a thread-local flag. While its `now` is set, compiling in that thread raises `_CacheMiss`."""
     probing = threading.local()  # Other threads go on tracking, and must get their kernels.
 
     def refuse() -> None:
         if getattr(probing, "now", False):
-            raise _Missed
+            raise _CacheMiss
 
     jit.on_compiling(refuse)
     return probing
@@ -94,22 +94,22 @@ class _Pool:
     def _start_workers(self) -> None:
         variants, self._variants = self._variants, ()
         if variants and not jit.UNSAVED:  # Workers can hand over a kernel only through the cache.
-            for worker in _start(_share(*variants)):
-                threading.Thread(target=worker.wait, daemon=True).start()  # or it would stay as a zombie
+            for worker in _start(_divide_work(*variants)):
+                threading.Thread(target=worker.wait, daemon=True).start()  # Reap it, or it would remain a zombie.
 
 
-def _share(*variants: Parameters) -> list[list[Callable[[], object]]]:
-    """Return the parts for each worker that there is room for, beside the process that does the whole warm-up."""
+def _divide_work(*variants: Parameters) -> list[list[Callable[[], object]]]:
+    """Divide the warm-up among as many workers as cores and memory allow, beside one process that runs all of it."""
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    count = min(len(os.sched_getaffinity(0)) - 1, memory // _MEMORY_EACH - 1, _MOST_WORKERS)
+    count = min(len(os.sched_getaffinity(0)) - 1, memory // _BYTES_PER_PROCESS - 1, _MAX_WORKERS)
     return [warmup.parts(*variants)[number::count] for number in range(count)]
 
 
-def _start(shares: list[list[Callable[[], object]]]) -> list[subprocess.Popen[bytes]]:
+def _start(worker_parts: list[list[Callable[[], object]]]) -> list[subprocess.Popen[bytes]]:
     workers, null = [], subprocess.DEVNULL
     with contextlib.suppress(OSError):
         locks = _lock_file()
-        for parts in shares:
+        for parts in worker_parts:
             arguments = os.getpid(), locks, pickle.dumps(parts)
             code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import work; work{arguments!r}"
             command = [sys.executable, "-c", code]
@@ -128,7 +128,7 @@ def _lock_file() -> int:
 
 
 def work(parent: int, locks: int, parts: bytes) -> None:
-    """Be a worker, for as long as that is of use."""
+    """A worker's entry point. It exits early if its parent has ended or the cache cannot be written."""
 
     def guard(name: str) -> contextlib.AbstractContextManager[None]:
         if os.getppid() != parent or jit.UNSAVED:  # Between kernels is the one place where it is safe to stop.

@@ -1,4 +1,4 @@
-"""How kernels are compiled and run."""
+"""Decorators that compile a function with numba into a kernel, their cache on disk, and a thread pool."""
 
 from __future__ import annotations
 
@@ -32,12 +32,12 @@ Guard = Callable[[str], contextlib.AbstractContextManager[object]]
 
 # Sums may be reordered, so that they vectorize; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
-# A kernel that another calls is copied into it. Otherwise its rounding would depend on which copy was loaded first.
+# Inline kernels into their callers. Otherwise rounding would depend on which compiled copy was loaded first.
 _OPTIONS.update(forceinline=True, no_cfunc_wrapper=True)
 
-KERNELS: list[Any] = []  # Those of the modules that have been imported.
+KERNELS: list[Any] = []  # The kernels of all modules imported so far.
 UNSAVED: dict[str, Exception] = {}  # Why a kernel is not in the cache, by its name.
-_SOURCES: dict[str, int] = {}
+_SOURCE_CHECKSUMS: dict[str, int] = {}  # The CRC of each source file when it was imported, by path.
 _guard: Guard = contextlib.nullcontext
 
 
@@ -48,7 +48,7 @@ def guard_compiling(guard: Guard) -> None:
 
 
 def on_compiling(callback: Callable[[], None]) -> None:
-    """Call this whenever something has to be compiled."""
+    """Register a callback for the start of every compilation."""
 
     class Listener(event.Listener):
         def on_start(self, _: Any) -> None:
@@ -62,7 +62,7 @@ def on_compiling(callback: Callable[[], None]) -> None:
 
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compile on first use, without the GIL. numba caches beside the source or, failing that, in the user's cache."""
-    _note_source(function)
+    _record_source_checksum(function)
     name = f"{function.__module__}.{function.__name__}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
@@ -77,7 +77,7 @@ def kernel(function: _Function, **options: bool) -> _Function:
 
 
 def subroutine(function: _Function) -> _Function:
-    """A kernel that only kernels may call. With no entry from Python, it compiles sooner."""
+    """Compile a kernel that only other kernels may call. Without a Python wrapper, it compiles faster."""
     return kernel(function, no_cpython_wrapper=True)
 
 
@@ -97,16 +97,16 @@ def _compile(compiled: Any, name: str, signature: Any) -> Any:
             return type(compiled).compile(compiled, signature)  # It is in memory.
 
 
-def _load(compiled: Any, stored: Any, signature: Any, context: Any) -> Any:
+def _load(compiled: Any, disk_cache: Any, signature: Any, context: Any) -> Any:
     """Return a kernel from numba's cache, or None to have it compiled."""
-    # numba would first load its whole compiler, which takes longer than all kernels together. They need its runtime.
+    # numba's own loader imports its compiler, which takes longer than loading all kernels. Only the runtime is needed.
     with contextlib.suppress(Exception):
         from numba.core.runtime import rtsys
 
         rtsys.initialize(context)
-        return stored._load_overload(signature, context)
+        return disk_cache._load_overload(signature, context)
     try:
-        return type(stored).load_overload(stored, signature, context)
+        return type(disk_cache).load_overload(disk_cache, signature, context)
     except Exception:  # A file that a power cut left damaged would otherwise stop every later start.
         _discard(compiled)
         return None
@@ -122,9 +122,9 @@ def _discard(compiled: Any) -> None:
 
 def _checksum(function: Any) -> int:
     """Return a checksum of all that is compiled into a kernel: its file, those of its callees, and their constants."""
-    functions, parts = [function], [_SOURCES[__file__]]
+    functions, parts = [function], [_SOURCE_CHECKSUMS[__file__]]
     for function in functions:
-        parts.append(_SOURCES.get(function.__code__.co_filename, 0))
+        parts.append(_SOURCE_CHECKSUMS.get(function.__code__.co_filename, 0))
         for value in _globals_used(function):
             if hasattr(value, "py_func") and value.py_func not in functions:
                 functions.append(value.py_func)
@@ -134,7 +134,7 @@ def _checksum(function: Any) -> int:
 
 
 def _globals_used(function: Any) -> Iterator[object]:
-    """Yield what a function's names stand for in its module, and in modules of this package that it names."""
+    """Yield the globals that a function refers to, and the attributes that it reads from this package's modules."""
     codes = [function.__code__]
     for code in codes:
         codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
@@ -146,15 +146,15 @@ def _globals_used(function: Any) -> Iterator[object]:
             yield from (vars(module)[name] for name in names if name in vars(module))
 
 
-def _note_source(function: Callable[..., Any]) -> None:
+def _record_source_checksum(function: Callable[..., Any]) -> None:
     """Take a file's checksum as it is imported. By the kernel's first call, an upgrade may have replaced it."""
-    for path in {__file__, function.__code__.co_filename} - _SOURCES.keys():
-        _SOURCES[path] = zlib.crc32(Path(path).read_bytes()) if Path(path).is_file() else 0
+    for path in {__file__, function.__code__.co_filename} - _SOURCE_CHECKSUMS.keys():
+        _SOURCE_CHECKSUMS[path] = zlib.crc32(Path(path).read_bytes()) if Path(path).is_file() else 0
 
 
 def inline(function: _Function) -> _Function:
     """Compile into the calling kernel, whose loops only vectorize if they call nothing."""
-    _note_source(function)
+    _record_source_checksum(function)
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 

@@ -1,4 +1,4 @@
-"""From particles to one pose, and the algebra of poses with covariance."""
+"""The pose estimate from clusters of particles, and covariance propagation."""
 
 import math
 
@@ -12,19 +12,19 @@ from mcl_localizer.core.numerics.se2 import between, compose, separation, wrap
 from mcl_localizer.core.particles.clusters import summarize
 
 
-def blob(centre, count, seed=0):
+def gaussian_cluster(centre, count, seed=0):
     poses = np.random.default_rng(seed).normal(centre, (0.1, 0.05, 0.04), (count, 3))
     poses[:, 2] = wrap(poses[:, 2])
     return poses
 
 
-def even(poses):
+def uniform_weights(poses):
     return np.full(len(poses), 1 / len(poses))
 
 
 @given(st.tuples(st.floats(-5e6, 5e6), st.floats(-5e6, 5e6), st.floats(-math.pi, math.pi)))
 def test_one_cluster_has_the_weighted_mean_and_covariance(centre):
-    poses, weights = blob(centre, 400), np.random.default_rng(1).uniform(1, 3, 400)
+    poses, weights = gaussian_cluster(centre, 400), np.random.default_rng(1).uniform(1, 3, 400)
     weights /= weights.sum()
     offsets = poses - centre
     offsets[:, 2] = wrap(offsets[:, 2])
@@ -36,15 +36,15 @@ def test_one_cluster_has_the_weighted_mean_and_covariance(centre):
 
 @pytest.mark.parametrize("other", [(6, 1, 0.5), (1, 1, 2.5)], ids=["elsewhere", "another heading"])
 def test_the_heaviest_cluster_wins_and_not_the_largest(other):
-    poses = np.vstack([blob(other, 900), blob((1, 1, 0.5), 100)])
+    poses = np.vstack([gaussian_cluster(other, 900), gaussian_cluster((1, 1, 0.5), 100)])
     estimate, _ = summarize(poses, np.repeat([0.4 / 900, 0.6 / 100], [900, 100]))
     assert estimate.pose == pytest.approx([1, 1, 0.5], abs=0.03)
     assert estimate.share == pytest.approx(0.6)
 
 
 def test_a_cluster_is_not_split_at_pi():
-    poses = np.vstack([blob((5, 5, 0), 400), blob((1, 1, math.pi), 600)])
-    estimate, _ = summarize(poses, even(poses))
+    poses = np.vstack([gaussian_cluster((5, 5, 0), 400), gaussian_cluster((1, 1, math.pi), 600)])
+    estimate, _ = summarize(poses, uniform_weights(poses))
     assert max(separation(estimate.pose, (1, 1, math.pi))) < 0.02
     assert estimate.share == pytest.approx(0.6)
     assert estimate.covariance[2, 2] == pytest.approx(0.04**2, rel=0.2)
@@ -53,7 +53,7 @@ def test_a_cluster_is_not_split_at_pi():
 def test_bins_are_half_a_metre_by_ten_degrees():
     poses = np.random.default_rng(0).uniform((-2, -1, -0.5), (2, 1, 0.5), (300, 3))
     bins = np.floor(poses / (0.5, 0.5, math.radians(10)))
-    assert summarize(poses, even(poses))[1] == len(np.unique(bins, axis=0))
+    assert summarize(poses, uniform_weights(poses))[1] == len(np.unique(bins, axis=0))
 
 
 def test_prediction_matches_sampling():

@@ -33,7 +33,7 @@ def test_distances_on_a_large_map_equal_scipy(density):
     assert np.allclose(DistanceMap(Grid(cells, 0.05), 12.0).metres(), expected, rtol=0, atol=1e-9)
 
 
-def test_a_turned_origin_places_cells_by_hand():
+def test_cell_coordinates_with_a_rotated_origin():
     grid = Grid([[FREE, FREE, OCCUPIED], [50, FREE, FREE]], 2.0, (10.0, 20.0, math.pi / 2))
     assert grid.to_world([[2.5, 0.5]]) == pytest.approx(np.array([[9.0, 25.0]]))
     points = [(9, 25), (9, 21), (7, 21), (10.1, 21), (9, 26.1), (math.nan, 0)]

@@ -1,4 +1,4 @@
-"""The grid filter against a brute-force Bayes filter, and the pyramid's own rules."""
+"""The grid filter against a brute-force Bayes filter, and the invariants of its cell pyramid."""
 
 import math
 
@@ -26,7 +26,7 @@ ROOM = Grid(np.full((ROWS * 4, COLUMNS * 4), FREE), CELL / 4)
 HALL = Grid(np.full((100, 150), FREE), 0.2)
 MOTION = MatrixMotion([0.1, 0, 0.1, 0.1, 0, 0.1, 0.01, 0, 0.02])
 STEPS = np.array([(0.0, 0.0, 0.0), (0.4, 0.0, 0.3), (0.5, 0.1, -0.4), (-0.3, 0.0, 0.9), (0.45, 0.0, 0.0)])
-STILL = STEPS[0]
+NO_MOTION = STEPS[0]
 
 
 class Beacon(SensorModel):
@@ -36,7 +36,7 @@ class Beacon(SensorModel):
         return -0.5 * ((np.hypot(poses[:, 0], poses[:, 1]) - observation) / 0.4) ** 2
 
 
-class Spots(SensorModel):
+class PoseMixture(SensorModel):
     """The robot is at one of the observed (pose, log-likelihood) pairs, or the reading is an outlier."""
 
     refines = True
@@ -48,7 +48,7 @@ class Spots(SensorModel):
 
 @pytest.fixture(scope="module")
 def brute_force():
-    """The belief by [heading, place] after each step, from every pair of cells. It shares no code with the filter."""
+    """The belief by [heading, position] after each step, from all pairs of cells, without the filter's code."""
     x, y = (np.indices((COLUMNS, ROWS)).reshape(2, -1) + 0.5) * CELL
     yaws = (np.arange(HEADINGS) + 0.5) * math.tau / HEADINGS
     belief, beliefs = np.ones((HEADINGS, len(x))), []
@@ -110,7 +110,7 @@ def test_steps_far_smaller_than_a_cell_add_up():
     belief.start([Estimate(pose, isotropic(0.05, 0.03))])
     for _ in range(100):
         estimate, pose = (
-            belief.update(MatrixMotion([0] * 9), step, Spots(), [((99, 99, 0), 0)]),
+            belief.update(MatrixMotion([0] * 9), step, PoseMixture(), [((99, 99, 0), 0)]),
             se2.compose(pose, step),
         )
     assert np.abs(estimate.pose - pose).max() < 0.02
@@ -120,7 +120,7 @@ poses = st.tuples(st.floats(-1e3, 1e3), st.floats(-1e3, 1e3), st.floats(-7, 7))
 
 
 @given(poses, st.integers(1, TOP))
-def test_a_cell_holds_its_pose_and_is_the_parent_of_its_parts(pose, level):
+def test_a_cell_contains_its_pose_and_is_the_parent_of_its_children(pose, level):
     lattice = Lattice(0.0, 0.0, 0.1)
     key = lattice.keys(np.array([pose]), level)
     offset = lattice.centres(key)[0] - pose
@@ -145,7 +145,7 @@ def test_cells_are_fine_where_the_belief_is_dense_and_stay_within_the_limit():
     belief.spread(HALL)  # 7.7 million of the finest cells
     for _ in range(4):
         pose = se2.compose(pose, STEPS[1])
-        estimate = belief.update(MOTION, STEPS[1], Spots(), [(pose, 0)])
+        estimate = belief.update(MOTION, STEPS[1], PoseMixture(), [(pose, 0)])
         _, levels, masses = belief.cells()
         assert len(masses) <= 20_000 and masses.sum() == pytest.approx(1)
         shown, weights = belief.cloud()
@@ -155,26 +155,26 @@ def test_cells_are_fine_where_the_belief_is_dense_and_stay_within_the_limit():
     assert np.abs(shown[weights.argmax()] - pose).max() < 0.15
 
 
-def test_spreading_finds_a_robot_that_was_carried():
+def test_global_reinitialization_recovers_from_kidnapping():
     belief, here, there = GridFilter(FilterSettings(grid_max_cells=20_000), ROOM), (0.5, 0.5, 0.0), (3.5, 2.5, 2.0)
     belief.start([Estimate(np.array(here), isotropic(0.05, 0.03))])
     for _ in range(20):
-        belief.update(MOTION, STILL, Spots(), [(here, 0)])
-    assert np.abs(belief.update(MOTION, STILL, Spots(), [(there, 0)]).pose - there).max() > 1
+        belief.update(MOTION, NO_MOTION, PoseMixture(), [(here, 0)])
+    assert np.abs(belief.update(MOTION, NO_MOTION, PoseMixture(), [(there, 0)]).pose - there).max() > 1
     belief.spread(ROOM, [Estimate(np.array(here), isotropic(0.4, 0.25), 0.1)])
-    assert np.abs(belief.update(MOTION, STILL, Spots(), [(there, 0)]).pose - there).max() < 0.1
+    assert np.abs(belief.update(MOTION, NO_MOTION, PoseMixture(), [(there, 0)]).pose - there).max() < 0.1
 
 
 @pytest.mark.parametrize(("bias", "share"), [(0.3, 0.5), (3.0, 1.0)], ids=["slight", "clear"])
-def test_only_a_clear_difference_decides_between_twins(bias, share):
-    belief, twins = GridFilter(), [(1.0, 1.0, 0.0), (9.0, 1.0, 0.0)]
-    belief.start([Estimate(np.array(twin), isotropic(0.1, 0.05), 0.5) for twin in twins])
+def test_only_a_large_likelihood_ratio_breaks_a_tie_between_modes(bias, share):
+    belief, modes = GridFilter(), [(1.0, 1.0, 0.0), (9.0, 1.0, 0.0)]
+    belief.start([Estimate(np.array(mode), isotropic(0.1, 0.05), 0.5) for mode in modes])
     for _ in range(30):
-        estimate = belief.update(MOTION, STILL, Spots(), [(twins[0], 0), (twins[1], -bias)])
+        estimate = belief.update(MOTION, NO_MOTION, PoseMixture(), [(modes[0], 0), (modes[1], -bias)])
     assert estimate.share == pytest.approx(share, abs=0.02)
 
 
-def test_a_spread_covers_free_space_alone_on_a_turned_map_far_from_the_origin():
+def test_the_uniform_prior_covers_only_free_space_on_a_rotated_map_far_from_the_origin():
     cells = np.full((60, 80), OCCUPIED)
     cells[10:30, 10:70] = FREE
     grid, belief = Grid(cells, 0.05, (5e5, 4.2e6, 0.7)), GridFilter()
@@ -185,7 +185,7 @@ def test_a_spread_covers_free_space_alone_on_a_turned_map_far_from_the_origin():
 
 
 @pytest.mark.parametrize("spread", [0.0, 1e-4, 50.0, 1e6])
-def test_a_start_of_any_width_fits_the_limit(spread):
+def test_an_initial_gaussian_of_any_width_fits_the_cell_limit(spread):
     belief = GridFilter(FilterSettings(grid_max_cells=1000))
     belief.start([Estimate(np.array([3.0, 4.0, 1.0]), isotropic(spread, spread))])
     estimate = belief.update(MOTION, (500.0, 0.0, 3.0), Beacon(), 5.0)
@@ -194,17 +194,17 @@ def test_a_start_of_any_width_fits_the_limit(spread):
 
 
 @pytest.mark.parametrize("value", [-math.inf, math.nan])
-def test_an_impossible_observation_teaches_nothing(value):
+def test_an_impossible_observation_is_ignored(value):
     class Broken(SensorModel):
         def log_likelihood(self, poses, observation):
             return np.full(len(poses), value)
 
     belief = GridFilter(grid=ROOM)
     belief.start([Estimate(np.array([1.0, 2.0, 0.5]), isotropic(0.1, 0.1))])
-    assert belief.update(MOTION, STILL, Broken(), None).pose == pytest.approx((1.0, 2.0, 0.5), abs=0.01)
+    assert belief.update(MOTION, NO_MOTION, Broken(), None).pose == pytest.approx((1.0, 2.0, 0.5), abs=0.01)
 
 
 def test_an_update_before_any_start_is_refused():
     assert len(GridFilter().cloud()[1]) == 0
     with pytest.raises(LocalizerError, match="start"):
-        GridFilter().update(MOTION, STILL, Beacon(), 1.0)
+        GridFilter().update(MOTION, NO_MOTION, Beacon(), 1.0)

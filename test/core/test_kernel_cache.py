@@ -1,4 +1,4 @@
-"""Kernels load from the cache without numba's compiler, and no state of the cache gives an error or old code."""
+"""Kernels load from the cache without numba's compiler, and no state of the cache gives an error or stale code."""
 
 import os
 import subprocess
@@ -30,7 +30,7 @@ print(line(3.0), sum(line.stats.cache_hits.values()), int("numba.np.arraymath" i
 
 @pytest.fixture
 def run(tmp_path):
-    """Return the result, whether the kernel came from the cache, whether the compiler was loaded, and the unsaved."""
+    """Run a kernel in a new process. Return (result, cache hits, compiler was imported, kernels not saved)."""
     for name, text in (("helper", HELPER), ("main", MAIN), ("constants", "OFFSET = 1.0")):
         (tmp_path / f"{name}.py").write_text(text)
 
@@ -54,7 +54,7 @@ def test_a_second_start_loads_and_a_damaged_cache_is_compiled_again(run, tmp_pat
         assert run() == (7, True, False, 0)
 
 
-def test_the_cache_follows_what_files_hold_and_not_their_times(run, tmp_path):
+def test_the_cache_depends_on_file_contents_and_not_on_timestamps(run, tmp_path):
     run()
     for path in tmp_path.glob("*.py"):
         os.utime(path, (0, 0))  # as an image's layers may
@@ -65,7 +65,7 @@ def test_the_cache_follows_what_files_hold_and_not_their_times(run, tmp_path):
     assert run()[:2] == (10, False)
 
 
-def test_a_full_disk_costs_only_the_cache(run, tmp_path):
+def test_kernels_still_run_when_the_disk_is_full(run, tmp_path):
     assert run("0") == (7, False, True, 1)
     run()
     (tmp_path / "constants.py").write_text("OFFSET = 5.0")

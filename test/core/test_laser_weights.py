@@ -1,4 +1,4 @@
-"""The laser models against hand calculations and plain numpy."""
+"""The laser models against closed-form values and plain numpy."""
 
 import math
 
@@ -35,12 +35,12 @@ def weight(model, scan, poses=POSE, **settings):
     return np.exp(model(one_wall(), LaserSettings(**settings)).log_likelihood(poses, scan))
 
 
-def test_the_classic_weight_by_hand():
+def test_the_classic_weight_matches_its_formula():
     # The ends are 0, 0.1 and 0.3 m from the wall: exp(-(0 + 0.01 + 0.09) / 3 / 0.2²) + 0.05.
     assert weight(ClassicField, ahead(3.0, 2.9, 3.3), sigma_hit=0.2, w_min=0.05) == pytest.approx([0.4845982])
 
 
-def test_the_classic_weight_counts_only_good_beams_and_not_their_number():
+def test_the_classic_weight_ignores_invalid_beams_and_the_beam_count():
     few = Scan.from_ranges([2.9, 3.3], 0.0, 1e-6, 0.1, 10.0)
     many = Scan.from_ranges([2.9, 3.3, 0.0, math.nan, math.inf, -math.inf, 0.05, 10.0] * 7, 0.0, 1e-6, 0.1, 10.0)
     assert weight(ClassicField, many, w_min=0.0) == pytest.approx(weight(ClassicField, few, w_min=0.0))
@@ -77,14 +77,14 @@ def test_the_likelihood_field_is_a_tempered_mixture():
         assert math.log(wrong / right) == pytest.approx(counted * -0.5 * (0.2 / 0.4) ** 2, rel=0.002)
 
 
-def test_random_readings_bound_what_a_person_costs():
+def test_the_random_term_bounds_the_penalty_of_an_occluded_beam():
     clear, near, nearer = (weight(LikelihoodField, ahead(3.0, 3.0, blocked))[0] for blocked in (3.0, 1.8, 1.0))
     assert near == pytest.approx(nearer, rel=1e-3)
     assert 0.01 < near / clear < 0.5
 
 
 @pytest.mark.parametrize("model", [LikelihoodField, BeamModel])
-def test_w_min_keeps_a_weak_particle_alive(model):
+def test_w_min_is_a_floor_on_the_relative_weight(model):
     poses, scan = np.vstack([POSE, POSE + (1.0, 0, 0)]), ahead(*[3.0] * 20)
     right, wrong = weight(model, scan, poses, w_min=0.01)
     assert wrong / right == pytest.approx(0.01 / 1.01, rel=1e-3)
@@ -104,7 +104,7 @@ def test_w_min_keeps_a_weak_particle_alive(model):
     ],
     ids=["hit", "one sigma long", "short", "random", "no echo from a wall", "no echo from open space"],
 )
-def test_the_four_parts_of_the_beam_model_by_hand(scan, expected):
+def test_each_term_of_the_beam_model_matches_its_formula(scan, expected):
     parts = {"z_hit": 0.7, "z_short": 0.2, "z_max": 0.06, "z_rand": 0.04, "lambda_short": 0.5, "sigma_hit": 0.2}
     assert weight(BeamModel, scan, w_min=0.0, **parts) == pytest.approx([expected], rel=0.04)
 
@@ -158,14 +158,14 @@ def test_threads_do_not_change_the_weights(model):
 
 
 @given(st.integers(1, 800), st.integers(1, 100))
-def test_as_many_beams_as_allowed_are_spread_evenly(count, limit):
+def test_beams_are_subsampled_evenly_up_to_the_limit(count, limit):
     chosen = spread_over(np.arange(count)[:, None], limit)[:, 0]
     assert len(set(chosen)) == len(chosen) == min(count, limit)
     assert np.diff([-1, *chosen, count]).max() <= math.ceil(count / limit)
 
 
 @given(st.floats(-7, 7), st.floats(-0.1, 0.1), st.tuples(*[st.floats(-0.3, 0.3)] * 3))
-def test_a_scan_places_each_beam_from_where_the_robot_then_was(angle_min, increment, sweep):
+def test_a_scan_is_deskewed_by_the_motion_during_the_sweep(angle_min, increment, sweep):
     ranges, angles = np.linspace(1, 9, 33), angle_min + increment * np.arange(33)
     upside_down = np.array([[1.0, 0.0, 0.2], [0.0, -1.0, 0.1]])
     ends = np.column_stack((0.2 + ranges * np.cos(angles), 0.1 - ranges * np.sin(angles), np.zeros(33)))

@@ -22,7 +22,7 @@ EACH_MODEL = pytest.mark.parametrize("model", MODELS, ids=["matrix", "differenti
 
 
 def sampled_steps(model, *steps):
-    """Where 40,000 particles end up, seen from their common start."""
+    """Return the final poses of 40,000 particles, in the frame of their common start."""
     poses, rng = np.tile(START, (40_000, 1)), np.random.default_rng(0)
     for step in steps:
         poses = model.sample(poses, step, rng)
@@ -66,7 +66,7 @@ def test_differential_variances_follow_the_textbook(direction):
     assert parts.var(axis=1) == pytest.approx(expected, rel=0.03)
 
 
-def test_sideways_jitter_while_turning_on_the_spot_costs_no_extra_rotation():
+def test_sideways_jitter_while_turning_in_place_adds_no_rotation_noise():
     steps = sampled_steps(DifferentialMotion(0.2, 0, 0, 0), (0.0, 0.001, 0.3))
     assert steps[:, 2].var() == pytest.approx(0.2 * 0.3**2, rel=0.03)
 

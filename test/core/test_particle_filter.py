@@ -1,4 +1,4 @@
-"""The filter, with sensor models so simple that the right answer is known."""
+"""The particle filter, with sensor models simple enough to have a known posterior."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.sensors.base import SensorModel
 
-EXACT, NOISY, STILL = MatrixMotion([0] * 9), MatrixMotion([0.04, 0, 0, 0, 0, 0, 0, 0, 0]), (0.0, 0.0, 0.0)
+EXACT, NOISY, NO_MOTION = MatrixMotion([0] * 9), MatrixMotion([0.04, 0, 0, 0, 0, 0, 0, 0, 0]), (0.0, 0.0, 0.0)
 
 
 class Formula(SensorModel):
@@ -65,7 +65,7 @@ def test_a_linear_problem_gives_the_kalman_filter_s_answer(settings):
         assert estimate.covariance[0, 0] == pytest.approx(variance, rel=0.1)
 
 
-def test_one_seed_gives_one_cloud():
+def test_the_seed_determines_the_particles():
     def cloud(seed):
         belief = started(seed=seed)
         for reading in (2.5, 3.0, 3.5):
@@ -81,18 +81,18 @@ def test_weights_accumulate_until_resampling_is_due(settings, sigma):
     belief = started(**settings)
     before = belief.cloud()[0].copy()
     for _ in range(2):
-        belief.update(EXACT, STILL, Formula(), x_near(2.0, sigma))
+        belief.update(EXACT, NO_MOTION, Formula(), x_near(2.0, sigma))
     poses, weights = belief.cloud()
     expected = np.exp(2 * x_near(2.0, sigma)(before))
     assert np.array_equal(poses, before) and np.allclose(weights, expected / expected.sum(), atol=1e-8)
-    belief.update(EXACT, STILL, Formula(), x_near(2.0, 0.02))
+    belief.update(EXACT, NO_MOTION, Formula(), x_near(2.0, 0.02))
     assert np.ptp(belief.cloud()[1]) == 0
 
 
 def test_kld_keeps_more_particles_for_a_wider_belief_within_the_limits():
     def count(spread):
         belief = started(spread, min_particles=100, max_particles=3000, resample_threshold=1.0)
-        belief.update(EXACT, STILL, Formula(), x_near(2.0, 100.0))
+        belief.update(EXACT, NO_MOTION, Formula(), x_near(2.0, 100.0))
         return len(belief.cloud()[0])
 
     assert 100 == count(0.01) < count(0.5) < count(1.0) < count(20.0) == 3000
@@ -120,20 +120,20 @@ def test_a_global_start_converges_and_then_stops_redrawing():
     belief = started(max_particles=20_000)
     belief.spread(hall())
     for _ in range(8):
-        estimate = belief.update(EXACT, STILL, Formula(), at_the_truth)
+        estimate = belief.update(EXACT, NO_MOTION, Formula(), at_the_truth)
     assert estimate.pose == pytest.approx([2, 2, 0], abs=0.2)
     assert belief.update(EXACT, (3.0, 0, 0), Formula(), flat()).pose[0] == pytest.approx(5, abs=0.3)
 
 
 def injected_share(belief, *likelihoods):
     for likelihood in likelihoods:
-        belief.update(EXACT, STILL, Formula(), flat(np.log(likelihood)))
+        belief.update(EXACT, NO_MOTION, Formula(), flat(np.log(likelihood)))
     points = belief.cloud()[0][:, :2]
     assert (hall().state_at(points) == FREE).all()
     return np.mean(np.hypot(*(points - 2.0).T) > 0.1)
 
 
-def test_random_injection_follows_the_two_averages():
+def test_the_injection_probability_follows_w_fast_over_w_slow():
     settings = {"recovery_alpha_slow": 0.01, "recovery_alpha_fast": 0.9, "max_particles": 10_000}
     fast, slow = 1 + 0.9 * (0.1 - 1), 1 + 0.01 * (0.1 - 1)
     assert injected_share(started(0.01, **settings), 1, 1, 0.1) == pytest.approx(1 - fast / slow, abs=0.02)
@@ -141,7 +141,7 @@ def test_random_injection_follows_the_two_averages():
     assert injected_share(started(0.01), 1, 1, 0.1) == 0
 
 
-def test_random_injection_does_not_mistake_a_change_of_count_for_a_worse_fit():
+def test_a_change_of_particle_count_does_not_trigger_injection():
     belief = started(0.01, recovery_alpha_slow=0.01, recovery_alpha_fast=0.9, min_particles=100, max_particles=100)
     injected_share(belief, 1, 1)
     belief.settings = FilterSettings(recovery_alpha_slow=0.01, recovery_alpha_fast=0.9, min_particles=2000)

@@ -1,4 +1,4 @@
-"""A processor's name that would make LLVM abort."""
+"""The check of NUMBA_CPU_NAME, a wrong value of which would make LLVM abort."""
 
 import platform
 
@@ -8,7 +8,7 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.kernels.processor import check_processor
 
 ON_ARM = platform.machine() in ("aarch64", "arm64")
-OURS, FOREIGN = ("cortex-a72", "haswell") if ON_ARM else ("haswell", "cortex-a72")
+NATIVE, FOREIGN = ("cortex-a72", "haswell") if ON_ARM else ("haswell", "cortex-a72")
 
 
 @pytest.mark.parametrize("name", [FOREIGN, "hasswell"])
@@ -19,7 +19,7 @@ def test_a_foreign_or_misspelt_name_is_refused(monkeypatch, capfd, name):
     assert not capfd.readouterr().err
 
 
-@pytest.mark.parametrize("name", [OURS, "generic", ""])
-def test_a_name_of_this_architecture_is_taken(monkeypatch, name):
+@pytest.mark.parametrize("name", [NATIVE, "generic", ""])
+def test_a_name_of_this_architecture_is_accepted(monkeypatch, name):
     monkeypatch.setenv("NUMBA_CPU_NAME", name)
     check_processor()

@@ -50,13 +50,13 @@ def test_reweighing_is_bayes_rule_at_any_scale(logs, shift):
 
 
 @pytest.mark.parametrize("value", [-math.inf, math.nan])
-def test_an_impossible_observation_leaves_the_weights(value):
+def test_an_impossible_observation_leaves_the_weights_unchanged(value):
     weights = np.array([0.25, 0.75])
     reweigh(weights, np.full(2, value))
     assert weights.tolist() == [0.25, 0.75]
 
 
-def test_effective_size_by_hand():
+def test_effective_sample_size_matches_its_formula():
     assert effective_size(np.full(8, 1 / 8)) == pytest.approx(8)
     assert effective_size(np.array([0.5, 0.25, 0.25, 0.0])) == pytest.approx(8 / 3)
 

@@ -35,7 +35,7 @@ def test_pose_algebra_is_matrix_algebra(first, second):
 
 
 @given(st.lists(poses, min_size=1, max_size=4), poses)
-def test_many_poses_give_what_each_gives(many, one):
+def test_batched_results_equal_single_results(many, one):
     for function in (compose, between):
         for together, alone in [
             (function(many, one), [function(pose, one) for pose in many]),
@@ -44,5 +44,5 @@ def test_many_poses_give_what_each_gives(many, one):
             assert together == pytest.approx(np.array(alone), abs=1e-8)
 
 
-def test_separation_takes_the_short_way_round():
+def test_separation_wraps_the_angle():
     assert separation((0, 0, 3.1), (3, 4, -3.1)) == pytest.approx((5, math.tau - 6.2))

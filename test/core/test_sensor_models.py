@@ -1,4 +1,4 @@
-"""Sonar, landmark and ceiling models, against geometry worked out by hand."""
+"""Sonar, landmark and ceiling models, against known geometry."""
 
 import math
 
@@ -16,15 +16,15 @@ from mcl_localizer.core.sensors.ceiling import CeilingModel, Trail
 from mcl_localizer.core.sensors.landmarks import LandmarkModel, Sightings
 from mcl_localizer.core.sensors.sonar import Echo, SonarModel
 
-PLACES = np.array([(4.0, 1.0), (-3.0, 5.0), (0.5, -6.0)])
+LANDMARKS = np.array([(4.0, 1.0), (-3.0, 5.0), (0.5, -6.0)])
 POSES = st.tuples(st.floats(-1.5, 1.5), st.floats(-1.5, 1.5), st.floats(-3.1, 3.1)).map(np.array)
 
 
 def seen_from(pose, numbers=(0, 1, 2)):
-    return Sightings(se2.transform(se2.invert(pose), PLACES[list(numbers)]), (0.3, -0.1), numbers)
+    return Sightings(se2.transform(se2.invert(pose), LANDMARKS[list(numbers)]), (0.3, -0.1), numbers)
 
 
-def test_sonar_expects_the_nearest_thing_in_its_cone_and_allows_for_the_rest():
+def test_sonar_favours_the_nearest_surface_in_its_cone_and_tolerates_other_readings():
     cells = np.pad(np.full((118, 118), FREE), 1, constant_values=OCCUPIED)
     cells[65:70, 40:44] = OCCUPIED  # A post 1 m ahead, off the axis. The wall is 5 m ahead.
     model, pose = SonarModel(Grid(cells, 0.05)), np.array([[1.0, 3.0, 0.0]])
@@ -39,8 +39,8 @@ def test_sonar_expects_the_nearest_thing_in_its_cone_and_allows_for_the_rest():
 
 @settings(derandomize=True, deadline=None, max_examples=15)
 @given(POSES, st.booleans(), st.booleans())
-def test_sightings_peak_at_the_true_pose_and_pull_a_near_one_to_it(pose, identified, bearing_only):
-    model = LandmarkModel(PLACES, identified, LandmarkSettings(landmark_bearing_only=bearing_only))
+def test_landmark_likelihood_peaks_at_the_true_pose_and_alignment_converges_to_it(pose, identified, bearing_only):
+    model = LandmarkModel(LANDMARKS, identified, LandmarkSettings(landmark_bearing_only=bearing_only))
     sightings = seen_from(pose)
     if bearing_only:
         sightings = sightings._replace(points=sightings.origin + 7 * (sightings.points - sightings.origin))
@@ -53,19 +53,19 @@ def test_sightings_peak_at_the_true_pose_and_pull_a_near_one_to_it(pose, identif
 def test_an_outlier_lowers_the_fit_but_does_not_move_the_pose():
     sightings = seen_from(np.zeros(3))
     sightings.points[1] = (2.0, 2.0)
-    aligned = LandmarkModel(PLACES, True).align(np.zeros((1, 3)), isotropic(0.1, 0.05)[np.newaxis], sightings)
+    aligned = LandmarkModel(LANDMARKS, True).align(np.zeros((1, 3)), isotropic(0.1, 0.05)[np.newaxis], sightings)
     assert np.abs(aligned.poses).max() < 1e-9 and 0 < aligned.fit[0] < 0.7
 
 
-def test_one_tag_proposes_a_ring_and_three_propose_one_place():
-    model, pose, rng = LandmarkModel(PLACES, True), np.array([1.0, 0.5, 2.0]), np.random.default_rng(0)
+def test_one_tag_proposes_a_ring_and_three_propose_one_pose():
+    model, pose, rng = LandmarkModel(LANDMARKS, True), np.array([1.0, 0.5, 2.0]), np.random.default_rng(0)
     ring = model.propose(one := seen_from(pose, (0,)), rng)
     landed = se2.compose(ring, (*one.points[0], 0.0))[:, :2]
-    assert np.median(np.hypot(*(landed - PLACES[0]).T)) < 0.25 and ring[:, :2].std(axis=0).min() > 1.8
+    assert np.median(np.hypot(*(landed - LANDMARKS[0]).T)) < 0.25 and ring[:, :2].std(axis=0).min() > 1.8
     assert np.median(se2.separation(model.propose(seen_from(pose), rng), pose)[0]) < 0.6
 
 
-def test_the_ceiling_model_knows_no_unit_and_honours_the_origin():
+def test_the_ceiling_model_is_invariant_to_gain_and_uses_the_mosaic_origin():
     columns = 0.2 + np.exp(-0.5 * ((np.arange(60) + 0.5 - 30) / 4) ** 2)  # A strip light, 3 m along the image.
     model = CeilingModel(Ceiling(np.tile(columns, (20, 1)), 0.1, (5.0, 0.0, math.pi / 2)))
     behind = np.array([0.0, 0.2, 0.5, 0.9, 1.4])

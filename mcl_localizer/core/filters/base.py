@@ -1,4 +1,4 @@
-"""What the localizer asks of a filter."""
+"""The interface that the particle filter and the grid filter share."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ class Belief(Protocol):
     """A distribution over poses."""
 
     def start(self, places: Sequence[Estimate]) -> None:
-        """Begin again from Gaussians, each with its share."""
+        """Reset to a mixture of Gaussians, weighted by their shares."""
 
     def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
-        """Begin again: each `likely` place gets its share of the belief, and the rest is even over free space."""
+        """Reset for global localization: `likely` Gaussians get their shares; the rest is uniform in free space."""
 
     def update(self, motion: MotionModel, step: Array, sensor: SensorModel[Any], observation: Any) -> Estimate:
-        """Take in one step and the observation at its end. Return the most likely place."""
+        """Predict by the odometry step, and correct by the observation at its end. Return the heaviest cluster."""
 
     def cloud(self) -> tuple[Array, Array]:
         """Return (n, 3) poses and their weights."""

@@ -1,1 +1,1 @@
-"""Private: what is known of the world."""
+"""Private: the occupancy grid, its distance transform, ray casting, and landmark and ceiling maps."""

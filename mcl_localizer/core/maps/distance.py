@@ -1,4 +1,4 @@
-"""The exact Euclidean distance to the nearest occupied cell, in linear time."""
+"""The exact Euclidean distance transform of an occupancy grid, in linear time."""
 
 from __future__ import annotations
 
@@ -12,73 +12,77 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.kernels.jit import inline, kernel
 
-MARGIN = 10  # Cells around the map, so that a wall on its edge attracts from both sides.
-_X, _Y, YAW, _COS, _SIN, SCALE = range(6)  # A table's frame: its origin on the map, and its cells to a metre.
-_LONGEST = 255  # Cells. Its square is the most that 16 bits hold.
+MARGIN = 10  # Chosen: cells of padding, so that a wall on the map's edge has a gradient on both sides.
+# Indices into `DistanceMap.frame`: the table's origin in the map frame, its yaw's cosine and sine, and cells per metre.
+_X, _Y, YAW, _COS, _SIN, SCALE = range(6)
+_MAX_DISTANCE_CELLS = 255  # Derived: its square must fit a uint16.
 
 
 class DistanceMap:
-    """Squared distances between cell centres, in cells, as whole numbers: exact, and two bytes a cell.
+    """The table `squared` of squared distances to the nearest occupied cell, in cells², capped at `cap`.
 
-    `squared` has a margin whose rim holds the cap, so kernels clamp an index instead of testing it.
-    With `hollow`, only the shell of a solid obstacle counts, since no beam ends deep inside one.
+    Distances are between cell centres, so their squares are exact integers of two bytes. The table is padded, and its
+    border holds the cap, so kernels clamp an index instead of testing it. With `hollow`, distances are to the boundary
+    cells of a solid obstacle, since no beam ends deep inside one.
     """
 
     def __init__(self, grid: Grid, max_distance: float = 2.0, hollow: bool = False) -> None:
         self.grid = grid
-        self.cap = round(min(max(max_distance / grid.resolution, 1), _LONGEST) ** 2)
+        self.cap = round(min(max(max_distance / grid.resolution, 1), _MAX_DISTANCE_CELLS) ** 2)
         self.squared = np.empty(np.add(grid.cells.shape, 2 * MARGIN), dtype=np.uint16)
-        _mark(grid.cells, hollow, math.ceil(self.cap**0.5), self.squared)
+        _mark_obstacles(grid.cells, hollow, math.ceil(self.cap**0.5), self.squared)
         _sweep_columns(self.squared)
         _sweep_rows(self.squared, self.cap)
         if hollow:
-            _soften(grid.cells, self.squared)
+            _shrink_interior_distances(grid.cells, self.squared)
         self.squared[[0, 1, -2, -1], :] = self.squared[:, [0, 1, -2, -1]] = self.cap
         x, y, yaw = se2.compose(grid.origin, (-MARGIN * grid.resolution, -MARGIN * grid.resolution, 0.0))
         self.frame = np.array([x, y, yaw, math.cos(yaw), math.sin(yaw), 1 / grid.resolution])
 
     def metres(self) -> Array:
-        """Return the distance for each cell of the grid."""
+        """Return the distance in metres for each cell of the grid."""
         return np.sqrt(self.squared[MARGIN:-MARGIN, MARGIN:-MARGIN], dtype=float) * self.grid.resolution
 
     def look_up_table(self, values: Array) -> Array:
         """Return `squared` with each distance replaced by its entry in `values`, which follows `levels()`."""
         table = np.empty(self.squared.shape, dtype=values.dtype)
-        _translate(self.squared.ravel(), values, table.ravel())
+        _map_values(self.squared.ravel(), values, table.ravel())
         return table
 
     def levels(self) -> Array:
-        """Return the metres that each value of `squared` stands for."""
+        """Return the distance in metres for each value of `squared`, from 0 to `cap`."""
         return np.sqrt(np.arange(self.cap + 1)) * self.grid.resolution
 
 
 @kernel
-def _translate(keys: Array, values: Array, out: Array) -> None:
+def _map_values(keys: Array, values: Array, out: Array) -> None:
     for i in range(len(keys)):
         out[i] = values[keys[i]]
 
 
 @kernel
-def _mark(cells: Array, hollow: bool, far: int, out: Array) -> None:
+def _mark_obstacles(cells: Array, hollow: bool, far: int, out: Array) -> None:
+    """Write 0 for each obstacle cell, and `far` elsewhere."""
     out[:] = far
     for row in range(cells.shape[0]):
         for column in range(cells.shape[1]):
-            if cells[row, column] == OCCUPIED and not (hollow and _buried(cells, row, column)):
+            if cells[row, column] == OCCUPIED and not (hollow and _is_interior(cells, row, column)):
                 out[row + MARGIN, column + MARGIN] = 0
 
 
 @inline
-def _buried(cells: Array, row: int, column: int) -> bool:
-    buried = True
+def _is_interior(cells: Array, row: int, column: int) -> bool:
+    """Say whether a cell and all its neighbours are occupied."""
+    interior = True
     for near_row in range(max(row - 1, 0), min(row + 2, cells.shape[0])):
         for near_column in range(max(column - 1, 0), min(column + 2, cells.shape[1])):
-            buried &= cells[near_row, near_column] == OCCUPIED
-    return buried
+            interior &= cells[near_row, near_column] == OCCUPIED
+    return interior
 
 
 @kernel
-def _soften(cells: Array, squared: Array) -> None:
-    """Count depth inside an obstacle a third: a rough map smears a wall out, and beams end anywhere within it."""
+def _shrink_interior_distances(cells: Array, squared: Array) -> None:
+    """Divide distances inside obstacles by 3: a rough map smears a wall, and beams end anywhere within it."""
     for row in range(cells.shape[0]):
         line = squared[row + MARGIN, MARGIN:]
         for column in range(cells.shape[1]):
@@ -90,8 +94,8 @@ def _soften(cells: Array, squared: Array) -> None:
 def _sweep_columns(field: Array) -> None:
     """Give each cell its distance to the nearest zero in its column."""
     rows = len(field)
-    for turn in range(2 * rows - 2):
-        row, previous = (turn + 1, turn) if turn < rows - 1 else (2 * rows - 3 - turn, 2 * rows - 2 - turn)
+    for step in range(2 * rows - 2):
+        row, previous = (step + 1, step) if step < rows - 1 else (2 * rows - 3 - step, 2 * rows - 2 - step)
         line, before = field[row], field[previous]
         for column in range(len(line)):
             line[column] = min(line[column], np.uint16(before[column] + 1))
@@ -101,7 +105,9 @@ def _sweep_columns(field: Array) -> None:
 def _sweep_rows(field: Array, cap: int) -> None:
     """Take the lower envelope of each row's parabolas (Felzenszwalb and Huttenlocher, 2012), up to `cap`."""
     width, reach = field.shape[1], int(math.sqrt(cap)) + 1
-    vertex, height, start = np.empty(width, np.int64), np.empty(width, np.int64), np.empty(width + 1, np.int64)
+    vertex = np.empty(width, np.int64)
+    height = np.empty(width, np.int64)
+    start = np.empty(width + 1, np.int64)
     for line in field:
         count = 0
         for column in range(width):
@@ -134,8 +140,9 @@ def to_table(frame: Array | tuple[float, ...], x: float, y: float) -> tuple[floa
 
 @inline
 def index_of(column: float32, row: float32, width: int32, height: int32) -> uint32:
-    """Return the flat index of the nearest cell that exists. NaN gives a corner."""
+    """Return the flat index of the cell at (column, row), clamped to the table. NaN gives a corner."""
     right, top = float32(width - 1), float32(height - 1)
-    column, row = (column if column > float32(0) else float32(0)), (row if row > float32(0) else float32(0))
+    column = column if column > float32(0) else float32(0)
+    row = row if row > float32(0) else float32(0)
     column, row = (column if column < right else right), (row if row < top else top)
     return uint32(int32(row) * width + int32(column))

@@ -1,4 +1,4 @@
-"""What is known of the world besides its walls."""
+"""Maps of landmarks and of the ceiling's brightness."""
 
 from __future__ import annotations
 
@@ -9,20 +9,21 @@ import numpy as np
 from mcl_localizer.core.maps.grid import FREE, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import Array
 
-_CELL, _MOST_CELLS = 0.25, 2000  # Of the area around landmarks: metres, and cells a side.
+_AREA_CELL_M = 0.25  # Chosen: resolution of the grid that marks the area around landmarks.
+_MAX_AREA_SIDE_CELLS = 2000  # Chosen: a larger area gets coarser cells.
 
 
 class Landmarks(NamedTuple):
-    """(n, 2) `places` in the map, each with an id. A reflector's is empty."""
+    """Landmark positions as (n, 2) `places`, in metres in the map frame, and their ids. A reflector's id is empty."""
 
     places: Array
     ids: tuple[str, ...]
 
     def area(self, reach: float) -> Grid:
-        """Return a grid that is free wherever a landmark is within `reach`, along both axes."""
+        """Return a grid that is free wherever a landmark is within `reach` metres along both axes."""
         low = self.places.min(axis=0) - reach
         size = self.places.max(axis=0) + reach - low
-        cell = min(max(_CELL, float(size.max()) / _MOST_CELLS), 10.0)
+        cell = min(max(_AREA_CELL_M, float(size.max()) / _MAX_AREA_SIDE_CELLS), 10.0)
         cells = np.full(np.ceil(size / cell).astype(int)[::-1] + 1, UNKNOWN, np.int8)
         side = int(2 * reach / cell) + 1
         for column, row in np.maximum((self.places - reach - low) / cell, 0).astype(int):
@@ -31,7 +32,7 @@ class Landmarks(NamedTuple):
 
 
 class Ceiling(NamedTuple):
-    """Brightness in any unit, laid out as the cells of a `Grid`. NaN is unknown."""
+    """A ceiling mosaic: brightness `levels` in any unit, laid out as the cells of a `Grid`. NaN is unknown."""
 
     levels: Array
     resolution: float

@@ -1,4 +1,4 @@
-"""Maps whose cells are probabilities, as Cartographer's are, or as map_server gives them in scale and raw mode."""
+"""Thresholds maps of occupancy probabilities, such as Cartographer's, or map_server's in scale and raw mode."""
 
 from __future__ import annotations
 
@@ -9,27 +9,32 @@ from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import Array
 
 # The defaults of Nav2's map saver, so that a map reads the same live as after it was saved.
-FREE_UP_TO, OCCUPIED_FROM = 25, 65
+FREE_UP_TO = 25  # Percent.
+OCCUPIED_FROM = 65  # Percent.
 GRADED = Finding(
     "map_graded",
     f"The map holds probabilities: cells up to {FREE_UP_TO} are taken as free, those from {OCCUPIED_FROM} as occupied, "
     "and the rest as unknown.",
     "info",
 )
-_STRIP_CELLS = 1 << 20
+_STRIP_CELLS = 1 << 20  # Chosen: cells processed at once, which bounds temporary memory.
 
 
 def three_valued(grid: Grid) -> Grid:
-    """Return a graded map read by thresholds, or else the very same map."""
+    """Return the map thresholded to free, occupied and unknown, or the same object if it has no probabilities."""
     strips = np.array_split(grid.cells, 1 + grid.cells.size // _STRIP_CELLS)
     if not any(((strip > FREE) & (strip < OCCUPIED)).any() for strip in strips):
         return grid
     table = np.full(256, UNKNOWN, np.int8)
     table[FREE : FREE_UP_TO + 1], table[OCCUPIED_FROM : OCCUPIED + 1] = FREE, OCCUPIED
-    # In scale mode the grey of unknown space arrives as one more value. It shows by surrounding a complete map.
-    edge = rim(grid.cells)
-    if FREE < (usual := int(np.median(edge))) < OCCUPIED and np.mean(edge == usual) > 0.5 and not grid.problem():
-        table[usual] = UNKNOWN
+    # In scale mode, unknown space arrives as an ordinary grey value. It is recognized by filling the map's border.
+    border = rim(grid.cells)
+    if (
+        FREE < (border_value := int(np.median(border))) < OCCUPIED
+        and np.mean(border == border_value) > 0.5
+        and not grid.problem()
+    ):
+        table[border_value] = UNKNOWN
     return Grid(np.concatenate([table[strip.view(np.uint8)] for strip in strips]), grid.resolution, grid.origin)
 
 

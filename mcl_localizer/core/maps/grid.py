@@ -11,11 +11,15 @@ from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.errors import LocalizerError
 
-FREE, OCCUPIED, UNKNOWN = 0, 100, -1
-MAX_CELLS = 250_000_000
-MAX_SIDE = 100_000
-RESOLUTIONS = (0.001, 10.0)
-MAX_COORDINATE = 1e8  # Well above UTM's.
+# Cell values, as in nav_msgs/OccupancyGrid.
+FREE = 0
+OCCUPIED = 100
+UNKNOWN = -1
+
+MAX_CELLS = 250_000_000  # Chosen: bounds memory.
+MAX_SIDE = 100_000  # Chosen: cells.
+RESOLUTIONS = (0.001, 10.0)  # Chosen: the smallest and largest side of a cell, in metres.
+MAX_COORDINATE = 1e8  # Chosen: metres, well above any UTM coordinate.
 
 
 def check_size(width: int, height: int) -> None:
@@ -83,26 +87,26 @@ class Grid:
         return states
 
     @cached_property
-    def _free_before(self) -> Array:
-        """The number of free cells before each row, and in all. A list of the cells would outweigh the map."""
+    def _cumulative_free(self) -> Array:
+        """The count of free cells before each row, then the total. A list of cells would be larger than the map."""
         return np.cumsum([0] + [np.count_nonzero(row == FREE) for row in self.cells])
 
     @property
     def free_area(self) -> float:
-        """Square metres."""
-        return float(self._free_before[-1]) * self.resolution**2
+        """The area of the free cells, in square metres."""
+        return float(self._cumulative_free[-1]) * self.resolution**2
 
     def sample_free(self, count: int, rng: np.random.Generator) -> Array:
         """Return poses drawn uniformly from free space, at any heading."""
-        before = self._free_before
-        if before[-1] == 0:
+        cumulative = self._cumulative_free
+        if cumulative[-1] == 0:
             raise LocalizerError(str(self.problem()))
-        ranks = np.sort(rng.integers(before[-1], size=count))
+        ranks = np.sort(rng.integers(cumulative[-1], size=count))
         cells = np.empty((count, 2))
-        edges = np.searchsorted(ranks, before)
+        edges = np.searchsorted(ranks, cumulative)
         for row in np.flatnonzero(np.diff(edges)):
             drawn = slice(edges[row], edges[row + 1])
-            cells[drawn, 0] = np.flatnonzero(self.cells[row] == FREE)[ranks[drawn] - before[row]]
+            cells[drawn, 0] = np.flatnonzero(self.cells[row] == FREE)[ranks[drawn] - cumulative[row]]
             cells[drawn, 1] = row
         points = self.to_world(rng.permutation(cells) + rng.uniform(0.001, 0.999, (count, 2)))
         return np.column_stack([points, rng.uniform(-math.pi, math.pi, count)])

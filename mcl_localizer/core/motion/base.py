@@ -1,4 +1,4 @@
-"""What a motion model is, and the step that most of them share."""
+"""The motion model interface, and the sampler for models with Gaussian noise."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from mcl_localizer.kernels.jit import kernel
 
 
 class MotionModel(ABC):
-    """A step is (forward, left, turn), in the robot's frame at its start."""
+    """A step is (forward, left, turn) in metres and radians, in the robot's frame at its start."""
 
     @abstractmethod
     def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
-        """Return (n, 3) poses, each moved by the step plus noise of its own."""
+        """Return (n, 3) poses, each moved by the step plus independent noise."""
 
     def covariance(self, step: PoseLike) -> Array:
         """Return the step's 3 x 3 covariance. This default measures it from samples."""
@@ -33,7 +33,7 @@ class GaussianMotion(MotionModel):
 
     @abstractmethod
     def _root(self, step: PoseLike) -> Array:
-        """Return the matrix that turns three standard normal numbers into the step's noise."""
+        """Return a square root R of the step's covariance R Rᵀ, with R[0, 2] = R[1, 2] = 0."""
 
     def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
         return _move(columns(poses), np.array(step, dtype=float), self._root(step), normals(rng, len(poses))).T
@@ -55,12 +55,19 @@ def _move(poses: Array, step: Array, root: Array, noise: Array) -> Array:
     moved = np.empty_like(poses)
     forward, left, turn = step[0], step[1], step[2]
     xx, xy, yx, yy = root[0, 0], root[0, 1], root[1, 0], root[1, 1]
-    tx, ty, spin = root[2, 0], root[2, 1], root[2, 2]
+    tx, ty, tt = root[2, 0], root[2, 1], root[2, 2]
     for i in range(poses.shape[1]):
-        moved[2, i] = wrapped(poses[2, i] + turn + tx * noise[0, i] + ty * noise[1, i] + spin * noise[2, i])
-    x, y, yaw, first, second, new_x, new_y = poses[0], poses[1], poses[2], noise[0], noise[1], moved[0], moved[1]
+        moved[2, i] = wrapped(poses[2, i] + turn + tx * noise[0, i] + ty * noise[1, i] + tt * noise[2, i])
+    x = poses[0]
+    y = poses[1]
+    yaw = poses[2]
+    noise_0 = noise[0]
+    noise_1 = noise[1]
+    new_x = moved[0]
+    new_y = moved[1]
     for i in range(len(x)):
         sin, cos = sincos(float32(wrapped(yaw[i])))
-        dx, dy = forward + xx * first[i] + xy * second[i], left + yx * first[i] + yy * second[i]
+        dx = forward + xx * noise_0[i] + xy * noise_1[i]
+        dy = left + yx * noise_0[i] + yy * noise_1[i]
         new_x[i], new_y[i] = x[i] + cos * dx - sin * dy, y[i] + sin * dx + cos * dy
     return moved

@@ -1,4 +1,4 @@
-"""A step whose noise has been worked out already."""
+"""A motion model with a given covariance."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from mcl_localizer.kernels.jit import kernel
 
 
 class KnownNoise(GaussianMotion):
-    """It serves one step, such as the path since the filter's last update, whose noise depends on its shape."""
+    """For one step whose covariance was already propagated, such as the path since the filter's last update."""
 
     def __init__(self, covariance: Array) -> None:
         self._covariance = covariance
@@ -23,7 +23,7 @@ class KnownNoise(GaussianMotion):
 
 @kernel
 def _cholesky(matrix: Array) -> Array:
-    """Unlike numpy's, this takes a matrix that is singular."""
+    """Return the lower Cholesky factor. Unlike numpy's, this accepts a singular matrix."""
     root = np.zeros((3, 3))
     for i in range(3):
         for j in range(i + 1):

@@ -1,4 +1,4 @@
-"""The noise-matrix model."""
+"""The default motion model: independent Gaussian noise on each component of the step."""
 
 from __future__ import annotations
 

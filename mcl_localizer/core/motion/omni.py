@@ -22,8 +22,17 @@ class OmniMotion(GaussianMotion):
     def _root(self, step: PoseLike) -> Array:
         alpha1, alpha2, alpha3, alpha4, alpha5 = self._alphas
         forward, left, turn = map(float, step)
-        travel, turning, bearing = forward**2 + left**2, turn**2, math.atan2(left, forward)
-        along, across = math.sqrt(alpha3 * travel + alpha4 * turning), math.sqrt(alpha5 * travel + alpha4 * turning)
+        travel_squared = forward**2 + left**2
+        turn_squared = turn**2
+        bearing = math.atan2(left, forward)
+        sigma_along = math.sqrt(alpha3 * travel_squared + alpha4 * turn_squared)
+        sigma_across = math.sqrt(alpha5 * travel_squared + alpha4 * turn_squared)
         cos, sin = math.cos(bearing), math.sin(bearing)
-        spin = math.sqrt(alpha1 * turning + alpha2 * travel)
-        return np.array([[cos * along, -sin * across, 0.0], [sin * along, cos * across, 0.0], [0.0, 0.0, spin]])
+        sigma_turn = math.sqrt(alpha1 * turn_squared + alpha2 * travel_squared)
+        return np.array(
+            [
+                [cos * sigma_along, -sin * sigma_across, 0.0],
+                [sin * sigma_along, cos * sigma_across, 0.0],
+                [0.0, 0.0, sigma_turn],
+            ]
+        )

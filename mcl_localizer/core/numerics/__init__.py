@@ -1,1 +1,1 @@
-"""Private: compiling kernels, vector maths, planar poses and Gaussians."""
+"""Private: SE(2) geometry, Gaussians over poses, and vectorizable elementary functions."""

@@ -1,4 +1,4 @@
-"""Poses with covariance. numpy takes microseconds for each 3 x 3 operation, so these are kernels."""
+"""Gaussians over poses (x, y, yaw). numpy takes microseconds for each 3 x 3 operation, so these are compiled."""
 
 from __future__ import annotations
 
@@ -12,6 +12,10 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
 from mcl_localizer.kernels.jit import kernel
 
+_COMPACT_SHARE = 0.95  # Chosen: a compact estimate holds more of the belief than this.
+_COMPACT_VARIANCE_M2 = 0.4  # Chosen: its var(x) + var(y) is below this.
+_COMPACT_YAW_VARIANCE_RAD2 = 0.1  # Chosen: and its var(yaw) below this.
+
 
 class Estimate(NamedTuple):
     """A pose (x, y, yaw) in metres and radians, its 3 x 3 covariance, and the share of the belief that it holds."""
@@ -21,8 +25,12 @@ class Estimate(NamedTuple):
     share: float = 1.0
 
     def is_compact(self) -> bool:
-        """Say whether this is one place that holds nearly all of the belief."""
-        return self.share > 0.95 and self.covariance[0, 0] + self.covariance[1, 1] < 0.4 and self.covariance[2, 2] < 0.1
+        """Say whether this is one narrow mode that holds nearly all of the belief."""
+        return (
+            self.share > _COMPACT_SHARE
+            and self.covariance[0, 0] + self.covariance[1, 1] < _COMPACT_VARIANCE_M2
+            and self.covariance[2, 2] < _COMPACT_YAW_VARIANCE_RAD2
+        )
 
 
 def isotropic(metres: float, radians: float) -> Array:
@@ -38,7 +46,7 @@ def offsets(poses: Array, centre: Array) -> Array:
 
 
 def compose(pose: Array, step: Array) -> Array:
-    """`se2.compose` for one pose, at a fifth of the cost. A kernel is slow to return an array, so it gets a copy."""
+    """`se2.compose` for one pose, at a fifth of the cost. Kernels return arrays slowly, so this one updates a copy."""
     _move(pose := pose.copy(), step)
     return pose
 
@@ -52,7 +60,7 @@ def _move(pose: Array, step: Array) -> None:
 
 @kernel
 def invert_into(matrix: Array, out: Array) -> None:
-    """Invert a symmetric 3 x 3 matrix. A trace of damping keeps a singular one finite."""
+    """Invert a symmetric 3 x 3 matrix into `out`. Slight damping of the diagonal keeps a singular one finite."""
     damping = 1e-12 + 1e-9 * (matrix[0, 0] + matrix[1, 1] + matrix[2, 2])
     a, d, f = matrix[0, 0] + damping, matrix[1, 1] + damping, matrix[2, 2] + damping
     b, c, e = matrix[0, 1], matrix[0, 2], matrix[1, 2]
@@ -65,22 +73,25 @@ def invert_into(matrix: Array, out: Array) -> None:
 
 @kernel
 def advance(pose: Array, covariance: Array, step: Array, noise: Array) -> None:
-    """Move a pose by a step, in place. The step's covariance `noise` is in the robot's frame."""
+    """The EKF prediction, in place: apply the step to the pose, and P = F P Fᵀ + R noise Rᵀ to the covariance.
+
+    The step and its covariance `noise` are in the robot's frame. R rotates that frame into the pose's parent frame.
+    """
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
     dx, dy = cos * step[0] - sin * step[1], sin * step[0] + cos * step[1]
     _move(pose, step)
-    for i in range(3):  # An error in the heading swings the step round.
+    for i in range(3):  # F P Fᵀ: an error in yaw rotates the step.
         covariance[0, i] -= dy * covariance[2, i]
         covariance[1, i] += dx * covariance[2, i]
     for i in range(3):
         covariance[i, 0] -= dy * covariance[i, 2]
         covariance[i, 1] += dx * covariance[i, 2]
-    turn = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
+    rotate = ((cos, -sin, 0.0), (sin, cos, 0.0), (0.0, 0.0, 1.0))
     for i in range(3):
         for j in range(3):
             for k in range(3):
-                row = noise[k, 0] * turn[j][0] + noise[k, 1] * turn[j][1] + noise[k, 2] * turn[j][2]
-                covariance[i, j] += turn[i][k] * row
+                row = noise[k, 0] * rotate[j][0] + noise[k, 1] * rotate[j][1] + noise[k, 2] * rotate[j][2]
+                covariance[i, j] += rotate[i][k] * row
 
 
 def predict(poses: Array, covariances: Array, step: Array, noise: Array) -> tuple[Array, Array]:
@@ -97,30 +108,37 @@ def _advance_all(poses: Array, covariances: Array, step: Array, noise: Array) ->
 
 
 @kernel
-def discount_weakest(system: Array, fake: float) -> None:
-    """Take `fake` information out of the weakest way of moving, where noise would pass for knowledge.
+def discount_weakest(system: Array, spurious: float) -> None:
+    """Subtract `spurious` information along the least constrained direction of motion, in place.
 
-    That is along a corridor, or round a round hall. `system` has three rows of information about x, y and yaw, and the
-    gradient as a fourth.
+    Noise gives a scan match false information where the geometry is degenerate: along a corridor, or around a circular
+    hall. The direction is the weakest eigenvector of the position information, with yaw marginalized out. Rows 0 to 2
+    of `system` are the information matrix over x, y and yaw, and row 3 is the gradient.
     """
     turn_x, turn_y = system[0, 2] / (system[2, 2] + 1e-12), system[1, 2] / (system[2, 2] + 1e-12)
     xx, xy = system[0, 0] - turn_x * system[0, 2], system[0, 1] - turn_x * system[1, 2]
     yy = system[1, 1] - turn_y * system[1, 2]
-    weak = (xx + yy) / 2 - math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
-    x, y = (xy, weak - xx) if xx > yy else (weak - yy, xy)
+    min_eigenvalue = (xx + yy) / 2 - math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
+    x, y = (xy, min_eigenvalue - xx) if xx > yy else (min_eigenvalue - yy, xy)
     if not x * x + y * y > 0:
         x = 1.0
-    removed = min(fake / max(weak, 1e-12), 1.0) / (x * x + y * y)
+    removed = min(spurious / max(min_eigenvalue, 1e-12), 1.0) / (x * x + y * y)
     along = removed * (x * system[3, 0] + y * system[3, 1] - (turn_x * x + turn_y * y) * system[3, 2])
     system[3, 0], system[3, 1] = system[3, 0] - along * x, system[3, 1] - along * y
-    system[0, 0], system[1, 1] = system[0, 0] - removed * weak * x * x, system[1, 1] - removed * weak * y * y
-    system[0, 1] = system[1, 0] = system[0, 1] - removed * weak * x * y
+    system[0, 0], system[1, 1] = (
+        system[0, 0] - removed * min_eigenvalue * x * x,
+        system[1, 1] - removed * min_eigenvalue * y * y,
+    )
+    system[0, 1] = system[1, 0] = system[0, 1] - removed * min_eigenvalue * x * y
 
 
 @kernel
 def between(start: Array, end: Array) -> Array:
     """`se2.between` for one pair of poses."""
-    dx, dy, cos, sin = end[0] - start[0], end[1] - start[1], math.cos(start[2]), math.sin(start[2])
+    dx = end[0] - start[0]
+    dy = end[1] - start[1]
+    cos = math.cos(start[2])
+    sin = math.sin(start[2])
     return np.array((cos * dx + sin * dy, cos * dy - sin * dx, wrapped(end[2] - start[2])))
 
 
@@ -132,19 +150,17 @@ def separation(first: Array, second: Array) -> tuple[float, float]:
 
 @kernel
 def pose_distance(first: Array, second: Array) -> float:
-    """Return the metres or the radians between two poses, whichever is more."""
+    """Return the larger of the distance in metres and the angle in radians between two poses."""
     metres, radians = separation(first, second)
     return max(metres, radians)
 
 
 @kernel
 def mahalanobis(pose: Array, centre: Array, covariance: Array) -> float:
-    """Return the squared distance of a pose from a centre, in standard deviations."""
-    offset, inverse, total = (
-        (pose[0] - centre[0], pose[1] - centre[1], wrapped(pose[2] - centre[2])),
-        np.empty((3, 3)),
-        0.0,
-    )
+    """Return the squared Mahalanobis distance of a pose from `centre`."""
+    offset = (pose[0] - centre[0], pose[1] - centre[1], wrapped(pose[2] - centre[2]))
+    inverse = np.empty((3, 3))
+    total = 0.0
     invert_into(covariance, inverse)
     for i in range(3):
         for j in range(3):
@@ -154,19 +170,20 @@ def mahalanobis(pose: Array, centre: Array, covariance: Array) -> float:
 
 @kernel
 def step_size(step: Array) -> float:
-    """Return the metres or the radians of a step, whichever is more."""
+    """Return the larger of a step's length in metres and its turn in radians."""
     return max(math.sqrt(step[0] ** 2 + step[1] ** 2), abs(step[2]))
 
 
 @kernel
 def max_position_variance(covariance: Array) -> float:
-    """Return the variance of position along its widest axis."""
+    """Return the largest eigenvalue of the position covariance, in m²."""
     xx, xy, yy = covariance[0, 0], covariance[0, 1], covariance[1, 1]
     return (xx + yy) / 2 + math.sqrt(((xx - yy) / 2) ** 2 + xy * xy)
 
 
 @kernel
 def rotation(yaw: float) -> Array:
+    """Return the 3 x 3 matrix that rotates (x, y) by `yaw` and leaves the third component unchanged."""
     matrix = np.zeros((3, 3))
     matrix[0, 0] = matrix[1, 1] = math.cos(yaw)
     matrix[0, 1], matrix[1, 0], matrix[2, 2] = -math.sin(yaw), math.sin(yaw), 1.0

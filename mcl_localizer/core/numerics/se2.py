@@ -34,7 +34,7 @@ def _join(*parts: float | Array) -> Array:
 
 
 def compose(pose: PoseLike, step: PoseLike) -> Array:
-    """Return where `step`, given in the frame of `pose`, leads."""
+    """Return the pose after `step`, which is given in the frame of `pose`."""
     x, y, yaw, cos, sin = _parts(pose)
     dx, dy, turn, _, _ = _parts(step)
     return _join(x + cos * dx - sin * dy, y + sin * dx + cos * dy, wrap(yaw + turn))
@@ -54,7 +54,7 @@ def invert(pose: PoseLike) -> Array:
 
 
 def transform(pose: PoseLike, points: Array) -> Array:
-    """Return (n, 2) points, given in the frame of one `pose`, in the frame that the pose is in."""
+    """Transform (n, 2) points from the frame of one `pose` into the frame in which that pose is given."""
     x, y, _, cos, sin = _parts(pose)
     return _join(x + cos * points[:, 0] - sin * points[:, 1], y + sin * points[:, 0] + cos * points[:, 1])
 

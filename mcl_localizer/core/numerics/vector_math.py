@@ -16,6 +16,7 @@ from mcl_localizer.kernels.jit import inline, kernel
 
 @inline
 def wrapped(angle: float) -> float:
+    """Return the same angle in [-pi, pi)."""
     return angle - math.tau * np.floor(angle * (1 / math.tau) + 0.5)
 
 
@@ -57,7 +58,8 @@ def log(x: float32) -> float32:
 
 
 @inline
-def _mix(bits: uint32) -> uint32:
+def _hash(bits: uint32) -> uint32:
+    """Hash 32 bits with MurmurHash3's finalizer."""
     bits = uint32(uint32(bits ^ (bits >> uint32(16))) * uint32(0x85EBCA6B))
     bits = uint32(uint32(bits ^ (bits >> uint32(13))) * uint32(0xC2B2AE35))
     return uint32(bits ^ (bits >> uint32(16)))
@@ -65,17 +67,19 @@ def _mix(bits: uint32) -> uint32:
 
 @inline
 def _uniform(bits: uint32) -> float32:
+    """Map the top 23 bits to a number in (0, 1)."""
     return (float32(int32(bits >> uint32(9))) + float32(0.5)) * float32(2.0**-23)
 
 
 @kernel
 def _box_muller(key: int, first: Array, second: Array) -> None:
+    """Fill two arrays with standard normal numbers, by the Box-Muller transform."""
     low, high = uint32(key & 0xFFFFFFFF), uint32(key >> 32)
     for i in range(len(first)):
-        # Hashing a counter leaves no chain from one number to the next, so eight are drawn at once.
-        bits = _mix(uint32(uint32(i) + low))
-        radius = np.sqrt(np.abs(float32(2) * log(_uniform(_mix(uint32(bits ^ high))))))
-        sin, cos = sincos((_uniform(_mix(uint32(bits + low))) - float32(0.5)) * float32(math.tau))
+        # A counter-based generator has no dependency between numbers, so the loop vectorizes.
+        bits = _hash(uint32(uint32(i) + low))
+        radius = np.sqrt(np.abs(float32(2) * log(_uniform(_hash(uint32(bits ^ high))))))
+        sin, cos = sincos((_uniform(_hash(uint32(bits + low))) - float32(0.5)) * float32(math.tau))
         first[i], second[i] = radius * cos, radius * sin
 
 

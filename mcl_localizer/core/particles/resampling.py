@@ -1,4 +1,4 @@
-"""Weights, and drawing a new particle set from them."""
+"""Importance weights, resampling, and the KLD sample size."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from mcl_localizer.kernels.jit import kernel
 def reweigh(weights: Array, log_likelihoods: Array) -> float:
     """Multiply normalized weights by likelihoods and normalize again, in place. Return the log mean likelihood."""
     best = float(log_likelihoods.max())
-    if not math.isfinite(best):  # Nothing is possible, or the model is broken: there is nothing to learn.
+    if not math.isfinite(best):  # Every pose is impossible, or the model returned NaN: ignore the observation.
         return -math.inf
     return best + math.log(_multiply(weights, log_likelihoods, best))
 
@@ -33,7 +33,7 @@ def _multiply(weights: Array, log_likelihoods: Array, best: float) -> float:
 
 @kernel
 def effective_size(weights: Array) -> float:
-    """Return how many equally weighted particles a normalized set is worth."""
+    """Return the effective sample size of normalized weights: 1 / sum(w²)."""
     total = 0.0
     for i in range(len(weights)):
         total += weights[i] * weights[i]
@@ -41,20 +41,26 @@ def effective_size(weights: Array) -> float:
 
 
 def low_variance(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return the indices under `count` evenly spaced teeth: the floor or ceiling of count * weight copies of each."""
-    return _comb(weights, count, 1e-6 + (1 - 2e-6) * rng.random())  # Rounding must not decide a tooth on an edge.
+    """Low-variance (systematic) resampling (Probabilistic Robotics, section 4.3.4).
+
+    Return `count` indices, with the floor or ceiling of count * weight copies of each particle.
+    """
+    # The offset avoids 0 and 1, where rounding would decide which particle is drawn.
+    return _systematic_indices(weights, count, 1e-6 + (1 - 2e-6) * rng.random())
 
 
 @kernel
-def _comb(weights: Array, count: int, offset: float) -> Array:
-    # Mark where each particle's copies end, then count the marks. A search per tooth would mispredict branches.
+def _systematic_indices(weights: Array, count: int, offset: float) -> Array:
+    # Mark where each particle's copies start, then fill forward. A search per draw would mispredict branches.
     total = 0.0
     for i in range(len(weights)):
         total += weights[i]
-    indices, reached, scale = np.zeros(count + 1, np.uint32), offset, count / total
+    indices = np.zeros(count + 1, np.uint32)
+    cumulative = offset
+    scale = count / total
     for i in range(len(weights) - 1):
-        reached += weights[i] * scale
-        indices[np.uint32(min(int(reached), count))] = i + 1
+        cumulative += weights[i] * scale
+        indices[np.uint32(min(int(cumulative), count))] = i + 1
     latest = np.uint32(0)
     for i in range(count):
         latest = max(latest, indices[i])
@@ -63,7 +69,7 @@ def _comb(weights: Array, count: int, offset: float) -> Array:
 
 
 def roulette(weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """Return `count` indices, each drawn independently."""
+    """Multinomial resampling: return `count` indices, each drawn independently."""
     edges = np.cumsum(weights)
     return np.searchsorted(edges[:-1], np.sort(rng.random(count)) * edges[-1], side="right").astype(np.uint32)
 
@@ -83,8 +89,12 @@ def take(poses: Array, indices: Array) -> Array:
 
 
 def kld_size(bins: int, error: float, quantile: float) -> int:
-    """Return how many particles keep the sampling error over `bins` occupied bins under `error` (Fox, 2003)."""
+    """Return the particle count that bounds the KL divergence by `error`, with k occupied `bins` (Fox, 2003).
+
+    n = (k - 1) / (2 error) (1 - a + quantile sqrt(a))³, where a = 2 / (9 (k - 1)). See Probabilistic Robotics, section
+    8.3.7.
+    """
     if bins <= 1:
         return 1
-    spread = 2 / (9 * (bins - 1))
-    return math.ceil((bins - 1) / (2 * error) * (1 - spread + quantile * math.sqrt(spread)) ** 3)
+    a = 2 / (9 * (bins - 1))
+    return math.ceil((bins - 1) / (2 * error) * (1 - a + quantile * math.sqrt(a)) ** 3)

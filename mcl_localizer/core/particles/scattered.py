@@ -1,4 +1,4 @@
-"""Particles that are still scattered over many places, each a square metre and an eighth of a turn."""
+"""Operations on particles before global localization converges, by coarse bins of 1 m x 1 m x 45 degrees."""
 
 from __future__ import annotations
 
@@ -11,27 +11,31 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.particles.clusters import moments
 
-_FADE = 0.04
+_FLATTENING_EXPONENT = 0.04  # Chosen: each resampling raises a bin's weight to the power of 1 minus this.
 
 
-def masses(poses: Array, weights: Array) -> Array:
-    """Return, for each particle, the weight of its place."""
+def bin_weights(poses: Array, weights: Array) -> Array:
+    """Return, for each particle, the total weight of its bin."""
     x, y, yaw = np.floor(poses.T * [[1.0], [1.0], [4 / math.pi]]).astype(np.int64)
-    places = (x * 40_503 + y * 251 + yaw * 31_337_777) % 262_139
-    return np.bincount(places, weights)[places]
+    bins = (x * 40_503 + y * 251 + yaw * 31_337_777) % 262_139  # A hash of the bin, modulo a prime.
+    return np.bincount(bins, weights)[bins]
 
 
-def evened(poses: Array, weights: Array) -> Array:
-    """Return weights in which each place has lost a little of its lead over the others.
+def flattened(poses: Array, weights: Array) -> Array:
+    """Return weights in which the differences between bins are slightly reduced.
 
-    A lead won by chance then fades, where it would let one of two equal twins die. One that evidence keeps up does not.
+    A difference due to sampling noise then decays, instead of eliminating one of two equally likely modes. One that the
+    observations keep supporting remains.
     """
-    return weights / (masses(poses, weights) + 1e-300) ** _FADE
+    return weights / (bin_weights(poses, weights) + 1e-300) ** _FLATTENING_EXPONENT
 
 
-def at_peak(cluster: Estimate, poses: Array, weights: Array) -> Estimate:
-    """Move the estimate of a sprawling cluster, whose mean may be where no particle is, to the heaviest place."""
-    mass = masses(poses, weights)
+def at_mode(cluster: Estimate, poses: Array, weights: Array) -> Estimate:
+    """Move a diffuse cluster's estimate from its mean, where there may be no particle, to its heaviest bin.
+
+    The pose is the mean within 1 m and 0.6 rad of that bin's best particle. The covariance grows by the shift.
+    """
+    mass = bin_weights(poses, weights)
     heaviest = np.flatnonzero(mass == mass.max())
     centre = poses[heaviest[weights[heaviest].argmax()]]
     near = np.flatnonzero((poses[:, 0] - centre[0]) ** 2 + (poses[:, 1] - centre[1]) ** 2 < 1)

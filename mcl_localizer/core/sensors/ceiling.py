@@ -47,7 +47,7 @@ class CeilingModel(SensorModel[Trail]):
         self._sigma = (settings or CeilingSettings()).ceiling_sigma
 
     def evidence(self, observation: Trail) -> float:
-        return 0.15
+        return 0.15  # Chosen: a full laser scan counts as 1.
 
     def log_likelihood(self, poses: Array, observation: Trail) -> Array:
         if len(observation.values) < 2:

@@ -52,7 +52,7 @@ class LandmarkModel(SensorModel[Sightings]):
         self.readings_per_patch = 1.0 if identified else 2.0
 
     def evidence(self, observation: Sightings) -> float:
-        return min(0.15 * len(observation.points), 0.5)
+        return min(0.15 * len(observation.points), 0.5)  # Chosen: a full laser scan counts as 1.
 
     def seen(self, observation: Sightings) -> Array:
         return np.vstack([observation.points.T, np.ones(len(observation.points))])

@@ -51,7 +51,7 @@ class SonarModel(SensorModel[Echo]):
         return _TEMPERING_EXPONENT * np.log(np.concatenate(chunks) + 1e-9)
 
     def evidence(self, observation: Echo) -> float:
-        return 1 / 24 if observation.range < observation.max_range else 1 / 72
+        return 1 / 24 if observation.range < observation.max_range else 1 / 72  # Chosen: a laser scan counts as 1.
 
     def seen(self, observation: Echo) -> Array:
         """Return a fixed point on the cone's axis. At the measured range, crosstalk would always look like new area."""

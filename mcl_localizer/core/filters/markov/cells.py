@@ -1,6 +1,6 @@
-"""Sparse cells of a pyramid. A cell of one level covers eight of the level below: two each in x, y and yaw.
+"""A sparse octree pyramid over (x, y, yaw). A cell covers eight of the level below: two along each axis.
 
-Cells of different levels may overlap. The belief is their sum, so motion and weighing treat each cell alone.
+Cells of different levels may overlap. The belief is their sum, so prediction and correction treat each independently.
 """
 
 from __future__ import annotations
@@ -14,14 +14,17 @@ from numpy import uint32, uint64
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.kernels.jit import kernel
 
-TOP = 7  # The coarsest level, which has one heading.
-HEADINGS = 1 << TOP  # Of level 0.
-# A key holds, from the lowest bit, a cell's column, row, heading and level.
-COLUMN, ROW, HEADING, LEVEL = 0, 24, 48, 56
-SIDE = 1 << ROW  # Columns and rows of level 0.
-_PLACE = (1 << LEVEL) - 1
-_LOW_BITS = 1 << COLUMN | 1 << ROW | 1 << HEADING
-_CORNERS = np.array([x << COLUMN | y << ROW | yaw << HEADING for x in (0, 1) for y in (0, 1) for yaw in (0, 1)])
+TOP = 7  # Chosen: the coarsest level, which has one heading. Level 0 is the finest.
+HEADINGS = 1 << TOP  # Derived: heading bins of level 0, 2.8 degrees each.
+# A cell's key is one int64. These are the bit offsets of its fields.
+COLUMN = 0
+ROW = 24
+HEADING = 48
+LEVEL = 56
+SIDE = 1 << ROW  # Derived: the number of columns, and of rows, of level 0.
+_INDEX_MASK = (1 << LEVEL) - 1  # The column, row and heading fields.
+_LOW_BITS = 1 << COLUMN | 1 << ROW | 1 << HEADING  # The lowest bit of each, which tells siblings apart.
+_CHILD_OFFSETS = np.array([x << COLUMN | y << ROW | yaw << HEADING for x in (0, 1) for y in (0, 1) for yaw in (0, 1)])
 
 
 class Cells(NamedTuple):
@@ -42,7 +45,7 @@ class Cells(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Where the cells lie. It reaches millions of cells to each side of (`x`, `y`), so no pose is off it."""
+    """The cells' geometry in the map frame. It extends millions of cells to each side of (`x`, `y`)."""
 
     x: float
     y: float
@@ -53,14 +56,14 @@ class Lattice(NamedTuple):
         return np.array([self.metres, self.metres, math.tau / HEADINGS]) * (1 << level)
 
     def keys(self, poses: Array, level: int | Array) -> Array:
-        """Return the cell that holds each of (n, 3) poses."""
+        """Return the key of the cell that contains each of (n, 3) poses."""
         index = np.floor((poses - (self.x, self.y, 0.0)) / self.sizes(0))
         column, row = np.clip(index[:, :2] + SIDE // 2, 0, SIDE - 1).astype(np.int64).T >> level
         heading = (index[:, 2] % HEADINGS).astype(np.int64) >> level
         return level << LEVEL | heading << HEADING | row << ROW | column << COLUMN
 
     def centres(self, keys: Array) -> Array:
-        """Return (n, 3) poses."""
+        """Return the cells' centres as (n, 3) poses."""
         return _centres(keys, self.x, self.y, self.metres).T
 
 
@@ -69,20 +72,21 @@ def levels(keys: Array) -> Array:
 
 
 def parents(keys: Array) -> Array:
-    """Return the cell that covers each. At the top, that is the cell itself."""
-    above = (levels(keys) + 1) << LEVEL | (keys & _PLACE & ~_LOW_BITS) >> 1
-    return np.where(levels(keys) < TOP, above, keys)
+    """Return the key of each cell's parent. A cell of the top level is its own parent."""
+    parent_keys = (levels(keys) + 1) << LEVEL | (keys & _INDEX_MASK & ~_LOW_BITS) >> 1
+    return np.where(levels(keys) < TOP, parent_keys, keys)
 
 
 def split(cells: Cells) -> Cells:
-    """Share out each cell among the eight that it covers."""
-    first = (levels(cells.keys) - 1) << LEVEL | (cells.keys & _PLACE) << 1
-    return Cells((first[:, np.newaxis] | _CORNERS).ravel(), np.repeat(cells.masses / 8, 8))
+    """Divide each cell's mass equally among its eight children."""
+    first = (levels(cells.keys) - 1) << LEVEL | (cells.keys & _INDEX_MASK) << 1
+    return Cells((first[:, np.newaxis] | _CHILD_OFFSETS).ravel(), np.repeat(cells.masses / 8, 8))
 
 
 def total(*parts: Cells) -> Cells:
     """Return the sum of the parts, with each cell once."""
-    keys, masses = np.concatenate([part.keys for part in parts]), np.concatenate([part.masses for part in parts])
+    keys = np.concatenate([part.keys for part in parts])
+    masses = np.concatenate([part.masses for part in parts])
     return Cells(*group(keys, masses)[:2])
 
 
@@ -93,24 +97,25 @@ def at_least(cells: Cells, level: int) -> Cells:
     return cells
 
 
-def coarsen(cells: Cells, limit: int, thin: float = 0.0) -> Cells:
-    """Merge siblings that together hold less than `thin`, and then the next lightest, until `limit` cells are left."""
+def coarsen(cells: Cells, limit: int, min_mass: float = 0.0) -> Cells:
+    """Merge siblings whose total is below `min_mass`, then the next lightest, until at most `limit` cells remain."""
     for _ in range(2 * TOP):
-        if cells.size <= limit and not thin:
+        if cells.size <= limit and not min_mass:
             return cells
-        above = parents(cells.keys)
-        _, masses, family = group(above, cells.masses)
-        merged = masses < thin
+        parent_keys = parents(cells.keys)
+        _, masses, parent_of = group(parent_keys, cells.masses)
+        merged = masses < min_mass
         if cells.size > limit:
             order = np.argsort(masses, kind="stable")
-            saved = np.cumsum(np.bincount(family)[order] - 1)
+            saved = np.cumsum(np.bincount(parent_of)[order] - 1)
             merged[order[: np.searchsorted(saved, cells.size - limit) + 1]] = True
-        cells, thin = total(Cells(np.where(merged[family], above, cells.keys), cells.masses)), 0.0
+        cells = total(Cells(np.where(merged[parent_of], parent_keys, cells.keys), cells.masses))
+        min_mass = 0.0
     return cells.only(heaviest(cells.masses, limit))
 
 
 def heaviest(masses: Array, count: int) -> Array:
-    """Return the indices of at most `count` of the largest masses. Ties are broken evenly, and never by chance."""
+    """Return the indices of at most `count` of the largest masses. Of ties, an evenly spaced subset is taken."""
     if len(masses) <= count or count < 1:
         return np.arange(min(len(masses), max(count, 0)))
     least = np.partition(masses, -count)[-count]
@@ -121,16 +126,19 @@ def heaviest(masses: Array, count: int) -> Array:
 
 @kernel
 def group(keys: Array, masses: Array) -> tuple[Array, Array, Array]:
-    """Return the distinct keys, the mass of each, and where each of the given keys is among them."""
+    """Sum the masses by key, in a hash table. Return the distinct keys, their sums, and each input's index in them."""
     size = 4
     while size < 2 * len(keys):
         size *= 2
     slots, mask, count = np.zeros(size, uint32), uint64(size - 1), 0  # A slot holds a group's number plus one.
-    distinct, sums, member = np.empty(len(keys), np.int64), np.empty(len(keys)), np.empty(len(keys), np.int32)
+    distinct = np.empty(len(keys), np.int64)
+    sums = np.empty(len(keys))
+    member = np.empty(len(keys), np.int32)
     for i in range(len(keys)):
-        # Close cells come one after another, so each block of 4 x 4 x 4 gets a run of slots, which stays in the cache.
+        # Neighbouring cells arrive together, so each 4 x 4 x 4 block hashes to adjacent slots, for cache locality.
         key = keys[i]
-        block, within = uint64(key & ~(3 * _LOW_BITS)), key & 3 | key >> ROW - 2 & 12 | key >> HEADING - 4 & 48
+        block = uint64(key & ~(3 * _LOW_BITS))
+        within = key & 3 | key >> ROW - 2 & 12 | key >> HEADING - 4 & 48
         slot = ((((block ^ block >> uint64(29)) * uint64(0x9E3779B97F4A7C15)) >> uint64(32)) + uint64(within)) & mask
         while slots[slot] and distinct[slots[slot] - 1] != keys[i]:
             slot = (slot + uint64(67)) & mask

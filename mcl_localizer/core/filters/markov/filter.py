@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core.base.settings import FilterSettings
-from mcl_localizer.core.filters.markov import blur, lead, priors
+from mcl_localizer.core.filters.markov import blur, modes, priors
 from mcl_localizer.core.filters.markov import cells as pyramid
 from mcl_localizer.core.filters.markov.cells import TOP, Cells, Lattice
 from mcl_localizer.core.maps.grid import Grid
@@ -19,65 +19,68 @@ from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.errors import LocalizerError
 
-_DENSE = 1e-6  # A cell that holds more is split, if there is room.
-_THIN = 1e-7  # Siblings that hold less are merged.
-_NEGLIGIBLE = 1e-13  # A cell that holds less is no longer active.
-_LEAST_REST = 1e-6  # Of a spread, for all of free space.
-_NOTHING = Cells(np.empty(0, np.int64), np.empty(0))
+_SPLIT_MASS = 1e-6  # Chosen: a cell with more probability is split, if the limit on cells allows.
+_MERGE_MASS = 1e-7  # Chosen: siblings with less probability in total are merged.
+_NEGLIGIBLE_MASS = 1e-13  # Chosen: a cell with less probability is dropped.
+_MIN_UNIFORM_MASS = 1e-6  # Chosen: the least probability that a global initialization gives to free space.
+_NO_CELLS = Cells(np.empty(0, np.int64), np.empty(0))
 
 
 class GridFilter:
-    """Probabilities of (x, y, yaw) cells, fine where the belief is dense. It draws no random numbers."""
+    """A histogram filter over (x, y, yaw), with finer cells where the belief is dense. It is deterministic."""
 
     _cells: Cells
     _cloud: tuple[Array, Array] | None
-    _anywhere: bool  # It was spread, and has not gathered yet.
+    _is_global: bool  # Global localization is in progress: the belief has not converged yet.
 
     def __init__(self, settings: FilterSettings | None = None, grid: Grid | None = None) -> None:
         self.settings = settings or FilterSettings()
-        self.grid = grid  # Where a spread belief may be.
+        self.grid = grid  # In global localization, the belief is confined to its free space.
         self._lattice = Lattice(0.0, 0.0, self.settings.grid_cell_size)
-        self._free: tuple[object, priors.FreeSpace] | None = None
-        self._restart(_NOTHING, anywhere=False)
+        self._free_space_cache: tuple[object, priors.FreeSpace] | None = None
+        self._restart(_NO_CELLS, is_global=False)
 
     def start(self, places: Sequence[Estimate]) -> None:
-        """Fill the cells under Gaussians, each according to its share."""
+        """Reset to a mixture of Gaussians, weighted by their shares."""
         self._centre_on(places[0].pose)
-        self._restart(pyramid.total(*self._under(places)), anywhere=False)
+        self._restart(pyramid.total(*self._gaussian_cells(places)), is_global=False)
 
     def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
-        """Give each `likely` place its share, and fill free space evenly with the rest."""
+        """Reset for global localization: `likely` Gaussians get their shares; the rest is uniform in free space."""
         self.grid = grid
         self._centre_on(grid.origin)
-        rest = self._free_space(grid).cells().scaled(max(1 - sum(place.share for place in likely), _LEAST_REST))
-        self._restart(pyramid.total(rest, *self._under(likely)), anywhere=True)
+        uniform = (
+            self._free_space(grid).cells().scaled(max(1 - sum(place.share for place in likely), _MIN_UNIFORM_MASS))
+        )
+        self._restart(pyramid.total(uniform, *self._gaussian_cells(likely)), is_global=True)
 
     def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
-        """Move, weigh and estimate."""
+        """Predict by the odometry step, and correct by the observation. Return the heaviest cluster."""
         if not self._cells.size:
             raise LocalizerError("the filter has no cells yet; call start() or spread() first")
         if self._lattice.metres != self.settings.grid_cell_size:
-            self._change_cells()
+            self._change_cell_size()
 
-        def likelihood(poses: Array) -> Array:
+        def log_likelihood(poses: Array) -> Array:
             logs = np.asarray(sensor.log_likelihood(poses, observation), dtype=float)
-            # Where nothing is possible, or the model is broken, there is nothing to learn.
+            # If every pose is impossible, or the model returns NaN, ignore the observation.
             return logs if math.isfinite(logs.max()) else np.zeros(len(poses))
 
         free = None if self.grid is None else self._free_space(self.grid)
-        prior, posterior = self._weigh(self._moved(motion, np.asarray(step, dtype=float), free), likelihood)
-        estimate = lead.heaviest(self._lattice, Cells(prior.keys, posterior))
+        prior, posterior = self._correct(self._predict(motion, np.asarray(step, dtype=float), free), log_likelihood)
+        estimate = modes.heaviest_cluster(self._lattice, Cells(prior.keys, posterior))
         if sensor.refines:
-            posterior, estimate = lead.hold_ties(self._lattice, prior, posterior, estimate)
-        self._cells, self._cloud = pyramid.total(_normalized(Cells(prior.keys, posterior))), None
-        self._anywhere = self._anywhere and not estimate.is_compact()
+            posterior, estimate = modes.preserve_ties(self._lattice, prior, posterior, estimate)
+        self._cells = pyramid.total(_normalized(Cells(prior.keys, posterior)))
+        self._cloud = None
+        self._is_global = self._is_global and not estimate.is_compact()
         return estimate
 
     def cloud(self) -> tuple[Array, Array]:
         """Return the centres of the heaviest cells, at most `max_particles`, and their weights."""
         if self._cloud is None:
             shown = self._cells.only(pyramid.heaviest(self._cells.masses, self.settings.max_particles))
-            shown = shown.only(shown.masses >= 1e-4 * shown.masses.max(initial=0))  # RViz draws them all alike.
+            shown = shown.only(shown.masses >= 1e-4 * shown.masses.max(initial=0))  # RViz does not show weights.
             self._cloud = self._lattice.centres(shown.keys), shown.masses / shown.masses.sum()
         return self._cloud
 
@@ -86,25 +89,28 @@ class GridFilter:
         return self._lattice.centres(self._cells.keys), pyramid.levels(self._cells.keys), self._cells.masses
 
     @property
-    def _kept(self) -> int:
-        """The cells that may enter an update. The rest of the limit is room for splitting."""
+    def _max_prior_cells(self) -> int:
+        """The most cells that enter a correction. The rest of `grid_max_cells` is left for splitting."""
         return self.settings.grid_max_cells // 2
 
-    def _restart(self, cells: Cells, anywhere: bool) -> None:
-        cells = _normalized(pyramid.coarsen(cells, self._kept)) if cells.size else cells
-        self._cells, self._anywhere, self._cloud = cells, anywhere, None
+    def _restart(self, cells: Cells, is_global: bool) -> None:
+        cells = _normalized(pyramid.coarsen(cells, self._max_prior_cells)) if cells.size else cells
+        self._cells, self._is_global, self._cloud = cells, is_global, None
 
-    def _under(self, places: Sequence[Estimate]) -> list[Cells]:
-        return [priors.gaussian(place, self._lattice, max(self._kept // 4 // len(places), 27)) for place in places]
+    def _gaussian_cells(self, places: Sequence[Estimate]) -> list[Cells]:
+        return [
+            priors.gaussian(place, self._lattice, max(self._max_prior_cells // 4 // len(places), 27))
+            for place in places
+        ]
 
     def _centre_on(self, pose: PoseLike) -> None:
-        """Bring the lattice within reach of a pose. It moves in long strides, so that it seldom does."""
+        """Centre the lattice near a pose. The centre is rounded to a large stride, so that it seldom changes."""
         metres = self.settings.grid_cell_size
         stride = metres * (pyramid.SIDE // 4)
         self._lattice = Lattice(round(pose[0] / stride) * stride, round(pose[1] / stride) * stride, metres)
 
-    def _change_cells(self) -> None:
-        """Carry the belief over to cells of a new size."""
+    def _change_cell_size(self) -> None:
+        """Convert the belief to a changed `grid_cell_size`."""
         old, cells = self._lattice, self._cells
         centres, levels = old.centres(cells.keys), pyramid.levels(cells.keys)
         self._centre_on(centres[0])
@@ -113,30 +119,31 @@ class GridFilter:
         self._cells = pyramid.total(Cells(self._lattice.keys(centres, levels), cells.masses))
 
     def _free_space(self, grid: Grid) -> priors.FreeSpace:
-        recipe = grid, self._lattice, self._kept
-        if self._free is None or self._free[0] != recipe:
-            self._free = recipe, priors.FreeSpace(grid, self._lattice, self._kept * 3 // 4)
-        return self._free[1]
+        cache_key = grid, self._lattice, self._max_prior_cells
+        if self._free_space_cache is None or self._free_space_cache[0] != cache_key:
+            self._free_space_cache = cache_key, priors.FreeSpace(grid, self._lattice, self._max_prior_cells * 3 // 4)
+        return self._free_space_cache[1]
 
-    def _moved(self, motion: MotionModel, step: Array, free: priors.FreeSpace | None) -> Cells:
+    def _predict(self, motion: MotionModel, step: Array, free: priors.FreeSpace | None) -> Cells:
         cells = self._cells
         if step.any():
             noise = motion.covariance(step)
-            cells = blur.move(cells, self._lattice, step, noise, self.settings.grid_max_cells, _NEGLIGIBLE)
-        if self._anywhere and free is not None:  # A tracked robot may well drive where the map is wrong or blank.
-            cells = cells.only(free.holds(cells.keys))
+            cells = blur.move(cells, self._lattice, step, noise, self.settings.grid_max_cells, _NEGLIGIBLE_MASS)
+        if self._is_global and free is not None:  # A tracked robot may drive where the map is wrong or unknown.
+            cells = cells.only(free.overlaps(cells.keys))
             cells = _normalized(cells) if cells.size else free.cells()
-        return pyramid.coarsen(cells, self._kept, _THIN)
+        return pyramid.coarsen(cells, self._max_prior_cells, _MERGE_MASS)
 
-    def _weigh(self, prior: Cells, likelihood: Callable[[Array], Array]) -> tuple[Cells, Array]:
-        """Return the prior in finer cells, and their posterior masses.
+    def _correct(self, prior: Cells, log_likelihood: Callable[[Array], Array]) -> tuple[Cells, Array]:
+        """Return the prior with its heaviest cells split, and the cells' posterior masses.
 
-        A coarse cell's centre says little of the rest of it, so the heaviest are split and weighed again, in rounds.
+        The likelihood at a coarse cell's centre represents the cell poorly, so the heaviest are split and evaluated
+        again, in rounds.
         """
-        logs = likelihood(self._lattice.centres(prior.keys))
+        logs = log_likelihood(self._lattice.centres(prior.keys))
         for rounds_left in range(TOP, -1, -1):
             masses = prior.masses * np.exp(logs - logs.max())
-            coarse = np.flatnonzero((masses > _DENSE * masses.sum()) & (pyramid.levels(prior.keys) > 0))
+            coarse = np.flatnonzero((masses > _SPLIT_MASS * masses.sum()) & (pyramid.levels(prior.keys) > 0))
             if not len(coarse) or not rounds_left:
                 break
             depth = min(int(pyramid.levels(prior.keys[coarse[np.argmax(masses[coarse])]])), rounds_left)
@@ -146,10 +153,10 @@ class GridFilter:
                 break
             finer = pyramid.split(prior.only(chosen))
             prior = Cells(*(np.concatenate([np.delete(a, chosen), b]) for a, b in zip(prior, finer, strict=True)))
-            logs = np.concatenate([np.delete(logs, chosen), likelihood(self._lattice.centres(finer.keys))])
+            logs = np.concatenate([np.delete(logs, chosen), log_likelihood(self._lattice.centres(finer.keys))])
         return prior, masses / masses.sum()
 
 
 def _normalized(cells: Cells) -> Cells:
     cells = cells.scaled(1 / cells.masses.sum())
-    return cells.only(cells.masses > _NEGLIGIBLE)
+    return cells.only(cells.masses > _NEGLIGIBLE_MASS)

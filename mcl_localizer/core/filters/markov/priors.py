@@ -1,4 +1,4 @@
-"""Beliefs to begin from, as cells: all of free space, or Gaussians."""
+"""Initial beliefs of the grid filter: uniform over free space, or Gaussian."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from mcl_localizer.core.numerics.gaussian import offsets as offsets_from
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 
-_SAMPLES = 4  # Looks at the map along each side of a cell.
-_REACH = 4.0  # Standard deviations.
+_SAMPLES_PER_SIDE = 4  # Chosen: map samples along each side of a cell, to estimate its free area.
+_TRUNCATION_SIGMAS = 4.0  # Chosen: where a Gaussian is cut off.
 
 
 class FreeSpace:
-    """The floor of a map, in the finest cells of which `limit` cover it at every heading."""
+    """A map's free space, at the finest level at which `limit` cells cover it at every heading."""
 
     def __init__(self, grid: Grid, lattice: Lattice, limit: int) -> None:
         area = sum(np.count_nonzero(row == FREE) for row in grid.cells) * grid.resolution**2
@@ -27,27 +27,32 @@ class FreeSpace:
             raise LocalizerError(str(grid.problem()))
         self._lattice, self._limit = lattice, limit
         for self._level in range(TOP + 1):
-            size, headings = lattice.metres * (1 << self._level), HEADINGS >> self._level
+            size = lattice.metres * (1 << self._level)
+            headings = HEADINGS >> self._level
             if area / size**2 * headings <= limit or self._level == TOP:
-                points = _free_points(grid, size / _SAMPLES)
-                floor = pyramid.total(Cells(self._under(points), np.full(len(points), 1 / len(points))))
-                if floor.size * headings <= limit:
+                points = _free_points(grid, size / _SAMPLES_PER_SIDE)
+                free_cells = pyramid.total(Cells(self._planar_keys(points), np.full(len(points), 1 / len(points))))
+                if free_cells.size * headings <= limit:
                     break
-        self._floor = floor.only(np.argsort(floor.keys))
+        self._free_cells = free_cells.only(np.argsort(free_cells.keys))
 
     def cells(self) -> Cells:
         """Return the uniform belief."""
         headings = np.arange(HEADINGS >> self._level) << HEADING
-        keys = (self._floor.keys[:, np.newaxis] | headings).ravel()
-        return pyramid.coarsen(Cells(keys, np.repeat(self._floor.masses / len(headings), len(headings))), self._limit)
+        keys = (self._free_cells.keys[:, np.newaxis] | headings).ravel()
+        return pyramid.coarsen(
+            Cells(keys, np.repeat(self._free_cells.masses / len(headings), len(headings))), self._limit
+        )
 
-    def holds(self, keys: Array) -> Array:
-        """Say which cells may have free space in them."""
-        under, floor = self._under(self._lattice.centres(keys)[:, :2]), self._floor.keys
-        found = floor[np.minimum(np.searchsorted(floor, under), len(floor) - 1)] == under
+    def overlaps(self, keys: Array) -> Array:
+        """Say which cells may contain free space."""
+        planar_keys = self._planar_keys(self._lattice.centres(keys)[:, :2])
+        free_keys = self._free_cells.keys
+        found = free_keys[np.minimum(np.searchsorted(free_keys, planar_keys), len(free_keys) - 1)] == planar_keys
         return found | (pyramid.levels(keys) > self._level)
 
-    def _under(self, points: Array) -> Array:
+    def _planar_keys(self, points: Array) -> Array:
+        """Return the keys of the cells at (n, 2) map points, with heading 0."""
         return self._lattice.keys(np.column_stack([points, np.zeros(len(points))]), self._level)
 
 
@@ -63,19 +68,20 @@ def _free_points(grid: Grid, spacing: float) -> Array:
 
 
 def gaussian(place: Estimate, lattice: Lattice, limit: int) -> Cells:
-    """Return a place and its share, in the finest cells of which about `limit` cover it."""
-    reach = np.minimum(_REACH * np.sqrt(np.maximum(place.covariance.diagonal(), 0)), (1e4, 1e4, math.pi))
+    """Return a Gaussian of total mass `place.share`, at the finest level at which about `limit` cells cover it."""
+    extent = np.minimum(_TRUNCATION_SIGMAS * np.sqrt(np.maximum(place.covariance.diagonal(), 0)), (1e4, 1e4, math.pi))
     for level in range(TOP + 1):
         sizes = lattice.sizes(level)
-        radii = np.ceil(reach / sizes)
+        radii = np.ceil(extent / sizes)
         if np.prod(2 * radii + 1) <= limit:
             break
     else:
         radii[:2] = np.minimum(radii[:2], math.isqrt(limit) // 2)
     steps = (np.indices((2 * radii + 1).astype(int)).reshape(3, -1).T - radii) * sizes
-    middle = lattice.centres(lattice.keys(place.pose[np.newaxis], level))
-    keys, offsets = lattice.keys(middle + steps, level), steps + offsets_from(middle, place.pose)
-    # A Gaussian much narrower than a cell would snap to the nearest centre.
+    centre = lattice.centres(lattice.keys(place.pose[np.newaxis], level))
+    keys = lattice.keys(centre + steps, level)
+    offsets = steps + offsets_from(centre, place.pose)
+    # Add a cell's own variance, or a much narrower Gaussian would snap to the nearest centre.
     information = np.linalg.inv(place.covariance + np.diag(sizes**2 / 12))
     squares = (offsets @ information * offsets).sum(axis=1)
     masses = np.exp(-0.5 * (squares - squares.min()))
