@@ -62,7 +62,7 @@ def test_compile_runs_in_parallel_and_caches_only_the_needed_kernels(tmp_path):
 
     # The node never loads the compiler, even if a kernel is missing.
     (warm,) = python(LOAD, NUMBA_CACHE_DIR=str(tmp_path))
-    for path in tmp_path.rglob("scan._farthest-*"):
+    for path in tmp_path.rglob("scan._longest_range-*"):
         path.unlink()
     assert python(LOAD, NUMBA_CACHE_DIR=str(tmp_path)) == ["Compiling", warm] and warm.startswith("False")
 
