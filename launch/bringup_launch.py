@@ -10,24 +10,27 @@ from ament_index_python.packages import get_package_share_directory
 from launch.launch_description_sources import PythonLaunchDescriptionSource
 from launch.launch_description_sources.python_launch_file_utilities import load_python_launch_file_as_module
 
-REPLACED = "localization_launch.py"
+REPLACED_FILE = "localization_launch.py"
 
 
 def generate_launch_description():
-    theirs = os.path.join(get_package_share_directory("nav2_bringup"), "launch", "bringup_launch.py")
-    ours = os.path.join(get_package_share_directory("mcl_localizer"), "launch", REPLACED)
+    nav2_bringup_file = os.path.join(get_package_share_directory("nav2_bringup"), "launch", "bringup_launch.py")
+    own_localization_file = os.path.join(get_package_share_directory("mcl_localizer"), "launch", REPLACED_FILE)
     included = []
 
     def source(path):
-        included.append(ours if os.path.basename(str(path)) == REPLACED else path)
+        included.append(own_localization_file if os.path.basename(str(path)) == REPLACED_FILE else path)
         return PythonLaunchDescriptionSource(included[-1])
 
-    bringup = load_python_launch_file_as_module(theirs)  # a private copy: other users of that file are not affected
+    bringup = load_python_launch_file_as_module(
+        nav2_bringup_file
+    )  # a private copy: other users of that file are not affected
     bringup.PythonLaunchDescriptionSource = source
     description = bringup.generate_launch_description()
-    if ours not in included:  # AMCL would start in our place
+    if own_localization_file not in included:  # AMCL would start in our place
         raise RuntimeError(
-            f"{theirs} does not include {REPLACED} in the usual way. Launch it with use_localization:=False, "
-            f"and launch {ours} beside it."
+            f"{nav2_bringup_file} does not include {REPLACED_FILE} in the usual way. "
+            "Launch it with use_localization:=False, "
+            f"and launch {own_localization_file} beside it."
         )
     return description

@@ -14,7 +14,7 @@ from launch_ros.descriptions import ComposableNode, ParameterFile
 
 from launch import LaunchDescription
 
-TF = [("/tf", "tf"), ("/tf_static", "tf_static")]
+TF_REMAPPINGS = [("/tf", "tf"), ("/tf_static", "tf_static")]
 
 
 def generate_launch_description():
@@ -69,12 +69,12 @@ def start(context):
     managed = {"autostart": is_on("autostart"), "node_names": ["map_server", "amcl"]}
 
     own_parameters = [own_file, clock] if forced_clock else [clock, own_file]
-    localizer = {"package": "mcl_localizer", "name": "amcl", "parameters": own_parameters, "remappings": TF}
+    localizer = {"package": "mcl_localizer", "name": "amcl", "parameters": own_parameters, "remappings": TF_REMAPPINGS}
     server = {
         "package": "nav2_map_server",
         "name": "map_server",
         "parameters": [{**clock, **map_file}, file],
-        "remappings": TF,
+        "remappings": TF_REMAPPINGS,
     }
     manager = {
         "package": "nav2_lifecycle_manager",

@@ -1,4 +1,4 @@
-"""Files appear whole or not at all: they are written beside their place and renamed."""
+"""Atomic file output: each file is written under a temporary name in its target folder, and then renamed."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from typing import IO, Any
 from mcl_localizer.errors import LocalizerError
 
 
-class _File(io.FileIO):
-    """Names itself when a write fails, as on a full disk, even if several outputs are open."""
+class _LabelledFile(io.FileIO):
+    """A file whose write errors name its path, so that a full disk is reported for the right output."""
 
     label: str | Path
 
     def write(self, data: Any) -> int:
-        with _refusing(self.label):
+        with _reporting_write_errors(self.label):
             return super().write(data)
 
 
 @contextlib.contextmanager
-def _refusing(path: str | Path) -> Iterator[None]:
+def _reporting_write_errors(path: str | Path) -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
@@ -53,8 +53,8 @@ def _is_stream(path: str | Path) -> bool:
 
 @contextlib.contextmanager
 def _open(file: int | str | Path, mode: str, label: str | Path, binary: bool) -> Iterator[IO[Any]]:
-    with _refusing(label):
-        raw = _File(file, mode)
+    with _reporting_write_errors(label):
+        raw = _LabelledFile(file, mode)
     raw.label = label
     buffered = io.BufferedWriter(raw)
     with buffered if binary else io.TextIOWrapper(buffered, "utf-8", "backslashreplace", newline="") as stream:
@@ -70,7 +70,7 @@ def write_atomically(path: str | Path, binary: bool = False) -> Iterator[IO[Any]
     path = os.path.expanduser(path)
     if _is_stream(path):
         descriptor = _descriptor(path)
-        with _refusing(path):
+        with _reporting_write_errors(path):
             file = path if descriptor is None else os.dup(descriptor)  # Opening anew would truncate a `>>` file.
         with _open(file, "w", path, binary) as stream:
             yield stream
@@ -80,33 +80,35 @@ def write_atomically(path: str | Path, binary: bool = False) -> Iterator[IO[Any]
         raise LocalizerError(f"cannot write {path}: it is a folder. Name a file.")
     if os.path.exists(target) and not os.access(target, os.W_OK):
         raise LocalizerError(f"cannot write {path}: it is read-only. Choose another place.")
-    draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
     try:
-        with _open(draft, "x", path, binary) as stream:
+        with _open(temporary, "x", path, binary) as stream:
             yield stream
             stream.flush()
-            with _refusing(path):
+            with _reporting_write_errors(path):
                 os.fsync(stream.fileno())
         with contextlib.suppress(OSError):
-            draft.chmod(stat.S_IMODE(target.stat().st_mode))
-        with _refusing(path):
-            draft.replace(target)
+            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        with _reporting_write_errors(path):
+            temporary.replace(target)
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def check_distinct(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path | None] = ()) -> None:
     """Refuse an output that would replace an input or another output. None stands for a file not asked for."""
-    taken = {_identity(path): f"the input {path}" for path in inputs if path}
+    taken = {_file_identity(path): f"the input {path}" for path in inputs if path}
     for path in outputs:
         if path and not _is_stream(path):
-            if _identity(path) in taken:
-                raise LocalizerError(f"writing {path} would replace {taken[_identity(path)]}. Choose another name.")
-            taken[_identity(path)] = "another output"
+            if _file_identity(path) in taken:
+                raise LocalizerError(
+                    f"writing {path} would replace {taken[_file_identity(path)]}. Choose another name."
+                )
+            taken[_file_identity(path)] = "another output"
 
 
-def _identity(path: str | Path) -> object:
+def _file_identity(path: str | Path) -> object:
     path = os.path.expanduser(path)
     try:
         status = os.stat(path)

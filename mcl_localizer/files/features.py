@@ -13,12 +13,12 @@ from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
 from mcl_localizer.files.maps import describe_map
-from mcl_localizer.files.yaml_reader import clear, read_yaml, scalar
+from mcl_localizer.files.yaml_reader import read_yaml, scalar, unambiguous
 from mcl_localizer.parameters import Parameters
 
-_FORM = "`landmarks: [{id: tag_6, x: 0.49, y: -4.95}, ...]`"
+_EXAMPLE = "`landmarks: [{id: tag_6, x: 0.49, y: -4.95}, ...]`"  # For error messages.
 _KEYS = ("id", "x", "y", "z", "yaw")  # Surveys often list the last two. They are not used.
-_WIDEST = 20_000.0  # Metres.
+_MAX_EXTENT_M = 20_000.0  # Chosen: a wider spread of landmarks suggests that the unit is not metres.
 
 
 def load_feature_maps(parameters: Parameters) -> FeatureMaps:
@@ -31,51 +31,53 @@ def load_feature_maps(parameters: Parameters) -> FeatureMaps:
 
 def load_landmarks(path: str | Path) -> Landmarks:
     document = read_yaml(path)
-    entries = clear(document.get("landmarks"), f"{path}: landmarks") if isinstance(document, dict) else None
+    entries = unambiguous(document.get("landmarks"), f"{path}: landmarks") if isinstance(document, dict) else None
     if not isinstance(entries, list) or not entries:
-        raise LocalizerError(f"{path} lists no landmarks. Write it as {_FORM}.")
+        raise LocalizerError(f"{path} lists no landmarks. Write it as {_EXAMPLE}.")
     for key, value in document.items():
-        if key != "landmarks" and (key in ("id", "x", "y") or _lists_places(value)):
+        if key != "landmarks" and (key in ("id", "x", "y") or _lists_positions(value)):
             raise LocalizerError(f"{path}: {key!r:.40} stands beside `landmarks`, where it is not read. Move it in.")
-    places, ids, taken = [], [], set()
+    positions, ids, seen_ids = [], [], set()
     for number, entry in enumerate(entries, start=1):
         where = f"{path}: landmark {number}"
         if not isinstance(entry, dict):
-            raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_FORM}.")
-        places.append([_coordinate(entry, axis, where) for axis in "xy"])
+            raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_EXAMPLE}.")
+        positions.append([_coordinate(entry, axis, where) for axis in "xy"])
         if stray := [key for key, value in entry.items() if value is None and key not in _KEYS]:
             raise LocalizerError(f"{where} has a stray {stray[0]!r:.40}. Look for a comma too many, or a lost colon.")
-        ids.append(_identity(entry, where))
-        if ids[-1] and ids[-1] in taken:
+        ids.append(_landmark_id(entry, where))
+        if ids[-1] and ids[-1] in seen_ids:
             raise LocalizerError(f"{where} repeats the id {ids[-1]!r:.60}. Give each tag its own.")
-        taken.add(ids[-1])
-    if np.ptp(places, axis=0).max() > _WIDEST:
-        raise LocalizerError(f"{path}: the landmarks are over {_WIDEST / 1000:g} km apart. Give x and y in metres.")
-    return Landmarks(np.array(places), tuple(ids))
+        seen_ids.add(ids[-1])
+    if np.ptp(positions, axis=0).max() > _MAX_EXTENT_M:
+        raise LocalizerError(
+            f"{path}: the landmarks are over {_MAX_EXTENT_M / 1000:g} km apart. Give x and y in metres."
+        )
+    return Landmarks(np.array(positions), tuple(ids))
 
 
-def _lists_places(value: object) -> bool:
+def _lists_positions(value: object) -> bool:
     return isinstance(value, list) and any(isinstance(item, dict) and {"x", "y"} <= item.keys() for item in value)
 
 
 def _coordinate(entry: dict[str, Any], axis: str, where: str) -> float:
     if axis not in entry:
-        raise LocalizerError(f"{where} has no {axis}. Write the file as {_FORM}.")
-    value = clear(entry[axis], f"{where}: {axis}")
+        raise LocalizerError(f"{where} has no {axis}. Write the file as {_EXAMPLE}.")
+    value = unambiguous(entry[axis], f"{where}: {axis}")
     number = scalar(value) if isinstance(value, str) else value
     if isinstance(number, bool) or not isinstance(number, int | float) or not abs(number) < MAX_COORDINATE / 2:
         raise LocalizerError(f"{where}: {axis} is {value!r:.40}; it must be a finite number of metres.")
     return float(number)
 
 
-def _identity(entry: dict[str, Any], where: str) -> str:
+def _landmark_id(entry: dict[str, Any], where: str) -> str:
     if "id" not in entry:
-        if strange := [key for key in entry if key not in _KEYS]:  # A misspelt id would silently make a reflector.
+        if unknown_keys := [key for key in entry if key not in _KEYS]:  # A misspelt id would silently make a reflector.
             raise LocalizerError(
-                f"{where} has {strange[0]!r:.40} but no id. A tag needs `id`; a reflector, only x and y."
+                f"{where} has {unknown_keys[0]!r:.40} but no id. A tag needs `id`; a reflector, only x and y."
             )
         return ""
-    value = clear(entry["id"], f"{where}: id")
+    value = unambiguous(entry["id"], f"{where}: id")
     name = str(value).strip().lstrip("/")
     if isinstance(value, bool) or not isinstance(value, str | int) or not name:
         raise LocalizerError(f"{where}: id is {value!r:.40}; give the tag's TF frame, or no id for a reflector.")
@@ -83,17 +85,17 @@ def _identity(entry: dict[str, Any], where: str) -> str:
 
 
 def load_ceiling(path: str | Path) -> Ceiling:
-    """Read a map YAML whose image is the ceiling's brightness. See-through pixels are unknown."""
+    """Read a map YAML whose image is the ceiling's brightness. Transparent pixels are unknown."""
     description = describe_map(os.path.expanduser(path))
     try:
         with description.image.open("rb") as file:
             picture = open_picture(file, description.image)
             levels, top = np.empty((picture.height, picture.width), np.float32), 0
-            for strip, see_through in picture.strips:
+            for strip, transparent in picture.strips:
                 rows = levels[::-1][top : top + len(strip)]
                 rows[:] = 1 - strip / picture.white if description.negate else strip / picture.white
-                if see_through is not None:
-                    rows[see_through] = np.nan
+                if transparent is not None:
+                    rows[transparent] = np.nan
                 top += len(strip)
     except OSError as error:
         raise LocalizerError(f"cannot read {description.image}: {error.strerror or error}.") from error

@@ -16,15 +16,15 @@ from mcl_localizer.core.maps.grid import check_size
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 
-_STRIP_PIXELS = 1 << 18
+_STRIP_PIXELS = 1 << 18  # Chosen: bounds the memory of the temporary arrays.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "TGA", "WEBP")
-_GAP = rb"(?:\s|#[^\r\n]*[\r\n])+"
-_NETPBM = re.compile(rb"P([2356])" + (_GAP + rb"(\d{1,18})") * 3 + rb"(?:#[^\r\n]*)?\s")
+_NETPBM_SEPARATOR = rb"(?:\s|#[^\r\n]*[\r\n])+"
+_NETPBM_HEADER = re.compile(rb"P([2356])" + (_NETPBM_SEPARATOR + rb"(\d{1,18})") * 3 + rb"(?:#[^\r\n]*)?\s")
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Each strip, from the top, is integer levels from 0 to `white`, and a mask of see-through pixels or None."""
+    """Each strip, from the top, is integer levels from 0 to `white`, and a mask of transparent pixels or None."""
 
     width: int
     height: int
@@ -34,7 +34,7 @@ class Picture:
 
 def open_picture(file: BinaryIO, path: Path) -> Picture:
     """Read an image's header, whatever its name says, and check its size. Pixels are read as strips are taken."""
-    header = _NETPBM.match(file.read(1 << 16))
+    header = _NETPBM_HEADER.match(file.read(1 << 16))
     try:
         return _open_netpbm(file, path, header) if header else _open_other(file, path)
     except LocalizerError as error:
@@ -60,24 +60,24 @@ def _open_netpbm(file: BinaryIO, path: Path, header: re.Match[bytes]) -> Picture
     dtype = np.dtype("u1" if white < 256 else ">u2")
     size = width * height * channels * (dtype.itemsize if kind > 3 else 1)
     stored = file.seek(0, 2) - header.end()
-    short = f"the image ends before its {width} x {height} pixels do. Copy or save it again."
+    truncated_message = f"the image ends before its {width} x {height} pixels do. Copy or save it again."
     if stored < size:
-        raise LocalizerError(short)
+        raise LocalizerError(truncated_message)
     # A header written with Windows line ends has one more byte before the pixels.
     file.seek(header.end() + (stored == size + 1 and header.string.startswith(b"\r\n", header.end() - 1)))
 
     def strips() -> Iterator[tuple[Array, None]]:
-        spare, blocks = np.empty(0, np.uint16), _text_numbers(file, path)
+        leftover, blocks = np.empty(0, np.uint16), _text_numbers(file, path)
         for top, bottom in _rows(width, height):
             count = (bottom - top) * width * channels
             if kind > 3:
                 values = np.frombuffer(file.read(count * dtype.itemsize), dtype)
             else:
-                while len(spare) < count and (block := next(blocks, None)) is not None:
-                    spare = np.concatenate([spare, block])
-                values, spare = spare[:count], spare[count:]
+                while len(leftover) < count and (block := next(blocks, None)) is not None:
+                    leftover = np.concatenate([leftover, block])
+                values, leftover = leftover[:count], leftover[count:]
             if len(values) < count:
-                raise LocalizerError(f"{path}: {short}")
+                raise LocalizerError(f"{path}: {truncated_message}")
             if values.max() > white:
                 raise LocalizerError(f"{path}: a pixel is brighter than the header's white, {white}. Save it again.")
             pixels = values.reshape(bottom - top, width, channels)
@@ -114,7 +114,8 @@ def _open_other(file: BinaryIO, path: Path) -> Picture:
     check_size(width, height)
     if image.mode == "F":
         raise LocalizerError("a floating-point image has no fixed white. Save it with 8 or 16 bits.")
-    deep, grey = image.mode.startswith("I"), image.mode in ("1", "L", "LA")
+    is_16_bit = image.mode.startswith("I")
+    grey = image.mode in ("1", "L", "LA")
 
     def strips() -> Iterator[tuple[Array, Array | None]]:
         try:
@@ -123,18 +124,18 @@ def _open_other(file: BinaryIO, path: Path) -> Picture:
             raise
         except Exception as error:
             raise LocalizerError(f"{path}: the image is damaged ({error}). Copy or save it again.") from error
-        key = image.info.get("transparency")
-        alpha = key is not None or image.mode[-1] in "Aa" and image.mode != "LAB"
+        transparent_level = image.info.get("transparency")
+        has_alpha = transparent_level is not None or image.mode[-1] in "Aa" and image.mode != "LAB"
         for top, bottom in _rows(width, height):
             strip = image.crop((0, top, width, bottom))
-            if deep:
+            if is_16_bit:
                 levels = np.asarray(strip).clip(0, 65535)
-                yield levels, None if key is None else levels == key
-            elif alpha:
+                yield levels, None if transparent_level is None else levels == transparent_level
+            elif has_alpha:
                 pixels = np.asarray(strip.convert("RGBA"))
                 yield pixels[..., 0] if grey else _sum_colours(pixels), pixels[..., 3] < 255
             else:
                 yield np.asarray(strip.convert("L")) if grey else _sum_colours(np.asarray(strip.convert("RGB"))), None
         image.close()
 
-    return Picture(width, height, 65535 if deep else 255 if grey else 3 * 255, strips())
+    return Picture(width, height, 65535 if is_16_bit else 255 if grey else 3 * 255, strips())

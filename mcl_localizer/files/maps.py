@@ -21,12 +21,13 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
 from mcl_localizer.files.text import Warn, ignore
-from mcl_localizer.files.yaml_reader import clear, merge, read_yaml, scalar
+from mcl_localizer.files.yaml_reader import merge, read_yaml, scalar, unambiguous
 
 _MODES = ("trinary", "scale", "raw")
-_USUAL = {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}
-_UNKNOWN_GREYS = (195 / 255, 225 / 255)  # Map savers paint unknown space 205, which editors shift a little.
-_SAMPLED_PIXELS = 1 << 22
+_DEFAULTS = {"negate": 0, "occupied_thresh": 0.65, "free_thresh": 0.196}  # Chosen: the customary values.
+# Chosen: map savers paint unknown space grey 205, which image editors shift a little.
+_UNKNOWN_GREY_RANGE = (195 / 255, 225 / 255)
+_HISTOGRAM_PIXELS = 1 << 22  # Chosen: larger images are subsampled for the histogram of grey levels.
 _IMAGE_SUFFIXES = (".pgm", ".png", ".ppm", ".pnm", ".bmp", ".jpg", ".jpeg", ".tif", ".tiff")
 
 
@@ -75,7 +76,7 @@ def encode_map(grid: Grid, image_name: str) -> tuple[bytes, bytes]:
     shades[FREE], shades[OCCUPIED] = 254, 0
     Image.fromarray(shades[grid.cells[::-1].view(np.uint8)]).save(image := io.BytesIO(), "PNG")
     entries = {"image": image_name, "mode": "trinary", "resolution": grid.resolution, "origin": list(grid.origin)}
-    text = yaml.safe_dump(entries | _USUAL, sort_keys=False, default_flow_style=None, allow_unicode=True)
+    text = yaml.safe_dump(entries | _DEFAULTS, sort_keys=False, default_flow_style=None, allow_unicode=True)
     return text.encode(), image.getvalue()
 
 
@@ -106,7 +107,7 @@ def describe_map(path: str | Path, warn: Warn = ignore) -> MapDescription:
         raise LocalizerError(f"{path}: mode is {mode!r:.40}; it must be one of {', '.join(_MODES)}.")
     for name, value in (("occupied_thresh", occupied), ("free_thresh", free)):
         if mode != "raw" and not 0 <= value <= 1:
-            raise LocalizerError(f"{path}: {name} is {value:g}; it must be from 0 to 1, usually {_USUAL[name]}.")
+            raise LocalizerError(f"{path}: {name} is {value:g}; it must be from 0 to 1, usually {_DEFAULTS[name]}.")
     if mode != "raw" and free > occupied:
         warn("map_thresholds", f"{path}: free_thresh is above occupied_thresh, so no cell is unknown. Swap them.")
     negate = scalar(str(entries["negate"]))
@@ -123,12 +124,12 @@ def _read_image(description: MapDescription, warn: Warn) -> tuple[Grid, float]:
             picture = open_picture(file, description.image)
             table = _cell_table(description, picture.white)
             cells = np.empty((picture.height, picture.width), np.int8)
-            shades, stride = np.zeros(picture.white + 1), 1 + cells.size // _SAMPLED_PIXELS
+            shades, stride = np.zeros(picture.white + 1), 1 + cells.size // _HISTOGRAM_PIXELS
             top = transparent = 0
-            for levels, see_through in picture.strips:
+            for levels, alpha_mask in picture.strips:
                 strip = table.take(levels)
-                if see_through is not None and description.mode != "raw":
-                    strip[see_through], levels = UNKNOWN, levels[~see_through]
+                if alpha_mask is not None and description.mode != "raw":
+                    strip[alpha_mask], levels = UNKNOWN, levels[~alpha_mask]
                     transparent += strip.size - levels.size
                 shades += np.bincount(levels.ravel()[::stride].astype(int), minlength=len(shades))
                 cells[::-1][top : top + len(strip)] = strip  # The image's top row is the grid's last.
@@ -146,20 +147,20 @@ def _read_image(description: MapDescription, warn: Warn) -> tuple[Grid, float]:
 def _warn_of_free_grey(description: MapDescription, free_shares: Array, warn: Warn) -> None:
     """`free_shares` has, for each grey level that reads as free, its share of the map."""
     white = len(free_shares) - 1
-    darkest, lightest = (round(grey * white) for grey in _UNKNOWN_GREYS)
+    darkest, lightest = (round(grey * white) for grey in _UNKNOWN_GREY_RANGE)
     grey = darkest + int(free_shares[darkest : lightest + 1].argmax())
-    # Soft edges in a drawing give less. And with nothing whiter, this grey is the floor.
+    # Anti-aliased edges cover under 1 % of a drawing. If no pixel is whiter, this grey is meant as free space.
     if free_shares[grey] <= 0.01 or not free_shares[lightest + 1 :].any():
         return
-    enough = (math.ceil(1000 * (white - grey) / white) - 1) / 1000
-    cure = f"Set it to {enough:g}." if description.free_thresh > enough else ""
+    max_free_thresh = (math.ceil(1000 * (white - grey) / white) - 1) / 1000
+    advice = f"Set it to {max_free_thresh:g}." if description.free_thresh > max_free_thresh else ""
     if description.mode == "scale":  # It rounds what is just above the threshold to 0.
-        cure = f"Set mode to trinary{f', and free_thresh to {enough:g}' if cure else ''}."
+        advice = f"Set mode to trinary{f', and free_thresh to {max_free_thresh:g}' if advice else ''}."
     warn(
         "map_unknown_as_free",
         f"{description.path}: free_thresh {description.free_thresh:g} makes the grey of unknown space "
         f"({grey * 255 / white:.0f}, {free_shares[grey]:.0%} of the map) count as free, so searches look there too. "
-        f"{cure}",
+        f"{advice}",
     )
 
 
@@ -173,16 +174,19 @@ def _entries(path: Path, warn: Warn) -> dict[str, Any]:
             f"{path} has no {' and no '.join(missing)}. A map's YAML file needs lines such as "
             "`image: map.pgm`, `resolution: 0.05` and `origin: [0.0, 0.0, 0.0]`."
         )
-    for key, usual in _USUAL.items():
+    for key, default in _DEFAULTS.items():
         if entries.get(key) is None:
-            warn("map_key_missing", f"{path} has no {key}, so {usual} is used. Add it: map_server needs it.")
-            entries[key] = usual
-    wanted = ("image", "resolution", "origin", "mode", *_USUAL)
+            warn("map_key_missing", f"{path} has no {key}, so {default} is used. Add it: map_server needs it.")
+            entries[key] = default
+    wanted = ("image", "resolution", "origin", "mode", *_DEFAULTS)
     for key in entries:
-        meant = difflib.get_close_matches(key, wanted, 1, 0.7) or ["origin"] * (key in ("x", "y", "yaw"))
-        if meant and key not in wanted:  # Other tools add keys of their own, which do no harm.
-            warn("map_key_stray", f"{path}: {key!r:.40} is not read, here or by map_server. Did you mean {meant[0]}?")
-    return {key: clear(entries.get(key), f"{path}: {key}") for key in wanted}
+        suggestions = difflib.get_close_matches(key, wanted, 1, 0.7) or ["origin"] * (key in ("x", "y", "yaw"))
+        if suggestions and key not in wanted:  # Other tools add keys of their own, which do no harm.
+            warn(
+                "map_key_stray",
+                f"{path}: {key!r:.40} is not read, here or by map_server. Did you mean {suggestions[0]}?",
+            )
+    return {key: unambiguous(entries.get(key), f"{path}: {key}") for key in wanted}
 
 
 def _number(value: object, where: str) -> float:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import write_atomically
-from mcl_localizer.files.yaml_reader import clear, merge, read_yaml, scalar
+from mcl_localizer.files.yaml_reader import merge, read_yaml, scalar, unambiguous
 
 _VERSION = 1  # Nav2's files have no version line, and the same keys
 _AXES = ("x", "y", "yaw")
@@ -58,7 +58,7 @@ def load_pose(path: Path) -> SavedPose | None:
         document = read_yaml(path)
         for key, value in document.items() if isinstance(document, dict) else ():
             merge(fields, key.lower(), value)
-        version, frame, *values = (clear(fields.get(key), key) for key in ("version", "frame_id", *_AXES))
+        version, frame, *values = (unambiguous(fields.get(key), key) for key in ("version", "frame_id", *_AXES))
     except LocalizerError as error:
         raise LocalizerError(f"the saved pose {path} is damaged or unreadable: {error}") from error
     if version is not None and scalar(str(version)) != _VERSION:

@@ -1,4 +1,4 @@
-"""Text as editors on any system save it."""
+"""Reads text files in UTF-8, UTF-16 or UTF-32, with any line endings."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ Warn: TypeAlias = Callable[[str, str], None]
 """Takes a short code and a message about something odd that did not stop a file from being read."""
 
 UNDECODABLE = "\ufffd"
-_MARKS = (  # UTF-32's mark starts with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (  # UTF-32's byte-order mark starts with UTF-16's, so it comes first.
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -42,7 +42,7 @@ def read_text(path: str | Path, limit: int) -> str:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each ASCII character.

@@ -1,4 +1,4 @@
-"""YAML as people save it, within limits.
+"""A YAML reader that tolerates hand-edited files, with limits on size and nesting.
 
 Values are built from PyYAML's events, not by its loader, which reads `1e-2` as text, `010` as eight and `1:30` as
 ninety, lets a repeated key win silently, and has no bound on nesting or on what aliases expand to.
@@ -17,9 +17,9 @@ import yaml
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.text import UNDECODABLE, read_text
 
-MAX_BYTES = 4 << 20
-MAX_DEPTH = 32
-MAX_VALUES = 200_000
+MAX_BYTES = 4 << 20  # Chosen: far above any map description or parameter file.
+MAX_DEPTH = 32  # Chosen: levels of nesting, well inside Python's recursion limit.
+MAX_VALUES = 200_000  # Chosen: counted with aliases expanded, to bound time and memory.
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _INTEGER = re.compile(r"[-+]?\d{1,30}")
@@ -27,25 +27,25 @@ _FLOAT = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _DECIMALS = re.compile(r"\d+(\.\d*)?(e[-+]?\d+)?", re.IGNORECASE)
 _NOT_FINITE = re.compile(r"[-+]?\.?(inf|nan)", re.IGNORECASE)
 _QUOTED_WINDOWS_PATH = re.compile(r'"((?:[A-Za-z]:|\.\.?)\\[^"\n]*)"')
-_ODD_SPACE = "[\t\xa0\u2007\u202f\u3000]"
+_UNUSUAL_SPACE = "[\t\xa0\u2007\u202f\u3000]"
 
 
 @dataclass(frozen=True)
-class Unclear:
+class Ambiguous:
     """Stands for a value that could mean several things. It is an error only for whoever needs that value."""
 
     reason: str
-    last: Any = None  # of a value that is given several times
+    last: Any = None  # For a repeated key, the value that was given last.
 
 
 def read_yaml(path: str | Path) -> Any:
-    """Return a file's dicts (with text keys), lists and scalars. Pass each value that is used through `clear`."""
+    """Return a file's dicts (with text keys), lists and scalars. Pass each used value through `unambiguous`."""
     return parse_yaml(read_text(path, MAX_BYTES), str(path))
 
 
 def parse_yaml(text: str, source: str) -> Any:
     """As `read_yaml`, for text. Errors name `source`."""
-    text = _tidy(text)
+    text = _normalize(text)
     try:
         return _Builder(text, source).documents()
     except (yaml.YAMLError, UnicodeError) as error:
@@ -57,10 +57,10 @@ def parse_yaml(text: str, source: str) -> Any:
         raise LocalizerError(f"{source}, line {mark.line + 1}: not valid YAML: {problem}: {line[:80]!r}") from error
 
 
-def clear(value: Any, where: str) -> Any:
-    """Return `value`, or refuse it if it is unclear."""
+def unambiguous(value: Any, where: str) -> Any:
+    """Return `value`, or raise if it is, or directly contains, an `Ambiguous`."""
     for item in value if isinstance(value, list) else [value]:
-        if isinstance(item, Unclear):
+        if isinstance(item, Ambiguous):
             raise LocalizerError(f"{where} {item.reason}.")
     return value
 
@@ -80,7 +80,7 @@ def scalar(text: str) -> Any:
 
 
 def merge(mapping: dict[str, Any], key: str, value: Any) -> None:
-    """Add an entry. Repeated sections are joined, as ROS joins them; a value repeated differently becomes unclear."""
+    """Add an entry. Repeated sections are joined, as ROS joins them; a value repeated differently becomes `Ambiguous`."""
     old = mapping.get(key, value)
     if old is value or old == value:
         mapping[key] = value
@@ -88,21 +88,21 @@ def merge(mapping: dict[str, Any], key: str, value: Any) -> None:
         mapping[key] = joined = dict(old)
         for inner, item in value.items():
             merge(joined, inner, item)
-    elif isinstance(old, Unclear):
-        mapping[key] = Unclear(old.reason, value)
+    elif isinstance(old, Ambiguous):
+        mapping[key] = Ambiguous(old.reason, value)
     else:
-        mapping[key] = Unclear(f"is given twice, as {old!r:.60} and as {value!r:.60}. Keep one", value)
+        mapping[key] = Ambiguous(f"is given twice, as {old!r:.60} and as {value!r:.60}. Keep one", value)
 
 
-def _tidy(text: str) -> str:
-    """Undo habits of editors and other tools that can mean only one thing."""
+def _normalize(text: str) -> str:
+    """Normalize unambiguous non-standard syntax: OpenCV's header, Windows paths and unusual spaces."""
     text = re.sub(r"\A%YAML:.*", "", text)  # OpenCV's header
     text = _QUOTED_WINDOWS_PATH.sub(lambda match: '"' + re.sub(r"\\+", "/", match[1]) + '"', text)
     lines = []
     for line in text.split("\n"):
         body = line.lstrip(" \t")
-        indent = "" if body[:1] in ("", "#") else line[: len(line) - len(body)]  # A tab's depth is anyone's guess.
-        lines.append(indent + re.sub(_ODD_SPACE, " ", body))
+        indent = "" if body[:1] in ("", "#") else line[: len(line) - len(body)]  # Tabs stay: their width is unknown.
+        lines.append(indent + re.sub(_UNUSUAL_SPACE, " ", body))
     return "\n".join(lines)
 
 
@@ -119,12 +119,12 @@ class _Builder:
         for event in self._events:
             if isinstance(event, yaml.NodeEvent) and (value := self._value(event, 0)) is not None:
                 merge(root, "", value)
-        return clear(root.get(""), f"{self._source}: the document")
+        return unambiguous(root.get(""), f"{self._source}: the document")
 
     def _refuse(self, event: Any, problem: str) -> LocalizerError:
         return LocalizerError(f"{self._source}, line {event.start_mark.line + 1}: {problem}.")
 
-    def _spend(self, event: Any, count: int, depth: int) -> None:
+    def _count_against_limits(self, event: Any, count: int, depth: int) -> None:
         self._count += count
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH:
@@ -137,16 +137,16 @@ class _Builder:
             if event.anchor not in self._anchors:
                 raise self._refuse(event, f"*{event.anchor} refers to no finished &{event.anchor} above it")
             value, count, height = self._anchors[str(event.anchor)]
-            self._spend(event, count, depth + height)
+            self._count_against_limits(event, count, depth + height)
             return value
         count, deepest, self._deepest = self._count, self._deepest, depth
-        self._spend(event, 1, depth)
+        self._count_against_limits(event, 1, depth)
         if isinstance(event, yaml.MappingStartEvent):
             value = self._mapping(depth + 1, bool(event.flow_style))
         elif isinstance(event, yaml.SequenceStartEvent):
             value = [self._value(item, depth + 1) for item in self._members()]
         elif UNDECODABLE in event.value:
-            value = Unclear(f"(line {event.start_mark.line + 1}) is in an unknown encoding. Save the file as UTF-8")
+            value = Ambiguous(f"(line {event.start_mark.line + 1}) is in an unknown encoding. Save the file as UTF-8")
         else:
             value = event.value if event.style or event.tag == "tag:yaml.org,2002:str" else scalar(event.value)
         if event.anchor:
@@ -161,17 +161,19 @@ class _Builder:
     def _mapping(self, depth: int, in_braces: bool) -> dict[str, Any]:
         inherited: dict[str, Any] = {}
         own: dict[str, Any] = {}
-        before = ""
+        previous_key = ""
         for event in self._members():
             key = self._value(event, depth)
             key = event.value.strip() if isinstance(event, yaml.ScalarEvent) else str(key)
             value = self._value(next(self._events), depth)
-            if in_braces and value is None and _DECIMALS.fullmatch(key) and type(own.get(before)) is int:
+            if in_braces and value is None and _DECIMALS.fullmatch(key) and type(own.get(previous_key)) is int:
                 # YAML reads {x: 0,49} as x: 0 and a key 49.
                 line = event.start_mark.line + 1
-                own[before] = Unclear(f"(line {line}) has a decimal comma before {key:.20}. Write a decimal point")
+                own[previous_key] = Ambiguous(
+                    f"(line {line}) has a decimal comma before {key:.20}. Write a decimal point"
+                )
                 continue
-            before = key
+            previous_key = key
             if key != "<<":
                 merge(own, key, value)
                 continue

@@ -11,34 +11,35 @@ from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 
-LARGEST = 10 * MAX_COORDINATE  # Beyond every map, and still far from overflowing a kernel.
-_LARGEST_VARIANCE = 1e12
-_ANY_HEADING = 1e4  # A variance of yaw that says as little as any larger one.
-_ROUNDING = 0.05  # By how much a covariance's correlations may be off. It may have been typed with two digits.
+MAX_MAGNITUDE = 10 * MAX_COORDINATE  # Chosen: beyond every map, and still far from overflowing a kernel.
+_MAX_VARIANCE = 1e12  # Chosen, in m² or rad². A larger yaw variance means that the heading is unknown.
+_UNKNOWN_YAW_VARIANCE = 1e4  # Chosen, in rad²: in effect a uniform heading.
+_CORRELATION_TOLERANCE = 0.05  # Chosen: covers a covariance that was typed with two digits.
 _Kind = TypeVar("_Kind")
 
 
-def refusal(name: str, value: object, cure: str) -> LocalizerError:
+def refusal(name: str, value: object, expected: str) -> LocalizerError:
+    """Return the error "<name> is <value>; give <expected>"."""
     if isinstance(value, np.ndarray):
         shown = reprlib.repr(value.tolist()) if 0 < value.size <= 9 else f"an array of shape {value.shape}"
     else:
         shown = f"the class {value.__name__}" if isinstance(value, type) else reprlib.repr(value)
-    return LocalizerError(f"{name} is {shown}; give {cure}")
+    return LocalizerError(f"{name} is {shown}; give {expected}")
 
 
-def instance(name: str, value: object, kind: type[_Kind], cure: str) -> _Kind:
+def instance(name: str, value: object, kind: type[_Kind], expected: str) -> _Kind:
     if not isinstance(value, kind):
-        raise refusal(name, value, cure)
+        raise refusal(name, value, expected)
     return value
 
 
 def generator(rng: object) -> np.random.Generator:
-    if isinstance(rng, np.random.RandomState):  # The older kind. This draws from the same stream.
+    if isinstance(rng, np.random.RandomState):  # numpy's legacy generator. This draws from the same stream.
         return np.random.Generator(rng._bit_generator)
     return instance("rng", rng, np.random.Generator, "a numpy Generator, such as np.random.default_rng(0)")
 
 
-def floats(name: str, value: Any, cure: str) -> Array:
+def floats(name: str, value: Any, expected: str) -> Array:
     """Return an array of any shape, which may hold NaN, and may be the caller's own."""
     try:
         array = np.asarray(value)
@@ -46,10 +47,10 @@ def floats(name: str, value: Any, cure: str) -> Array:
             return array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise refusal(name, value, cure)
+    raise refusal(name, value, expected)
 
 
-def bounded(name: str, array: Array, limit: float = LARGEST) -> Array:
+def bounded(name: str, array: Array, limit: float = MAX_MAGNITUDE) -> Array:
     if array.size and not -limit <= array.min() <= array.max() <= limit:
         index = np.argwhere(~(np.abs(array) <= limit))[0].tolist()
         where = f"{name}{index}" if index else name
@@ -57,28 +58,28 @@ def bounded(name: str, array: Array, limit: float = LARGEST) -> Array:
     return array
 
 
-def with_gaps(array: Array) -> Array:
-    """Return rows for plain arithmetic, which spoils only the row that is not finite."""
+def overflow_to_nan(array: Array) -> Array:
+    """Replace infinite and huge values by NaN, which propagates within its own row and cannot overflow."""
     return np.where(np.abs(array) < 1e150, array, np.nan)
 
 
-def number(name: str, value: object, cure: str, low: float = -LARGEST, high: float = LARGEST) -> float:
+def number(name: str, value: object, expected: str, low: float = -MAX_MAGNITUDE, high: float = MAX_MAGNITUDE) -> float:
     if type(value) is float and low <= value <= high:
         return value
-    array = floats(name, value, cure)
+    array = floats(name, value, expected)
     if array.ndim or not low <= float(array) <= high:
-        raise refusal(name, value, cure)
+        raise refusal(name, value, expected)
     return float(array)
 
 
-def pose(name: str, value: object, cure: str = "three finite numbers: x, y and yaw") -> Array:
+def pose(name: str, value: object, expected: str = "three finite numbers: x, y and yaw") -> Array:
     """Return a copy of one pose. Plain floats are compared, since every update comes through here."""
-    array = floats(name, value, cure)
+    array = floats(name, value, expected)
     if array.shape == (3,):
         x, y, yaw = array.tolist()
-        if abs(x) <= LARGEST and abs(y) <= LARGEST and abs(yaw) <= LARGEST:
+        if abs(x) <= MAX_MAGNITUDE and abs(y) <= MAX_MAGNITUDE and abs(yaw) <= MAX_MAGNITUDE:
             return array.copy()
-    raise refusal(name, value, cure)
+    raise refusal(name, value, expected)
 
 
 def step(value: object, name: str = "step") -> Array:
@@ -91,51 +92,54 @@ def poses(value: object, name: str = "poses") -> Array:
 
 
 def pose_rows(value: object, name: str = "poses") -> Array:
-    cure = "an (n, 3) array of x, y and yaw, and one pose as [pose]"
-    if (array := floats(name, value, cure)).shape == (0,):
+    expected = "an (n, 3) array of x, y and yaw, and one pose as [pose]"
+    if (array := floats(name, value, expected)).shape == (0,):
         return np.empty((0, 3))
     if array.ndim != 2 or array.shape[1] != 3:
-        raise refusal(name, array, cure)
+        raise refusal(name, array, expected)
     return array
 
 
-def pairs(name: str, value: object, cure: str = "an (n, 2) array, and one point as [point]") -> Array:
+def pairs(name: str, value: object, expected: str = "an (n, 2) array, and one point as [point]") -> Array:
     """Return x and y of each row. Poses and points in space serve too, so further columns are left out."""
-    if (array := floats(name, value, cure)).shape == (0,):
+    if (array := floats(name, value, expected)).shape == (0,):
         return np.empty((0, 2))
     if array.ndim != 2 or array.shape[1] < 2:
-        raise refusal(name, array, cure)
+        raise refusal(name, array, expected)
     return array[:, :2]
 
 
 def covariances(name: str, value: object, *count: int) -> Array:
     """Return a copy of one 3 x 3 covariance or, with a `count`, of that many. One triangle of each is enough."""
-    cure = f"an array of shape {(*count, 3, 3)}, over x, y and yaw"
-    if (array := floats(name, value, cure)).shape != (*count, 3, 3):
-        raise refusal(name, array, cure)
+    expected = f"an array of shape {(*count, 3, 3)}, over x, y and yaw"
+    if (array := floats(name, value, expected)).shape != (*count, 3, 3):
+        raise refusal(name, array, expected)
     array = bounded(name, array, np.finfo(float).max).copy()
     for matrix in array.reshape(-1, 3, 3):
-        if matrix[2, 2] > _LARGEST_VARIANCE:  # ROS's way to say that the heading is unknown.
-            matrix[2, :] = matrix[:, 2] = 0.0, 0.0, _ANY_HEADING
-    for matrix in bounded(name, array, _LARGEST_VARIANCE).reshape(-1, 3, 3):
-        _make_covariance(name, matrix)
+        if matrix[2, 2] > _MAX_VARIANCE:  # ROS's way to say that the heading is unknown.
+            matrix[2, :] = matrix[:, 2] = 0.0, 0.0, _UNKNOWN_YAW_VARIANCE
+    for matrix in bounded(name, array, _MAX_VARIANCE).reshape(-1, 3, 3):
+        _repair_covariance(name, matrix)
     return array
 
 
-def _make_covariance(name: str, matrix: Array) -> None:
-    """Mend in place what rounding explains. It is judged by correlations, since variances differ in their units."""
+def _repair_covariance(name: str, matrix: Array) -> None:
+    """Make a matrix symmetric and positive semi-definite in place, or raise if rounding cannot explain its error.
+
+    The error is measured on correlations, since the variances differ in their units.
+    """
     variances = matrix.diagonal()
     sigmas = np.sqrt(np.maximum(variances, 0.01 * min(variances.max(), 1.0)).clip(1e-10))
     scales, lower, upper = np.outer(sigmas, sigmas), np.tril(matrix, -1), np.triu(matrix, 1).T
-    if lower.any() and upper.any() and (np.abs(lower - upper) > _ROUNDING * scales).any():
+    if lower.any() and upper.any() and (np.abs(lower - upper) > _CORRELATION_TOLERANCE * scales).any():
         raise LocalizerError(f"{name} is not symmetric; give a covariance, such as np.diag([0.1, 0.1, 0.01])")
     given = lower if lower.any() else upper
     matrix[:] = given + given.T + np.diag(variances)
-    levels, axes = np.linalg.eigh(matrix / scales)
-    if levels[0] < -_ROUNDING:
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix / scales)
+    if eigenvalues[0] < -_CORRELATION_TOLERANCE:
         raise LocalizerError(
             f"{name} has a negative variance of {np.linalg.eigvalsh(matrix)[0]:.3g} in some direction; "
             "give a positive semi-definite matrix, such as np.diag([0.1, 0.1, 0.01])"
         )
-    if levels[0] < -1e-9:
-        matrix[:] = (axes * levels.clip(0)) @ axes.T * scales
+    if eigenvalues[0] < -1e-9:
+        matrix[:] = (eigenvectors * eigenvalues.clip(0)) @ eigenvectors.T * scales

@@ -26,7 +26,7 @@ from mcl_localizer.library.sensors import unchecked_sensor
 class ParticleFilter(particle.ParticleFilter):
     """The bare filter, for models of your own. For a laser, `Localizer` adds refinement, search and recovery.
 
-    rng: a numpy Generator, such as `np.random.default_rng(0)`. It is the only source of chance.
+    rng: a numpy Generator, such as `np.random.default_rng(0)`. It is the only source of randomness.
     settings: `FilterSettings`, or None for the defaults.
     grid: the `Grid` from which random injection draws, if `recovery_alpha_fast` asks for that.
 
@@ -52,14 +52,14 @@ class ParticleFilter(particle.ParticleFilter):
 
     def start(self, places: Sequence[Estimate]) -> None:
         """Draw `max_particles` from a list of `Estimate`s, which are Gaussians, in proportion to their shares."""
-        places = _places("places", places)
+        places = _checked_estimates("places", places)
         if not sum(place.share for place in places) > 1e-300:
             raise LocalizerError("there is no place to start from; give at least one Estimate with a share above 0")
         super().start(places)
 
     def spread(self, grid: Grid, likely: Sequence[Estimate] = ()) -> None:
         """Draw particles from all the free space of a `Grid`. Any `likely` `Estimate`s get their shares of them."""
-        super().spread(_with_free_space(grid), _places("likely", likely))
+        super().spread(_with_free_space(grid), _checked_estimates("likely", likely))
 
     def update(self, motion: MotionModel, step: PoseLike, sensor: SensorModel[Any], observation: Any) -> Estimate:
         """Move the particles, weigh them, and resample if that is due. Return the heaviest cluster's `Estimate`.
@@ -70,17 +70,19 @@ class ParticleFilter(particle.ParticleFilter):
 
         If this raises, even from inside a model of your own, the particles and the generator are as they were.
         """
-        moving, weighing = unchecked_motion(motion), unchecked_sensor(sensor)
-        step = step if moving is None else checks.step(step)  # A caller's own model gets what the caller gave.
-        if weighing is not None:
+        core_motion, core_sensor = unchecked_motion(motion), unchecked_sensor(sensor)
+        step = step if core_motion is None else checks.step(step)  # A caller's own model gets what the caller gave.
+        if core_sensor is not None:
             observation = checked_scan(observation)
-            if moving is not None and not self.settings.recovery_alpha_fast:  # Nothing can fail from here on.
-                return super().update(moving, step, weighing, observation)
-        before = self._poses, self._weights.copy(), self._rng.bit_generator.state
+            if core_motion is not None and not self.settings.recovery_alpha_fast:  # Nothing can fail from here on.
+                return super().update(core_motion, step, core_sensor, observation)
+        saved_state = self._poses, self._weights.copy(), self._rng.bit_generator.state
         try:
-            return super().update(moving or GuardedMotion(motion), step, weighing or GuardedSensor(sensor), observation)
+            return super().update(
+                core_motion or GuardedMotion(motion), step, core_sensor or GuardedSensor(sensor), observation
+            )
         except BaseException:
-            self._poses, self._weights, self._rng.bit_generator.state = before
+            self._poses, self._weights, self._rng.bit_generator.state = saved_state
             raise
 
     def cloud(self) -> tuple[Array, Array]:
@@ -94,7 +96,7 @@ def _with_free_space(value: object) -> Grid:
     return grid
 
 
-def _places(name: str, value: Any) -> list[Estimate]:
+def _checked_estimates(name: str, value: Any) -> list[Estimate]:
     places: list[Any] = list(value) if np.iterable(value) else [None]
     if not all(hasattr(place, field) for place in places for field in Estimate._fields):
         raise checks.refusal(name, value, "a list of Estimates, such as [Estimate(pose, covariance)]")

@@ -37,7 +37,7 @@ def _pair(**values: PoseLike) -> tuple[Array, Array]:
 
 
 def _one_or_many(name: str, value: PoseLike) -> Array:
-    cure = "three finite numbers, or an (n, 3) array of them"
-    if (array := checks.floats(name, value, cure)).shape[-1:] != (3,):
-        raise checks.refusal(name, array, cure)
-    return checks.pose(name, array, cure) if array.ndim == 1 else checks.with_gaps(array)
+    expected = "three finite numbers, or an (n, 3) array of them"
+    if (array := checks.floats(name, value, expected)).shape[-1:] != (3,):
+        raise checks.refusal(name, array, expected)
+    return checks.pose(name, array, expected) if array.ndim == 1 else checks.overflow_to_nan(array)

@@ -1,4 +1,4 @@
-"""Stand between the filter and a caller's own models, whose results go straight into kernels."""
+"""Wrappers that validate the results of user-defined models before they reach the kernels."""
 
 from __future__ import annotations
 
@@ -27,16 +27,20 @@ class GuardedMotion(MotionModel):
 
 class GuardedSensor(SensorModel[Any]):
     def __init__(self, sensor: object) -> None:
-        self._weigh = _method("sensor", sensor, "log_likelihood", "a SensorModel, such as LikelihoodField(grid)")
+        self._log_likelihood = _method(
+            "sensor", sensor, "log_likelihood", "a SensorModel, such as LikelihoodField(grid)"
+        )
 
     def log_likelihood(self, poses: Array, observation: Any) -> Array:
-        name, cure = "the result of sensor.log_likelihood", f"one number for each of the {len(poses)} poses"
-        if (logs := checks.floats(name, self._weigh(poses, observation), cure)).shape != (len(poses),):
-            raise checks.refusal(name, logs, cure)
-        return logs
+        name, expected = "the result of sensor.log_likelihood", f"one number for each of the {len(poses)} poses"
+        if (log_likelihoods := checks.floats(name, self._log_likelihood(poses, observation), expected)).shape != (
+            len(poses),
+        ):
+            raise checks.refusal(name, log_likelihoods, expected)
+        return log_likelihoods
 
 
-def _method(name: str, model: object, method: str, cure: str) -> Callable[..., Any]:
+def _method(name: str, model: object, method: str, expected: str) -> Callable[..., Any]:
     if isinstance(model, type) or not callable(getattr(model, method, None)):
-        raise checks.refusal(name, model, cure)
+        raise checks.refusal(name, model, expected)
     return getattr(model, method)

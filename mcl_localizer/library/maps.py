@@ -18,7 +18,7 @@ from mcl_localizer.files import maps
 from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.library import checks, slips
 
-_MOST_SAMPLES = 10**8
+_MAX_SAMPLES = 10**8  # Chosen: bounds the memory of `sample_free`.
 
 
 class Grid(core.Grid):
@@ -36,27 +36,27 @@ class Grid(core.Grid):
         resolution = checks.number("the map's resolution", resolution, "the side of a cell in metres")
         if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf"):  # A large map must not become floats.
             cells = checks.floats("cells", cells, "a two-dimensional array of numbers")
-        super().__init__(_narrowed(values := np.asarray(cells)), resolution, checks.pose("the map's origin", origin))
-        self._slip = slips.in_cells(values)
+        super().__init__(_as_int8(values := np.asarray(cells)), resolution, checks.pose("the map's origin", origin))
+        self._scale_problem = slips.cell_scale_problem(values)
         slips.heed_angle("The yaw of the map's origin", self.origin[2])
 
     def to_cells(self, points: Array) -> Array:
         """Return (column, row) of (n, 2) points in metres, in fractions of cells: a cell's centre is at one half."""
-        return super().to_cells(checks.with_gaps(checks.pairs("points", points)))
+        return super().to_cells(checks.overflow_to_nan(checks.pairs("points", points)))
 
     def to_world(self, cells: Array) -> Array:
         """Return x and y in metres of (n, 2) columns and rows. It is the inverse of `to_cells`."""
-        return super().to_world(checks.with_gaps(checks.pairs("cells", cells)))
+        return super().to_world(checks.overflow_to_nan(checks.pairs("cells", cells)))
 
     def state_at(self, points: Array) -> Array:
         """Return 0 (free), 100 (occupied) or -1 (unknown) for (n, 2) points in metres. Off the map or NaN is -1."""
         points = checks.pairs("points", points)
-        return super().state_at(np.where(np.abs(points) <= checks.LARGEST, points, checks.LARGEST))
+        return super().state_at(np.where(np.abs(points) <= checks.MAX_MAGNITUDE, points, checks.MAX_MAGNITUDE))
 
     def sample_free(self, count: int, rng: np.random.Generator) -> Array:
         """Return (count, 3) poses, drawn by a numpy Generator uniformly from free space and at any heading."""
-        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 0 <= count <= _MOST_SAMPLES:
-            raise checks.refusal("count", count, f"a whole number from 0 to {_MOST_SAMPLES:,}")
+        if isinstance(count, bool) or not isinstance(count, numbers.Integral) or not 0 <= count <= _MAX_SAMPLES:
+            raise checks.refusal("count", count, f"a whole number from 0 to {_MAX_SAMPLES:,}")
         return super().sample_free(count, checks.generator(rng))
 
 
@@ -92,16 +92,16 @@ def checked_grid(grid: object) -> core.Grid:
 
 
 def laser_grid(value: object) -> core.Grid:
-    """Return a map for a laser. If its values are of another kind, say so: they may leave it without any wall."""
+    """Return a checked grid for a laser model. Warn, or raise, if its values are not on the 0 to 100 scale."""
     grid = checked_grid(value)
-    if slip := getattr(grid, "_slip", None):
+    if scale_problem := getattr(grid, "_scale_problem", None):
         if three_valued(grid).problem():
-            raise LocalizerError(slip)
-        slips.LOG.warning("The map is probably misread: %s.", slip)
+            raise LocalizerError(scale_problem)
+        slips.LOG.warning("The map is probably misread: %s.", scale_problem)
     return grid
 
 
-def _narrowed(values: Array) -> Array:
+def _as_int8(values: Array) -> Array:
     if values.dtype in (np.int8, np.uint8):
         return values
     # A plain cast would turn NaN and 256 into free space.

@@ -34,9 +34,9 @@ class _BuiltIn(MotionModel):
     def sample(self, poses: Array, step: PoseLike, rng: np.random.Generator) -> Array:
         """Return the (n, 3) poses, each moved by the step (forward, left, turn) plus noise from the numpy Generator."""
         poses, step, rng = checks.pose_rows(poses), checks.step(step), checks.generator(rng)
-        gaps = np.isnan(poses).any(axis=1, keepdims=True)
-        moved = self._sampler().sample(checks.poses(np.where(gaps, 0.0, poses)), step, rng)
-        return np.where(gaps, np.nan, moved)
+        is_nan_row = np.isnan(poses).any(axis=1, keepdims=True)
+        moved = self._sampler().sample(checks.poses(np.where(is_nan_row, 0.0, poses)), step, rng)
+        return np.where(is_nan_row, np.nan, moved)
 
     def _sampler(self) -> base.MotionModel:
         return self._model
@@ -46,7 +46,7 @@ class _BuiltIn(MotionModel):
         return self._model.covariance(checks.step(step))
 
 
-class _WithCovariance(base.GaussianMotion):
+class _CustomCovarianceMotion(base.GaussianMotion):
     def __init__(self, covariance: Callable[[PoseLike], Array]) -> None:
         self._covariance = covariance
 
@@ -66,14 +66,14 @@ class MatrixMotion(_BuiltIn):
     """
 
     def __init__(self, alpha_matrix: PoseLike) -> None:
-        cure = "9 finite numbers, none negative"
-        if (alphas := checks.floats("alpha_matrix", alpha_matrix, cure)).size != 9:
-            raise checks.refusal("alpha_matrix", alphas, cure)
+        expected = "9 finite numbers, none negative"
+        if (alphas := checks.floats("alpha_matrix", alpha_matrix, expected)).size != 9:
+            raise checks.refusal("alpha_matrix", alphas, expected)
         super().__init__(matrix.MatrixMotion(checks.bounded("alpha_matrix", alphas)))
 
     def _sampler(self) -> base.MotionModel:
         """A subclass that gives a covariance of its own is sampled from that."""
-        return self._model if type(self).covariance is _BuiltIn.covariance else _WithCovariance(self.covariance)
+        return self._model if type(self).covariance is _BuiltIn.covariance else _CustomCovarianceMotion(self.covariance)
 
 
 class DifferentialMotion(_BuiltIn):

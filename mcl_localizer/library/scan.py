@@ -16,12 +16,16 @@ from mcl_localizer.messages import rigid
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter, range_limits
 
-_FARTHEST = 1e6  # Metres. Some drivers give infinity as their limit, or the largest float as a reading.
-_ECHOES, _ONE_SURFACE = 8, 0.5  # More readings than this along one bearing must agree to within this many metres.
-_NEWEST: WeakValueDictionary[int, Scan] = WeakValueDictionary()  # By the address of the caller's array of points.
+# Chosen: beyond any laser. Some drivers give infinity as their limit, or the largest float as a reading.
+_MAX_RANGE_M = 1e6
+# With an angle_increment of 0, all readings share one bearing. Many that disagree mean that the 0 is a mistake.
+_MAX_SAME_BEARING_READINGS = 8  # Chosen.
+_MAX_SAME_BEARING_SPREAD_M = 0.5  # Chosen.
+# The latest scan that was made from each of the caller's point arrays, by the array's address.
+_LATEST_SCAN_BY_BUFFER: WeakValueDictionary[int, Scan] = WeakValueDictionary()
 
 
-class _Readings(NamedTuple):
+class _RangeArguments(NamedTuple):
     """The arguments of `from_ranges`."""
 
     ranges: Array
@@ -44,8 +48,8 @@ class Scan(core.Scan):
     misses: the (m, 2) unit directions of the beams that met nothing. Only the beam model uses them.
     """
 
-    _readings: _Readings | None = None
-    _as_made: Array
+    _readings: _RangeArguments | None = None
+    _original_points: Array
 
     def __post_init__(self) -> None:
         if (origin := checks.floats("origin", self.origin, "the laser's x and y")).shape != (2,):
@@ -55,10 +59,10 @@ class Scan(core.Scan):
         fields.update(misses=_finite_pairs("misses", self.misses), points=_finite_pairs("points", given))
         super().__post_init__()
         if isinstance(given, np.ndarray) and given.size:
-            if (older := _NEWEST.get(given.ctypes.data)) is not None:
-                vars(older)["points"] = older._as_made
-            fields.update(_as_made=self.points, points=given)
-            _NEWEST[given.ctypes.data] = self
+            if (older := _LATEST_SCAN_BY_BUFFER.get(given.ctypes.data)) is not None:
+                vars(older)["points"] = older._original_points
+            fields.update(_original_points=self.points, points=given)
+            _LATEST_SCAN_BY_BUFFER[given.ctypes.data] = self
 
     @classmethod
     def from_ranges(
@@ -77,24 +81,24 @@ class Scan(core.Scan):
         angle_min, angle_increment: the first beam's bearing and the step to the next, in radians, anticlockwise.
         mount: the laser's pose (x, y, yaw) on the robot. For a laser that is tilted or upside down, give the 2 x 3
             matrix that takes its (x, y, 1) to the robot's (x, y).
-        sweep: the robot's step (forward, left, turn) from the first beam to the last, which is taken out.
+        sweep: the robot's step (forward, left, turn) from the first beam to the last, for de-skewing.
         """
-        cure = "a list of metres, one for each beam"
-        if (ranges := checks.floats("ranges", ranges, cure)).ndim != 1:
-            raise checks.refusal("ranges", ranges, cure)
+        expected = "a list of metres, one for each beam"
+        if (ranges := checks.floats("ranges", ranges, expected)).ndim != 1:
+            raise checks.refusal("ranges", ranges, expected)
         angle_min = checks.number("angle_min", angle_min, "the first beam's bearing in radians")
         angle_increment = checks.number("angle_increment", angle_increment, "the radians from one beam to the next")
         min_range, max_range = checks.number("min_range", min_range, "metres", -math.inf), _max_range(max_range)
         if min_range >= max_range:
             raise LocalizerError(f"min_range is {min_range:g} and max_range {max_range:g}; give the shorter first")
-        ranges = np.minimum(np.maximum(ranges, 0), _FARTHEST).astype(np.float32)
+        ranges = np.minimum(np.maximum(ranges, 0), _MAX_RANGE_M).astype(np.float32)
         if angle_increment == 0:
-            seen = ranges[(ranges > min_range) & (ranges < max_range)]
-            if len(seen) > _ECHOES and np.ptp(seen) > _ONE_SURFACE:
+            valid = ranges[(ranges > min_range) & (ranges < max_range)]
+            if len(valid) > _MAX_SAME_BEARING_READINGS and np.ptp(valid) > _MAX_SAME_BEARING_SPREAD_M:
                 raise checks.refusal("angle_increment", 0, "the radians from one beam to the next")
         slips.heed_angle("A scan's angle_min", angle_min)
         slips.heed_angle("A scan's angle_increment, summed over its beams,", angle_increment * max(len(ranges) - 1, 0))
-        readings = _Readings(
+        readings = _RangeArguments(
             ranges, angle_min, angle_increment, min_range, max_range, _mount(mount), checks.step(sweep, "sweep")
         )
         scan = object.__new__(cls)  # To check the points again would take longer than to make them.
@@ -112,37 +116,39 @@ def checked_scan(value: object) -> core.Scan:
 
 def _finite_pairs(name: str, value: object) -> Array:
     rows = checks.pairs(name, value, "an (n, 2) array of x and y, or use Scan.from_ranges")
-    return rows[(np.abs(rows) <= checks.LARGEST).all(axis=1)]
+    return rows[(np.abs(rows) <= checks.MAX_MAGNITUDE).all(axis=1)]
 
 
 def as_the_node_reads(scan: core.Scan, parameters: Parameters) -> core.Scan:
     """Return a scan of the localizer's own, with the laser's parameters applied."""
     readings = scan._readings if isinstance(scan, Scan) else None
-    shortest, longest = range_limits(readings.min_range if readings else 0.0, scan.max_range, parameters)
+    min_range, max_range = range_limits(readings.min_range if readings else 0.0, scan.max_range, parameters)
     if readings is not None:
         mount = LaserAdapter().mount(parameters)
         readings = readings._replace(
-            min_range=shortest,
-            max_range=longest,
+            min_range=min_range,
+            max_range=max_range,
             mount=readings.mount if mount is None else rigid.floor_plan(mount),
         )
         return core.Scan.from_ranges(*readings)
     rays = checks.bounded("points", scan.points) - scan.origin
     ranges = np.hypot(rays[:, 0], rays[:, 1])
-    near, far = ranges <= max(shortest, 0), ranges >= longest
+    near, far = ranges <= max(min_range, 0), ranges >= max_range
     misses = np.concatenate([scan.misses, rays[far] / ranges[far, np.newaxis]])
-    return core.Scan(scan.points[~(near | far)], scan.origin, longest, misses)
+    return core.Scan(scan.points[~(near | far)], scan.origin, max_range, misses)
 
 
 def _max_range(value: object) -> float:
-    return min(checks.number("max_range", value, "how far the laser sees, in metres", 1e-6, math.inf), _FARTHEST)
+    return min(checks.number("max_range", value, "how far the laser sees, in metres", 1e-6, math.inf), _MAX_RANGE_M)
 
 
 def _mount(value: object) -> Array:
-    cure = "the laser's (x, y, yaw) on the robot, or a 2 x 3 matrix"
-    if (mount := checks.floats("mount", value, cure)).shape == (3,):  # By a quaternion, to round as one from TF does.
-        slips.heed_angle("The yaw of a scan's mount", checks.pose("mount", mount, cure)[2])
+    expected = "the laser's (x, y, yaw) on the robot, or a 2 x 3 matrix"
+    if (mount := checks.floats("mount", value, expected)).shape == (
+        3,
+    ):  # By a quaternion, to round as one from TF does.
+        slips.heed_angle("The yaw of a scan's mount", checks.pose("mount", mount, expected)[2])
         return rigid.floor_plan(rigid.planar(mount))
     if mount.shape not in ((2, 3), (3, 3)):  # The third row of a homogeneous matrix says nothing.
-        raise checks.refusal("mount", mount, cure)
+        raise checks.refusal("mount", mount, expected)
     return checks.bounded("mount", mount)[:2].copy()

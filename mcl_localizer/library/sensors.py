@@ -35,12 +35,12 @@ class SensorModel(base.SensorModel[Observation]):
 
 
 class _Laser(SensorModel[Scan]):
-    _kind: type[LaserModel]
+    _model_class: type[LaserModel]
 
     def __init__(self, grid: Grid, settings: core_settings.LaserSettings | None = None) -> None:
         if settings is not None:
             checks.instance("settings", settings, core_settings.LaserSettings, "LaserSettings(...), or None")
-        self._model = self._kind(laser_grid(grid), settings)
+        self._model = self._model_class(laser_grid(grid), settings)
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
         """Return n log-likelihoods of a `Scan`, one for each of (n, 3) poses, up to a shared constant."""
@@ -57,7 +57,7 @@ class _Laser(SensorModel[Scan]):
         """
         poses = checks.poses(poses)
         covariances = checks.covariances("covariances", covariances, len(poses))
-        return self._model.align(poses, covariances, _either(scan, observation))
+        return self._model.align(poses, covariances, _scan_argument(scan, observation))
 
     def search(  # type: ignore[override]
         self,
@@ -76,14 +76,14 @@ class _Laser(SensorModel[Scan]):
         if near is not None:
             x, y, radius = checks.pose("near", near, "three finite numbers: x, y and a radius").tolist()
             near = x, y, checks.number("the radius", radius, "metres, not negative", 0)
-        return self._model.search(_either(scan, observation), rng, near)  # type: ignore[arg-type]
+        return self._model.search(_scan_argument(scan, observation), rng, near)  # type: ignore[arg-type]
 
     def evidence(self, observation: Scan) -> float:
-        """Say how far a `Scan` can be trusted: 1 for 20 points or more, and 0 for a laser that is covered."""
+        """Return the weight of a `Scan` as an observation: 1 for 20 points or more, and 0 for a covered laser."""
         return self._model.evidence(checked_scan(observation))
 
 
-def _either(scan: object, observation: object) -> Scan:
+def _scan_argument(scan: object, observation: object) -> Scan:
     if scan is not None and observation is not None:
         raise LocalizerError("both scan and observation are given, which are two names for one thing; give only scan")
     return checked_scan(observation if scan is None else scan)
@@ -96,7 +96,7 @@ class LikelihoodField(_Laser):
     `independent_beams` of them. It tolerates people, and is the quickest.
     """
 
-    _kind = field.LikelihoodField
+    _model_class = field.LikelihoodField
 
 
 class ClassicField(_Laser):
@@ -105,7 +105,7 @@ class ClassicField(_Laser):
     The weight is exp(-mean(d²) / sigma_hit²) + w_min, over the metres d from beam ends to the nearest occupied cell.
     """
 
-    _kind = field.ClassicField
+    _model_class = field.ClassicField
 
 
 class BeamModel(_Laser):
@@ -114,7 +114,7 @@ class BeamModel(_Laser):
     It casts each beam through the map, and explains its reading as a hit, something in the way, no echo, or noise.
     """
 
-    _kind = beam.BeamModel
+    _model_class = beam.BeamModel
 
 
 def unchecked_sensor(sensor: object) -> LaserModel | None:

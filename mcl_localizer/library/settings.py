@@ -15,17 +15,17 @@ def refuse_unknown(owner: str, given: Iterable[str], known: Collection[str]) -> 
     for name in given:
         if name not in known:
             close = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.7)
-            cure = f"did you mean {close[0]}?" if close else "docs/parameters.md lists those that there are"
-            raise LocalizerError(f"{owner} has no parameter {name}; {cure}")
+            advice = f"did you mean {close[0]}?" if close else "docs/parameters.md lists those that there are"
+            raise LocalizerError(f"{owner} has no parameter {name}; {advice}")
 
 
-def _described(group: type[core.Settings], purpose: str) -> str:
+def _settings_docstring(group: type[core.Settings], purpose: str) -> str:
     lines = [f"{spec.name}={spec.default!r}: {spec.description}" for spec in group.specs().values()]
     return "\n".join([f"{purpose} Give any of these keywords, which are also the node's parameters.", "", *lines])
 
 
 class FilterSettings(core.FilterSettings):
-    __doc__ = _described(core.FilterSettings, "The settings of a `ParticleFilter`.")
+    __doc__ = _settings_docstring(core.FilterSettings, "The settings of a `ParticleFilter`.")
     __signature__ = inspect.signature(core.FilterSettings)
 
     def __init__(self, **settings: Any) -> None:
@@ -34,7 +34,7 @@ class FilterSettings(core.FilterSettings):
 
 
 class LaserSettings(core.LaserSettings):
-    __doc__ = _described(core.LaserSettings, "The settings of a laser model.")
+    __doc__ = _settings_docstring(core.LaserSettings, "The settings of a laser model.")
     __signature__ = inspect.signature(core.LaserSettings)
 
     def __init__(self, **settings: Any) -> None:

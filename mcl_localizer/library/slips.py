@@ -1,4 +1,4 @@
-"""Input that is valid, but more likely a slip of units. It is used as given, with a warning in the log."""
+"""Detects input that is valid but probably in the wrong unit. It is used as given, with a warning in the log."""
 
 from __future__ import annotations
 
@@ -11,41 +11,44 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array
 
 LOG = logging.getLogger("mcl_localizer")
-_FULL_TURN = 1.1 * math.tau  # Some lasers sweep a little more than one.
-_FASTEST_TURN, _TIMES = 10.0, 5  # Radians a second, which is as many degrees a second, and how often.
+_MAX_PLAUSIBLE_ANGLE_RAD = 1.1 * math.tau  # Chosen: some lasers sweep a little more than a full turn.
+_MAX_YAW_RATE_RAD_S = 10.0  # Chosen: a yaw in degrees exceeds it from 10 degrees a second.
+_FAST_TURNS_TO_WARN = 5  # Chosen: a single one may be an odometry reset.
 _CELL_VALUES = "where 0 must be free, 100 occupied and -1 unknown"
 
 
 def heed_angle(name: str, radians: float) -> None:
-    if abs(radians) > _FULL_TURN:
+    if abs(radians) > _MAX_PLAUSIBLE_ANGLE_RAD:
         looks_like_degrees(name, "is more than a full turn")
 
 
-@cache  # Once is enough: the same slip comes with every scan.
-def looks_like_degrees(name: str, sign: str) -> None:
-    LOG.warning("%s %s, so it looks like degrees. Angles are in radians: convert it with np.radians.", name, sign)
+@cache  # Once is enough: the same mistake comes with every scan.
+def looks_like_degrees(name: str, symptom: str) -> None:
+    LOG.warning("%s %s, so it looks like degrees. Angles are in radians: convert it with np.radians.", name, symptom)
 
 
 class Headings:
-    """Odometry may count whole turns, so only the speed of its yaw gives degrees away."""
+    """Detects odometry yaw in degrees by its rate. Its size is no proof, since yaw may be unwrapped."""
 
     def __init__(self) -> None:
-        self._last, self._too_fast = 0.0, 0
+        self._last_yaw = 0.0
+        self._fast_turns = 0
 
     def add(self, yaw: float, seconds: float) -> None:
-        turn, self._last = math.remainder(yaw - self._last, math.tau), yaw
-        if abs(yaw) > _FULL_TURN and abs(turn) > max(min(_FASTEST_TURN * seconds, 1.5), 0.2):
-            self._too_fast += 1
-            if self._too_fast == _TIMES:
+        turn = math.remainder(yaw - self._last_yaw, math.tau)
+        self._last_yaw = yaw
+        if abs(yaw) > _MAX_PLAUSIBLE_ANGLE_RAD and abs(turn) > max(min(_MAX_YAW_RATE_RAD_S * seconds, 1.5), 0.2):
+            self._fast_turns += 1
+            if self._fast_turns == _FAST_TURNS_TO_WARN:
                 looks_like_degrees("The odometry's yaw", "turns faster than a robot can")
 
 
-def in_cells(values: Array) -> str | None:
+def cell_scale_problem(values: Array) -> str | None:
     """Say what a map's values look like, if not those of an OccupancyGrid."""
-    top = np.fmax.reduce(values, axis=None)
-    if 0 < top <= 1:
+    max_value = np.fmax.reduce(values, axis=None)
+    if 0 < max_value <= 1:
         return f"the Grid's cells go from 0 to 1, {_CELL_VALUES}; multiply them by 100"
-    if 100 < top <= 255:
+    if 100 < max_value <= 255:
         stride = 1 + max(values.shape) // 500
         sample = values[::stride, ::stride]
         if np.mean((sample > 100) & (sample < 255)) > 0.3 or not any((row == 100).any() for row in values):

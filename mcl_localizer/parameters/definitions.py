@@ -17,8 +17,8 @@ from mcl_localizer.core.base.settings import (
 from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.errors import LocalizerError
 
-_ALPHA = (0, 1e3)
-_ANYWHERE = (-MAX_COORDINATE, MAX_COORDINATE)
+_ALPHA_RANGE = (0, 1e3)  # Chosen: far above any real odometry noise.
+_COORDINATE_RANGE_M = (-MAX_COORDINATE, MAX_COORDINATE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,9 +70,9 @@ class _Start(Settings):
     set_initial_pose: bool = setting(
         False, "Start from initial_pose, which may also be a list: [x, y, yaw] or [x, y, z, yaw]."
     )
-    initial_pose_x: float = setting(0.0, "The start's x, in metres.", _ANYWHERE, name="initial_pose.x")
-    initial_pose_y: float = setting(0.0, "The start's y, in metres.", _ANYWHERE, name="initial_pose.y")
-    initial_pose_z: float = setting(0.0, "Unused, as in AMCL.", _ANYWHERE, name="initial_pose.z")
+    initial_pose_x: float = setting(0.0, "The start's x, in metres.", _COORDINATE_RANGE_M, name="initial_pose.x")
+    initial_pose_y: float = setting(0.0, "The start's y, in metres.", _COORDINATE_RANGE_M, name="initial_pose.y")
+    initial_pose_z: float = setting(0.0, "Unused, as in AMCL.", _COORDINATE_RANGE_M, name="initial_pose.z")
     initial_pose_yaw: float = setting(0.0, "The start's heading, in radians.", (-1e3, 1e3), name="initial_pose.yaw")
     always_reset_initial_pose: bool = setting(
         False, "Forget the last pose at cleanup, and apply set_initial_pose at every activation."
@@ -87,7 +87,7 @@ class _Start(Settings):
         choices=("search", "trust", "global"),
     )
     recovery_enabled: bool = setting(
-        True, "Move the pose once another place is beyond doubt. If false, only report that place."
+        True, "Move the pose once a competing hypothesis is nearly certain. If false, only report that hypothesis."
     )
     initialize_at_saved_pose: bool = setting(False, "Start from the saved pose. set_initial_pose wins.")
     save_pose_rate: float = setting(0.5, "How often the node saves the pose, in Hz. 0 or less is never.", (-1e3, 1e3))
@@ -110,23 +110,23 @@ class _Motion(Settings):
     alpha_matrix: tuple[float, ...] = setting(
         (0.005, 0.001, 0.001, 0.001, 0.005, 0.001, 0.003, 0.003, 0.005),
         "Variance of (forward, left, turn), by rows, for each metre forward, metre left and radian turned.",
-        _ALPHA,
+        _ALPHA_RANGE,
         lengths=(9,),
     )
-    alpha1: float = setting(0.2, "Variance of rotation per squared rotation.", _ALPHA)
-    alpha2: float = setting(0.2, "Variance of rotation per squared translation.", _ALPHA)
-    alpha3: float = setting(0.2, "Variance of translation per squared translation.", _ALPHA)
-    alpha4: float = setting(0.2, "Variance of translation per squared rotation.", _ALPHA)
-    alpha5: float = setting(0.2, "Omni: variance across the direction of travel per squared translation.", _ALPHA)
+    alpha1: float = setting(0.2, "Variance of rotation per squared rotation.", _ALPHA_RANGE)
+    alpha2: float = setting(0.2, "Variance of rotation per squared translation.", _ALPHA_RANGE)
+    alpha3: float = setting(0.2, "Variance of translation per squared translation.", _ALPHA_RANGE)
+    alpha4: float = setting(0.2, "Variance of translation per squared rotation.", _ALPHA_RANGE)
+    alpha5: float = setting(0.2, "Omni: variance across the direction of travel per squared translation.", _ALPHA_RANGE)
     scan_odometry: bool = setting(
         True,
-        "Follow a second track, by matching each scan to the ones before it. If false, the filter alone gives the "
-        "pose, and that matching only shows whether the robot was carried or its odometry jumped.",
+        "Follow the scan track, by matching each scan to the ones before it. If false, the filter alone gives the "
+        "pose, and that matching only shows whether the robot was kidnapped or its odometry jumped.",
     )
     learn_odometry: bool = setting(
         True,
-        "Learn the wheels' scale and veer, and rescale the alphas' standard deviations by 0.1 to 4 times. If false, "
-        "the odometry and the alphas are taken as they are.",
+        "Learn the wheel odometry's scale and heading drift, and rescale the alphas' standard deviations by 0.1 to 4 "
+        "times. If false, the odometry and the alphas are taken as they are.",
     )
     update_min_d: float = setting(0.25, "Metres of travel that cause a filter update.", (0, 1e3))
     update_min_a: float = setting(0.2, "Radians of turning that cause a filter update.", (0, 1e3))

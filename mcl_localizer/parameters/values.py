@@ -1,4 +1,4 @@
-"""From what a user wrote to `Parameters`. No setting is dropped without a word."""
+"""From what a user wrote to `Parameters`. Every setting that is ignored gets a note."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from mcl_localizer.parameters.definitions import SPECS, Parameters
 
 _ALPHAS = ("alpha1", "alpha2", "alpha3", "alpha4", "alpha5")
 _BEAM_SKIP = ("beam_skip_distance", "beam_skip_threshold", "beam_skip_error_threshold")
-_IDLE_WITH = {  # max_particles also limits the cells that are published.
+_UNUSED_BY_FILTER_TYPE = {  # max_particles also limits the cells that are published.
     "grid": (
         *("min_particles", "spread_particles", "pf_err", "pf_z"),
         *("resampler", "resample_interval", "resample_threshold", "recovery_alpha_slow", "recovery_alpha_fast"),
     ),
     "particle": ("grid_cell_size", "grid_max_cells"),
 }
-_SENSORS: dict[str, str | tuple[str, ...]] = {
+_PREFIXES_BY_SENSOR_SWITCH: dict[str, str | tuple[str, ...]] = {
     "sonar_topics": "sonar",
     "landmarks_file": "landmark",
     "ceiling_file": ("ceiling", "illuminance"),
@@ -34,9 +34,11 @@ _ALIASES = {
     "omni-corrected": "omni",
 }
 _POSE_FIELDS = {3: ("x", "y", "yaw"), 4: ("x", "y", "z", "yaw")}
-_TRUTH = dict.fromkeys(("true", "yes", "y", "on"), True) | dict.fromkeys(("false", "no", "n", "off"), False)
-_OF_ROS = re.compile(r"use_sim_time|start_type_description_service|qos_overrides\..*|/?bond_disable_heartbeat_timeout")
-_OF_NAV2 = ("service_introspection_mode", "introspection_mode", "allow_parameter_qos_overrides")
+_BOOLEANS = dict.fromkeys(("true", "yes", "y", "on"), True) | dict.fromkeys(("false", "no", "n", "off"), False)
+_ROS_BUILTINS = re.compile(
+    r"use_sim_time|start_type_description_service|qos_overrides\..*|/?bond_disable_heartbeat_timeout"
+)
+_NAV2_ONLY = ("service_introspection_mode", "introspection_mode", "allow_parameter_qos_overrides")
 
 
 def read_settings(settings: Mapping[str, object], current: Parameters | None = None) -> tuple[Parameters, list[str]]:
@@ -46,29 +48,29 @@ def read_settings(settings: Mapping[str, object], current: Parameters | None = N
     """
     given: dict[str, Any] = {}
     notes = []
-    for name, value in spelt_out(settings):
+    for name, value in expand_initial_pose(settings):
         known = name if name in SPECS else name.strip().lower()
         if known in SPECS:
             value = coerce(SPECS[known], value)
             SPECS[known].check(value)
             if given.setdefault(known, value) != value:
                 raise LocalizerError(f"parameter {known} is given twice, in different letter case; remove one")
-        elif name in _OF_NAV2:
+        elif name in _NAV2_ONLY:
             notes.append(f"{name} has no effect: it is a feature of Nav2's C++ nodes")
-        elif not _OF_ROS.fullmatch(name):
+        elif not _ROS_BUILTINS.fullmatch(name):
             close = difflib.get_close_matches(known, SPECS, n=1, cutoff=0.7)
             notes.append(
                 f"{name} is not a parameter, and is ignored" + (f"; did you mean {close[0]}?" if close else "")
             )
-    values = {**_implied(given, current, notes), **given}
+    values = {**_implied_defaults(given, current, notes), **given}
     parameters = Parameters(**{name.replace(".", "_"): value for name, value in values.items()})
     for names, reason in _without_effect(parameters):
-        if idle := [name for name in names if name in given]:
-            notes.append(f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect: {reason}")
+        if ineffective := [name for name in names if name in given]:
+            notes.append(f"{', '.join(ineffective)} {'has' if len(ineffective) == 1 else 'have'} no effect: {reason}")
     return parameters, notes
 
 
-def spelt_out(settings: Mapping[str, object]) -> Iterator[tuple[str, object]]:
+def expand_initial_pose(settings: Mapping[str, object]) -> Iterator[tuple[str, object]]:
     """Yield the settings, with a list for initial_pose as its fields. AMCL ignores the list, which many files have."""
     for name, value in settings.items():
         if name == "initial_pose" and (fields := _POSE_FIELDS.get(len(numbers := _flatten(value)))):
@@ -77,7 +79,7 @@ def spelt_out(settings: Mapping[str, object]) -> Iterator[tuple[str, object]]:
             yield name, value
 
 
-def _implied(given: Mapping[str, Any], current: Parameters | None, notes: list[str]) -> dict[str, Any]:
+def _implied_defaults(given: Mapping[str, Any], current: Parameters | None, notes: list[str]) -> dict[str, Any]:
     implied: dict[str, Any] = {}
     if "alpha_matrix" not in given and any(name in given for name in _ALPHAS):
         implied["robot_model_type"] = "differential"
@@ -95,13 +97,13 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
     motion, laser = parameters.robot_model_type, parameters.laser_model_type
     unused = {"matrix": _ALPHAS, "differential": ("alpha_matrix", "alpha5"), "omni": ("alpha_matrix",)}
     yield unused[motion], f"robot_model_type is {motion}"
-    idle = [] if laser == "beam" else ["z_short", "z_max", "lambda_short"]
-    idle += ["z_hit", "z_rand", "independent_beams"] if laser == "classic" else []
-    idle += [] if laser == "likelihood_field_prob" else ["do_beamskip", *_BEAM_SKIP]
-    yield idle, f"laser_model_type is {laser}"
+    ineffective = [] if laser == "beam" else ["z_short", "z_max", "lambda_short"]
+    ineffective += ["z_hit", "z_rand", "independent_beams"] if laser == "classic" else []
+    ineffective += [] if laser == "likelihood_field_prob" else ["do_beamskip", *_BEAM_SKIP]
+    yield ineffective, f"laser_model_type is {laser}"
     if laser == "likelihood_field_prob" and not parameters.do_beamskip:
         yield _BEAM_SKIP, "do_beamskip is false"
-    yield _IDLE_WITH[parameters.filter_type], f"filter_type is {parameters.filter_type}"
+    yield _UNUSED_BY_FILTER_TYPE[parameters.filter_type], f"filter_type is {parameters.filter_type}"
     if not parameters.set_initial_pose:
         yield ("initial_pose.x", "initial_pose.y", "initial_pose.yaw"), "set_initial_pose is false"
     if parameters.scan_topics:
@@ -114,7 +116,7 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
         yield ("laser_timing",), "deskew is false"
     if parameters.recovery_alpha_slow > 0 and parameters.recovery_alpha_fast == 0:
         yield ("recovery_alpha_slow",), "recovery_alpha_fast is 0"
-    for switch, prefixes in _SENSORS.items():
+    for switch, prefixes in _PREFIXES_BY_SENSOR_SWITCH.items():
         if not getattr(parameters, switch):
             yield [name for name in SPECS if name.startswith(prefixes) and name != switch], f"{switch} is not given"
     yield ("initial_pose.z",), "the pose is planar"
@@ -127,7 +129,7 @@ def coerce(spec: Spec, value: Any) -> Any:
         items = _flatten(value)
         return tuple(_number(item) for item in items) if spec.range else tuple(item for item in items if item != "")
     if isinstance(spec.default, bool):
-        return _TRUTH.get(value.strip().lower(), value) if isinstance(value, str) else value
+        return _BOOLEANS.get(value.strip().lower(), value) if isinstance(value, str) else value
     if spec.range is not None:
         number = value if isinstance(spec.default, int) and isinstance(value, int) else _number(value)
         return (

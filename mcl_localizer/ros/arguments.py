@@ -16,21 +16,21 @@ _SOURCES: dict[str, Callable[[str], Path | str]] = {"--params-file": Path, "-p":
 
 
 class CommandLine:
-    """`for_ros` is what is left of the words."""
+    """Splits the arguments into parameter sources and the rest, `for_ros`, which goes to `rclpy.init`."""
 
     def __init__(self, words: Sequence[str]) -> None:
         self.for_ros: list[str] = []
         self._sources: list[Path | str] = []
         self._remaps: list[str] = []
-        inside, remaining = False, iter(words)
+        in_ros_args, remaining = False, iter(words)
         for word in remaining:
-            inside = word == "--ros-args" or (inside and word != "--")
-            if inside and word in _SOURCES:
+            in_ros_args = word == "--ros-args" or (in_ros_args and word != "--")
+            if in_ros_args and word in _SOURCES:
                 if (value := next(remaining, None)) is None:
                     raise LocalizerError(f"{word} needs a value after it.")
                 self._sources.append(_SOURCES[word](value))
                 continue
-            if inside and self.for_ros[-1:] in (["-r"], ["--remap"]):
+            if in_ros_args and self.for_ros[-1:] in (["-r"], ["--remap"]):
                 self._remaps.append(word)
             self.for_ros.append(word)
 
@@ -43,7 +43,7 @@ class CommandLine:
 
         name = self._remapped("node|name", NODE_NAME, NODE_NAME)
         namespace = self._remapped("ns", name, "/")
-        return read_sources(self._sources, namespace, name, lambda _, note: warn(note), doubt=warn)
+        return read_sources(self._sources, namespace, name, lambda _, note: warn(note), on_mistake=warn)
 
     def _remapped(self, what: str, node: str, default: str) -> str:
         """Return the node's name or namespace. In ROS the first rule for this node wins."""

@@ -16,8 +16,8 @@ from rosgraph_msgs.msg import Clock
 
 from mcl_localizer.ros.polling import PolledSubscription
 
-_JUMP = 500_000_000  # smaller steps back are a clock being adjusted
-_STALE_SECONDS = 1.0  # for which messages from before a jump may still arrive
+_MIN_JUMP_NS = 500_000_000  # Chosen: smaller steps back are a clock being adjusted.
+_STALE_WINDOW_S = 1.0  # Chosen: wall time for which messages from before a jump may still arrive.
 
 
 class NodeClock:
@@ -26,7 +26,8 @@ class NodeClock:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._source: tuple[PolledSubscription, Any] | None = None
-        self._limit, self._limit_ends = 0, -math.inf
+        self._stale_above_ns = 0  # Nanoseconds. Later stamps are from before the last jump.
+        self._stale_until = -math.inf  # Monotonic seconds, until which that test applies.
         self.now = 0
 
     def subscribe(self, topic: str, callback: Any, qos: QoSProfile) -> Any:
@@ -42,14 +43,15 @@ class NodeClock:
                 for data in subscription.take()[-1:]:
                     set_time(deserialize_message(data, Clock))
         before, self.now = self.now, self._node.get_clock().now().nanoseconds
-        if before - self.now <= _JUMP:
+        if before - self.now <= _MIN_JUMP_NS:
             return False
         if self.now:  # at zero, simulated time has yet to start
-            self._limit, self._limit_ends = (before + self.now) // 2, time.monotonic() + _STALE_SECONDS
+            self._stale_above_ns = (before + self.now) // 2
+            self._stale_until = time.monotonic() + _STALE_WINDOW_S
         return True
 
     def is_stale(self, stamps: Iterable[int]) -> bool:
         """Return whether a message with these stamps was sent before the last jump, and has only now come."""
-        if time.monotonic() > self._limit_ends:
+        if time.monotonic() > self._stale_until:
             return False
-        return max(stamps, default=0) > max(self._limit, self.now + _JUMP)
+        return max(stamps, default=0) > max(self._stale_above_ns, self.now + _MIN_JUMP_NS)

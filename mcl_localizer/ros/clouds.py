@@ -1,4 +1,4 @@
-"""What is special about a topic of clouds: Livox sends a type of its own, and large messages get lost."""
+"""Point cloud topics: Livox's own message type, and the loss of large best-effort messages."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 from mcl_localizer.messages import livox
 from mcl_localizer.messages.clouds import LARGE, LOSS_CURE
 
-_SILENT = 0.5  # Seconds.
+_CLOUD_TIMEOUT_S = 0.5  # Chosen: five periods of a 10 Hz lidar.
 
 
 def type_name(kind: type) -> str:
@@ -36,20 +36,22 @@ def type_advice(name: str) -> str:
     return f" Source the workspace of {name.partition('/')[0]} for this node too, or set the driver's xfer_format to 0."
 
 
-class Arrivals:
-    """The clouds that came on one topic."""
+class CloudArrivals:
+    """The largest size and the latest arrival time of the clouds on one topic."""
 
     def __init__(self) -> None:
-        self._size, self._last = 0, -math.inf
+        self._max_bytes = 0
+        self._last_arrival = -math.inf
 
     def add(self, batch: list[bytes]) -> None:
-        self._size, self._last = max(self._size, *map(len, batch)), time.monotonic()
+        self._max_bytes = max(self._max_bytes, *map(len, batch))
+        self._last_arrival = time.monotonic()
 
-    def loss(self, sender: str) -> str | None:
+    def explain_loss(self, sender: str) -> str | None:
         """Say why clouds are missing, if that may be because this sender's are best effort."""
-        if time.monotonic() - self._last < _SILENT or 0 < self._size < LARGE:
+        if time.monotonic() - self._last_arrival < _CLOUD_TIMEOUT_S or 0 < self._max_bytes < LARGE:
             return None
-        size = f"its clouds have {self._size / 1e6:.1f} MB" if self._size else "no cloud has come"
+        size = f"its clouds have {self._max_bytes / 1e6:.1f} MB" if self._max_bytes else "no cloud has come"
         return (
             f"{sender} with best effort QoS, and {size}. Above {LARGE / 1e6:g} MB, most get lost that way. {LOSS_CURE}"
         )

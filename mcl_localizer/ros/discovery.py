@@ -1,4 +1,4 @@
-"""Starts DDS discovery before the node's modules are imported, so that the two take their time side by side.
+"""Starts DDS discovery before the node's modules are imported, so that the two run concurrently.
 
 Discovery begins with a process's first node, and importing rclpy's Node class takes as long as discovery does. So this
 makes a hidden node with the semi-private class that lies under it. Where that fails, the start is merely slower.

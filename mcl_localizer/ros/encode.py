@@ -1,4 +1,7 @@
-"""Writes outgoing messages as CDR bytes, straight from arrays. As message objects, one cloud costs 100 updates."""
+"""Serializes outgoing messages to CDR straight from arrays.
+
+Building one particle cloud from message objects would take as long as 100 filter updates.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Tells the rest of the robot how far to trust the pose."""
+"""Publishes the localization state, and whether it is safe to drive on the pose."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from std_msgs.msg import Bool, Float32, String
 from mcl_localizer.pipeline.pipeline import Result
 from mcl_localizer.ros.outputs import LATCHED
 
-_LOCK_PERIOD = 0.5  # twist_mux locks by itself when these stop coming
+_LOCK_PERIOD_S = 0.5  # Chosen: well inside the timeout after which twist_mux locks by itself.
 
 
 class Health:
@@ -27,43 +27,49 @@ class Health:
         self._locks = node.create_publisher(Bool, "localization_lock", LATCHED)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._name = f"{node.get_namespace().rstrip('/')}/{node.get_name()}: localization".lstrip("/")
-        self._locked, self._lock_sent = True, -math.inf
+        self._locked = True
+        self._lock_sent_at = -math.inf
         self.state = ""
-        self.withdraw()
+        self.publish_inactive()
 
-    def withdraw(self) -> None:
-        """Leave latched values that promise nothing, for a node that is not at work."""
-        self._fit, self._confidence, self._particles = 0.0, 0.0, 0
+    def publish_inactive(self) -> None:
+        """Latch `unlocalized` and engage the lock, for a node that is not active."""
+        self._fit = 0.0
+        self._confidence = 0.0
+        self._particles = 0
         self._set_state("unlocalized")
         self._send_lock(True)
 
     def note(self, result: Result) -> None:
-        """Take the health after a scan."""
-        self._fit, self._confidence, self._particles = float(result.fit), float(result.confidence), result.particles
+        """Record the state, fit and confidence of a result."""
+        self._fit = float(result.fit)
+        self._confidence = float(result.confidence)
+        self._particles = result.particles
         self._set_state(result.state.value)
 
     def _set_state(self, state: str) -> None:
         if state != self.state:
             self.state = state
             self._states.publish(String(data=state))
-            self._send_figures()
+            self._send_fit_and_confidence()
 
-    def _send_figures(self) -> None:
+    def _send_fit_and_confidence(self) -> None:
         self._fits.publish(Float32(data=self._fit))
         self._confidences.publish(Float32(data=self._confidence))
 
     def update_lock(self, locked: bool) -> None:
         """Publish the lock when it changes, and regularly in between."""
-        if locked != self._locked or time.monotonic() - self._lock_sent >= _LOCK_PERIOD:
+        if locked != self._locked or time.monotonic() - self._lock_sent_at >= _LOCK_PERIOD_S:
             self._send_lock(locked)
 
     def _send_lock(self, locked: bool) -> None:
-        self._locked, self._lock_sent = locked, time.monotonic()
+        self._locked = locked
+        self._lock_sent_at = time.monotonic()
         self._locks.publish(Bool(data=locked))
 
-    def send_diagnostics(self, waiting: str, figures: Mapping[str, object]) -> None:
-        """Publish the figures and the diagnostics. `waiting` says what the node lacks, if anything."""
-        self._send_figures()
+    def send_diagnostics(self, waiting: str, statistics: Mapping[str, object]) -> None:
+        """Publish the fit, the confidence and the diagnostics. `waiting` says what the node lacks, if anything."""
+        self._send_fit_and_confidence()
         level = DiagnosticStatus.ERROR if self.state == "lost" else DiagnosticStatus.WARN
         values = {"state": self.state, "fit": self._fit, "confidence": self._confidence, "particles": self._particles}
         status = DiagnosticStatus(
@@ -71,7 +77,7 @@ class Health:
             name=self._name,
             message=f"{self.state}: {waiting}" if waiting else self.state,
             hardware_id="mcl_localizer",
-            values=[KeyValue(key=key, value=_text(value)) for key, value in {**values, **figures}.items()],
+            values=[KeyValue(key=key, value=_text(value)) for key, value in {**values, **statistics}.items()],
         )
         message = DiagnosticArray(status=[status])
         message.header.stamp = self._node.get_clock().now().to_msg()

@@ -13,7 +13,7 @@ from rclpy.qos import QoSProfile
 from mcl_localizer.ros.decode import decode
 from mcl_localizer.ros.polling import PolledSubscription
 
-_TIMEOUT = 4.0
+_BOND_TIMEOUT_S = 4.0  # The default bond_timeout of Nav2's lifecycle manager.
 
 
 class Heartbeat:
@@ -28,7 +28,7 @@ class Heartbeat:
         self._thread: threading.Thread | None = None
 
     @property
-    def is_watched(self) -> bool:
+    def has_listener(self) -> bool:
         """Whether there is a bond, and anyone but this node would hear it end."""
         return self._thread is not None and self._thread.is_alive() and self._publisher.get_subscription_count() > 1
 
@@ -54,7 +54,7 @@ class Heartbeat:
 
     def _beat(self, period: float) -> None:
         status = Status(id=self._node.get_name(), instance_id=str(uuid.uuid4()), active=True)
-        status.heartbeat_timeout, status.heartbeat_period = _TIMEOUT, period
+        status.heartbeat_timeout, status.heartbeat_period = _BOND_TIMEOUT_S, period
         partners: set[str] = set()
         self._send(status)
         while status.active:
@@ -67,7 +67,7 @@ class Heartbeat:
 
     def _partner_left(self, ours: Status, partners: set[str]) -> bool:
         name, instance = ours.id.encode(), ours.instance_id.encode()
-        # Every Nav2 node beats on this topic: sift the bytes before decoding.
+        # Every Nav2 node publishes on this topic: filter the bytes before decoding.
         for theirs in (
             decode(data, Status) for data in self._subscription.take() if name in data and instance not in data
         ):
@@ -75,6 +75,6 @@ class Heartbeat:
                 continue
             if theirs.active:
                 partners.add(theirs.instance_id)
-            elif theirs.instance_id in partners:  # otherwise it is the late farewell of an earlier bond
+            elif theirs.instance_id in partners:  # otherwise it is a late closing message of an earlier bond
                 return True
         return False

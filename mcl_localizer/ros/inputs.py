@@ -33,10 +33,10 @@ class Role(enum.Enum):
     OBSERVATION = enum.auto()
 
 
-_MOTION = (Role.TF, Role.ODOMETRY)
-_RARE = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # so it costs little to hear one twice
-_LOOK_SECONDS = 0.5  # between looks for publishers whose QoS does not match
-# The queues for motion hold what comes between two looks at them: 0.2 s at 2 kHz.
+_MOTION_ROLES = (Role.TF, Role.ODOMETRY)
+_INFREQUENT_ROLES = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # A second subscription to these costs little.
+_QOS_CHECK_PERIOD_S = 0.5  # Chosen: between checks for publishers whose QoS does not match.
+# The queues for motion hold what arrives between two polls: 0.2 s at 2 kHz.
 _QOS = {
     Role.MAP: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
     Role.STATIC_TF: QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL),
@@ -97,8 +97,10 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
             raise LocalizerError(f"{topic.parameter}: {topic.name!r} is not a valid topic name.") from error
         if resolved.setdefault(name, topic)[:2] != topic[:2]:
             raise LocalizerError(f"{name} cannot be two different inputs. Check the topic parameters and remaps.")
-    sent = Role.ODOMETRY if parameters.odom_source == "laser" else None  # Its name is checked, but it is ours.
-    return [topic for topic in resolved.values() if topic.role is not sent]
+    published_role = (
+        Role.ODOMETRY if parameters.odom_source == "laser" else None
+    )  # Its name is checked, but it is ours.
+    return [topic for topic in resolved.values() if topic.role is not published_role]
 
 
 class Inputs:
@@ -108,10 +110,10 @@ class Inputs:
         self._node = node
         self._wait_set = WaitSet(node)
         self._subscriptions: dict[Topic, PolledSubscription] = {}
-        self._heard: set[Topic] = set()
+        self._received: set[Topic] = set()
         self._fallbacks: dict[Topic, PolledSubscription] = {}  # for publishers that offer less than we ask
-        self._clouds: dict[Topic, clouds.Arrivals] = defaultdict(clouds.Arrivals)
-        self._looked_at = -math.inf
+        self._clouds: dict[Topic, clouds.CloudArrivals] = defaultdict(clouds.CloudArrivals)
+        self._qos_checked_at = -math.inf
 
     @property
     def topics(self) -> list[Topic]:
@@ -121,7 +123,7 @@ class Inputs:
         """Read exactly these topics from now on. Those that stay lose no message."""
         for topic in set(self._subscriptions) - set(topics):
             self._subscriptions.pop(topic).close()
-            self._heard.discard(topic)
+            self._received.discard(topic)
             if topic in self._fallbacks:
                 self._fallbacks.pop(topic).close()
         for topic in topics:
@@ -130,11 +132,11 @@ class Inputs:
 
     def wait(self, seconds: float, for_motion: bool) -> None:
         """Sleep until there is a message. TF and odometry are frequent, and count only `for_motion`."""
-        if time.monotonic() - self._looked_at >= _LOOK_SECONDS:
-            self._looked_at = time.monotonic()
+        if time.monotonic() - self._qos_checked_at >= _QOS_CHECK_PERIOD_S:
+            self._qos_checked_at = time.monotonic()
             self._follow_cloud_type()
             self._open_fallbacks()
-        ignored = () if for_motion else _MOTION
+        ignored = () if for_motion else _MOTION_ROLES
         self._wait_set.wait([each for topic, each in self._all() if topic.role not in ignored], seconds)
 
     def interrupt(self) -> None:
@@ -160,7 +162,7 @@ class Inputs:
     def _open_fallbacks(self) -> None:
         """Listen also to a volatile or best-effort publisher. Only then, or every huge map would be held twice."""
         for topic in self._subscriptions:
-            if not (topic.role in _RARE or topic.kind is PointCloud2) or topic in self._fallbacks:
+            if not (topic.role in _INFREQUENT_ROLES or topic.kind is PointCloud2) or topic in self._fallbacks:
                 continue
             asked = topic.qos
             offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic.name)]
@@ -176,7 +178,7 @@ class Inputs:
         """Return the serialized messages of each topic, in the order of delivery."""
         # Taken in reverse, so that whatever was sent before a scan is delivered before it.
         batches = [(topic, batch) for topic, each in reversed(self._all()) if (batch := each.take())]
-        self._heard.update(topic for topic, _ in batches)
+        self._received.update(topic for topic, _ in batches)
         for index, (topic, batch) in enumerate(batches):
             if topic.kind is PointCloud2:
                 self._clouds[topic].add(batch)
@@ -203,14 +205,14 @@ class Inputs:
                 advice = clouds.type_advice(publisher.topic_type) if topic.kind is PointCloud2 else ""
                 yield f"Type mismatch: {sender} as {publisher.topic_type}, not {kind}.{advice}"
             elif topic.kind is PointCloud2 and offered.reliability == ReliabilityPolicy.BEST_EFFORT:
-                yield from filter(None, [self._clouds[topic].loss(sender)])
-            elif topic in self._fallbacks and topic in self._heard:
+                yield from filter(None, [self._clouds[topic].explain_loss(sender)])
+            elif topic in self._fallbacks and topic in self._received:
                 continue
             elif offered.reliability == ReliabilityPolicy.BEST_EFFORT != qos.reliability:
                 yield f"QoS mismatch: {sender} as best effort, and it must be reliable."
             elif offered.durability == DurabilityPolicy.VOLATILE != qos.durability:
                 yield f"QoS mismatch: {sender} as volatile, so earlier messages are lost. Make it transient local."
-        if self._is_missed(topic):
+        if self._is_missing(topic):
             yield f"Nothing has come on {name}{'' if publishers else ', which has no publisher'}."
             ours = {self._node.resolve_topic_name(other.name) for other in self._subscriptions}
             others = [other for other, kinds in graph.items() if kind in kinds and other not in ours]
@@ -218,10 +220,10 @@ class Inputs:
             if others and topic.parameter and not publishers:
                 yield f"Set {topic.parameter} if you mean {' or '.join(others[:3])}."
 
-    def _is_missed(self, topic: Topic) -> bool:
-        if topic.role in _MOTION:  # either will do
-            return not any(other.role in _MOTION for other in self._heard)
-        return topic.role in (Role.MAP, Role.OBSERVATION) and topic not in self._heard
+    def _is_missing(self, topic: Topic) -> bool:
+        if topic.role in _MOTION_ROLES:  # either will do
+            return not any(other.role in _MOTION_ROLES for other in self._received)
+        return topic.role in (Role.MAP, Role.OBSERVATION) and topic not in self._received
 
     def close(self) -> None:
         """Unsubscribe from everything."""

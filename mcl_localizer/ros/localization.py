@@ -28,16 +28,20 @@ from mcl_localizer.ros.monitor import Monitor
 from mcl_localizer.ros.outputs import Outputs
 from mcl_localizer.ros.pose_store import PoseStore
 
-_TICK = 0.2  # seconds between looks at TF and the health while no scan comes
-_TF_PAUSE = 0.002  # least time between looks at a busy /tf while a scan waits in vain
+_IDLE_POLL_PERIOD_S = 0.2  # Chosen: between polls of TF and health updates while no scan arrives.
+_MIN_TF_POLL_PERIOD_S = 0.002  # Chosen: limits polling of a busy /tf while a scan waits for its transform.
 
 
 class Localization:
     """Lives from configure to cleanup. Other threads reach the pipeline through `call`."""
 
-    def __init__(self, node: Node, parameters: Parameters, clock: NodeClock, poses: PoseStore, log: Log) -> None:
+    def __init__(self, node: Node, parameters: Parameters, clock: NodeClock, pose_store: PoseStore, log: Log) -> None:
         # Whatever can be refused comes before anything that would have to be undone.
-        self._node, self.parameters, self._clock, self._poses, self._log = node, parameters, clock, poses, log
+        self._node = node
+        self.parameters = parameters
+        self._clock = clock
+        self._pose_store = pose_store
+        self._log = log
         topics, grid = topics_for(node, parameters), self._read_map(parameters)
         feature_maps = load_feature_maps(parameters)
         self._background = ThreadPoolExecutor(1, "search")
@@ -45,8 +49,10 @@ class Localization:
         self.pipeline.set_feature_maps(feature_maps)
         if grid is not None:
             self.pipeline.set_map(grid)
-        poses.resume(self.pipeline, parameters)
-        self._inputs, self._outputs, self._backlog = Inputs(node), Outputs(node, log), Backlog()
+        pose_store.resume(self.pipeline, parameters)
+        self._inputs = Inputs(node)
+        self._outputs = Outputs(node, log)
+        self._backlog = Backlog()
         self._odometry = self._outputs.odometry
         self._odometry.set_parameters(parameters)
         self._monitor = Monitor(node, self.pipeline, self._inputs, self._backlog, log)
@@ -58,7 +64,7 @@ class Localization:
     def activate(self) -> None:
         """Begin to use scans and to publish."""
         with self._lock:
-            self._poses.apply_initial_pose(self.pipeline, self.parameters)
+            self._pose_store.apply_initial_pose(self.pipeline, self.parameters)
             self.pipeline.request_update()
             self._monitor.restart()
             self._odometry.restart()
@@ -66,12 +72,12 @@ class Localization:
             self._active = True
 
     def deactivate(self) -> None:
-        """Fall silent, but keep the particles and go on taking maps, TF and initial poses."""
+        """Stop publishing, but keep the particles and go on taking maps, TF and initial poses."""
         with self._lock:
             if self._active:
                 self._active = False
-                self._monitor.withdraw()
-                self._poses.save(self.parameters, now=True)
+                self._monitor.publish_inactive()
+                self._pose_store.save(self.parameters, now=True)
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Apply a live change whole, or raise and change nothing."""
@@ -125,14 +131,18 @@ class Localization:
 
     def _work(self) -> None:
         while self._running:
-            pending, tags = self.pipeline.pending, self._active and self.pipeline.reads_tags
-            tick = odometry.PERIOD if self._active and self._odometry.is_running(self._clock.now) else _TICK
+            pending, reads_tags = self.pipeline.pending, self._active and self.pipeline.reads_tags
+            tick = (
+                odometry.PUBLISH_PERIOD_S
+                if self._active and self._odometry.is_running(self._clock.now)
+                else _IDLE_POLL_PERIOD_S
+            )
             # This thread must outlive any error: without it the heartbeat would go on, and the lock stay open.
-            waited = self._guarded(self._inputs.wait, tick, pending > 0 or tags)
+            waited = self._guarded(self._inputs.wait, tick, pending > 0 or reads_tags)
             if not (self.call(self._step) and waited):
-                time.sleep(_TICK)
-            elif 0 < pending <= self.pipeline.pending or tags:
-                time.sleep(_TF_PAUSE)
+                time.sleep(_IDLE_POLL_PERIOD_S)
+            elif 0 < pending <= self.pipeline.pending or reads_tags:
+                time.sleep(_MIN_TF_POLL_PERIOD_S)
 
     def _guarded(self, act: Callable[..., object], *arguments: Any) -> bool:
         """Say if it worked. The node outlives a bad message or a bug: if scans go unanswered, the lock engages."""
@@ -162,7 +172,7 @@ class Localization:
         if self._active:
             self._odometry.tick(self._clock.now)
             self._monitor.tick(self._clock.now)
-            self._poses.save(self.parameters)
+            self._pose_store.save(self.parameters)
 
     def _deliver(self, topic: Topic, data: bytes) -> None:
         message, role = decode(data, topic.kind), topic.role
@@ -175,7 +185,7 @@ class Localization:
         elif self._clock.is_stale(map(stamp_of, getattr(message, "transforms", [message]))):
             return
         elif role is Role.TF:
-            message.transforms = self._odometry.others(message.transforms)
+            message.transforms = self._odometry.without_own_transforms(message.transforms)
             self.pipeline.add_transforms(message)
         elif role is Role.ODOMETRY:
             self.pipeline.add_odometry(message)
@@ -190,7 +200,7 @@ class Localization:
         for result in results:
             self._outputs.send_estimate(result, self.parameters)
             self._monitor.note(result)
-            self._poses.note(result, self.parameters)
-        if any(result.update_ms is not None for result in results) and self._outputs.cloud_is_watched():
+            self._pose_store.note(result, self.parameters)
+        if any(result.update_ms is not None for result in results) and self._outputs.cloud_has_subscribers():
             self._outputs.send_cloud(self._clock.now, self.parameters.global_frame_id, *self.pipeline.cloud())
         self._backlog.note_cost((time.perf_counter() - started) / len(results))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from mcl_localizer.pipeline.base.findings import Finding
 
-_REPEAT_SECONDS = 30.0
+_REPEAT_PERIOD_S = 30.0  # Chosen: the least time between two reports of one problem.
 
 
 class Log:
@@ -17,7 +17,7 @@ class Log:
 
     def __init__(self, logger: Any) -> None:
         self._logger = logger
-        self._said: dict[str, float] = {}
+        self._logged_at: dict[str, float] = {}
         self._problem, self._problem_at = "", -math.inf
 
     def report(self, finding: Finding) -> None:
@@ -25,7 +25,7 @@ class Log:
         {"info": self.info, "warning": self.warning}.get(finding.level, self.error)(finding.message)
 
     def info(self, message: str) -> None:
-        """Log news."""
+        """Log at the info level."""
         self._logger.info(message)
 
     def warning(self, message: str) -> None:
@@ -41,11 +41,13 @@ class Log:
     def due(self, subject: str) -> bool:
         """Return whether a lasting problem should be mentioned (again) now."""
         now = time.monotonic()
-        if now - self._said.get(subject, -math.inf) < _REPEAT_SECONDS:
+        if now - self._logged_at.get(subject, -math.inf) < _REPEAT_PERIOD_S:
             return False
-        self._said = {other: at for other, at in self._said.items() if now - at < _REPEAT_SECONDS} | {subject: now}
+        self._logged_at = {other: at for other, at in self._logged_at.items() if now - at < _REPEAT_PERIOD_S} | {
+            subject: now
+        }
         return True
 
     def recent_problem(self) -> str:
         """Return the last warning or error, while it is fresh."""
-        return self._problem if time.monotonic() - self._problem_at < _REPEAT_SECONDS else ""
+        return self._problem if time.monotonic() - self._problem_at < _REPEAT_PERIOD_S else ""

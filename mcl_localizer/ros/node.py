@@ -31,52 +31,53 @@ if TYPE_CHECKING:
     from mcl_localizer.ros.localization import Localization
     from mcl_localizer.ros.pose_store import PoseStore
 
-_OPTIONAL = {
+_OPTIONAL_PACKAGES = {
     "nav2_msgs": "the particle_cloud topic and the set_initial_pose service are off",
     "bond": "there is no bond. Under Nav2's lifecycle manager, install it or set the manager's bond_timeout to 0",
 }
-# The states that a manager's reset leads through, and how long to wait for each. ros2 launch loses patience after 5 s.
-_RESET_SECONDS = {"inactive": 1.5, "unconfigured": 2.5}
-_REPLY_SECONDS = 0.1  # for the last reply to leave
+# The states that a manager's reset leads through, and how long to wait for each.
+# Chosen: their sum is under the 5 s after which ros2 launch escalates to SIGTERM.
+_RESET_TIMEOUTS_S = {"inactive": 1.5, "unconfigured": 2.5}
+_REPLY_FLUSH_S = 0.1  # Chosen: time for the last service reply to be sent.
 
 
 class LocalizerNode(LifecycleNode):
     """Monte Carlo localization with AMCL's interface."""
 
     def __init__(self, settings: Mapping[str, object]) -> None:
-        self._time = NodeClock(self)
+        self._node_clock = NodeClock(self)
         super().__init__(NODE_NAME, parameter_overrides=ros_overrides(settings))
         self._log = Log(self.get_logger())
         self._replies = ReplyRetries(self._log.warning)
         self._localization: Localization | None = None
         self._heartbeat: Any = None
         self._own_services: list[Any] = []
-        self._changing = threading.Lock()
+        self._transition_lock = threading.Lock()
         self._closing = threading.Event()
-        self._reported = {state: threading.Event() for state in _RESET_SECONDS}
-        self._poses: PoseStore | None = None  # It outlives a cleanup.
+        self._reported = {state: threading.Event() for state in _RESET_TIMEOUTS_S}
+        self._pose_store: PoseStore | None = None  # It outlives a cleanup.
         self._settings = NodeParameters(self, settings, self._log, self._apply)
-        self._mend_lifecycle_services()
-        self._starter = self.create_guard_condition(self._autostart)
-        self._starter.trigger()
+        self._patch_lifecycle_services()
+        self._autostart_guard = self.create_guard_condition(self._autostart)
+        self._autostart_guard.trigger()
 
     def create_subscription(self, msg_type: type, topic: str, callback: Any, qos_profile: Any, **options: Any) -> Any:
         """Take over the /clock subscription that rclpy makes for simulated time."""
         if msg_type is Clock:
-            return self._time.subscribe(topic, callback, qos_profile)
+            return self._node_clock.subscribe(topic, callback, qos_profile)
         return super().create_subscription(msg_type, topic, callback, qos_profile, **options)
 
-    def _mend_lifecycle_services(self) -> None:
+    def _patch_lifecycle_services(self) -> None:
         for service in self.services:
             self._replies.wrap(service)
             if service.srv_type is GetState:  # must answer while configuring waits for the compiler
                 service.callback_group = ReentrantCallbackGroup()
                 service.callback_group.add_entity(service)
-                service.callback = self._noting_state(service.callback)
+                service.callback = self._recording_reported_state(service.callback)
             elif service.srv_type is ChangeState:
-                service.callback = self._refusing_impossible(service.callback)
+                service.callback = self._rejecting_unavailable_transitions(service.callback)
 
-    def _noting_state(self, get_state: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def _recording_reported_state(self, get_state: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         def callback(request: Any, response: Any) -> Any:
             response = get_state(request, response)
             if self._closing.is_set() and response.current_state.label in self._reported:
@@ -85,7 +86,7 @@ class LocalizerNode(LifecycleNode):
 
         return callback
 
-    def _refusing_impossible(self, change_state: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def _rejecting_unavailable_transitions(self, change_state: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         """rclpy lets a transition that is not available raise, which would end the process."""
 
         def callback(request: Any, response: Any) -> Any:
@@ -128,7 +129,7 @@ class LocalizerNode(LifecycleNode):
         self, verb: str, step: Callable[[], None], undo: Callable[[], None] = lambda: None
     ) -> TransitionCallbackReturn:
         """Run a step, and log why it failed: rclpy would swallow the exception."""
-        with self._changing:
+        with self._transition_lock:
             try:
                 step()
                 return TransitionCallbackReturn.SUCCESS
@@ -146,17 +147,17 @@ class LocalizerNode(LifecycleNode):
         from mcl_localizer.ros.pose_store import PoseStore
         from mcl_localizer.ros.services import create_services
 
-        self._poses = self._poses or PoseStore(self.get_namespace(), self._log)
-        self._localization = Localization(self, parameters, self._time, self._poses, self._log)
+        self._pose_store = self._pose_store or PoseStore(self.get_namespace(), self._log)
+        self._localization = Localization(self, parameters, self._node_clock, self._pose_store, self._log)
         self._own_services = list(map(self._replies.wrap, create_services(self, self._localization)))
         if _is_installed("bond"):
             from mcl_localizer.ros.heartbeat import Heartbeat
 
             self._heartbeat = Heartbeat(self)
-        for package, consequence in _OPTIONAL.items():
+        for package, consequence in _OPTIONAL_PACKAGES.items():
             if not _is_installed(package) and self._log.due(package):
                 self._log.warning(f"The ROS package {package} is not installed, so {consequence}.")
-        self._log.info(f"Configured. {_differences(parameters)}")
+        self._log.info(f"Configured. {_differences_from_amcl(parameters)}")
 
     def _activate(self) -> None:
         if self._closing.is_set() or self._localization is None:
@@ -182,7 +183,7 @@ class LocalizerNode(LifecycleNode):
         self._localization = self._heartbeat = None
 
     def _apply(self, parameters: Parameters) -> None:
-        with self._changing:
+        with self._transition_lock:
             if self._localization is not None:
                 load_kernels(parameters, self._closing, self._log)  # The old models go on tracking meanwhile.
                 self._localization.set_parameters(parameters)
@@ -190,14 +191,14 @@ class LocalizerNode(LifecycleNode):
     def close(self) -> None:
         """Stop work for good, from any state and any thread. The executor must still be running."""
         self._closing.set()
-        with self._changing:
-            watched = self._heartbeat is not None and self._heartbeat.is_watched
+        with self._transition_lock:
+            has_listener = self._heartbeat is not None and self._heartbeat.has_listener
             self._deactivate()
         # When the bond ends, Nav2's manager deactivates the node and cleans it up, and asks for the state after each.
         # It waits for ever for a lost reply, and leaves its other nodes half reset if this one is gone.
-        if watched and all(self._reported[state].wait(seconds) for state, seconds in _RESET_SECONDS.items()):
-            time.sleep(_REPLY_SECONDS)
-        with self._changing:
+        if has_listener and all(self._reported[state].wait(seconds) for state, seconds in _RESET_TIMEOUTS_S.items()):
+            time.sleep(_REPLY_FLUSH_S)
+        with self._transition_lock:
             self._release()
 
 
@@ -209,7 +210,7 @@ def _is_installed(package: str) -> bool:
     return True
 
 
-def _differences(parameters: Parameters) -> str:
+def _differences_from_amcl(parameters: Parameters) -> str:
     differences = []
     if parameters.start_without_pose:
         differences.append("starts by itself without an initial pose (start_without_pose: false makes it wait)")

@@ -18,20 +18,22 @@ from mcl_localizer.pipeline.tf.velocity import Velocity
 from mcl_localizer.ros import encode
 from mcl_localizer.ros.log import Log
 
-PERIOD = 0.025  # Seconds. tf2 never extrapolates, so a look-up at "now" waits for the next transform.
+PUBLISH_PERIOD_S = 0.025  # Chosen: tf2 never extrapolates, so a look-up at "now" waits for the next transform.
 
 
 class LaserOdometry:
     def __init__(self, node: Node, tf: Any, log: Log) -> None:
-        self._node, self._tf, self._log = node, tf, log
+        self._node = node
+        self._tf = tf
+        self._log = log
         self._publisher: Any = None
         self._topic: str | None = None
-        self._sent: deque[int] = deque(maxlen=1000)  # The stamps of our transforms, which come back on /tf.
+        self._sent_stamps: deque[int] = deque(maxlen=1000)  # The stamps of our transforms, which come back on /tf.
         self.restart()
 
     def restart(self) -> None:
         """Forget the speed, after a pause or a jump in time."""
-        self._velocity, self._newest = Velocity(), 0
+        self._velocity, self._newest_stamp = Velocity(), 0
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Advertise the topic only while it is ours."""
@@ -50,36 +52,36 @@ class LaserOdometry:
         self._send(result.stamp, result.odometry, result.of_use)
 
     def is_running(self, now: int) -> bool:
-        """Say whether the last scan is recent enough to go on from."""
+        """Say whether the last scan is recent enough to extrapolate from."""
         return (stamp := self._velocity.stamp) is not None and abs(now - stamp) < FRESH_SECONDS * 1e9
 
     def tick(self, now: int) -> None:
-        """Between scans, publish where the robot has got to."""
-        if self.is_running(now) and now - self._newest >= PERIOD / 2 * 1e9:
+        """Between scans, publish the pose extrapolated at constant velocity."""
+        if self.is_running(now) and now - self._newest_stamp >= PUBLISH_PERIOD_S / 2 * 1e9:
             self._send(now, self._velocity.pose_at(now), True)
 
     def _send(self, stamp: int, pose: Array, has_speed: bool) -> None:
         frames = self._parameters.odom_frame_id, self._parameters.base_frame_id
         if self._parameters.tf_broadcast:
-            self._sent.append(stamp)
+            self._sent_stamps.append(stamp)
             self._tf.publish(encode.transform(stamp, *frames, *rigid.planar(pose)))
-        # tf2 sorts what it gets. The topic's readers do not, and a scan is older than what was sent while it came.
-        if has_speed and not 0 <= self._newest - stamp < FRESH_SECONDS * 1e9:
-            self._newest = stamp
+        # tf2 accepts stamps out of order, but the topic's readers do not. A scan is older than the last extrapolation.
+        if has_speed and not 0 <= self._newest_stamp - stamp < FRESH_SECONDS * 1e9:
+            self._newest_stamp = stamp
             self._publisher.publish(encode.odometry(stamp, *frames, pose, self._velocity.twist))
 
-    def others(self, links: list[Any]) -> list[Any]:
-        """Return the transforms that are not our own. After a change of odom_source, ours would pass for wheels."""
-        return [link for link in links if not self._is_ours(link)] if self._sent else links
+    def without_own_transforms(self, links: list[Any]) -> list[Any]:
+        """Drop our own transforms. After a change of odom_source, they would be taken for wheel odometry."""
+        return [link for link in links if not self._is_ours(link)] if self._sent_stamps else links
 
     def _is_ours(self, link: Any) -> bool:
         odom, base = self._parameters.odom_frame_id, self._parameters.base_frame_id
         if frame_name(link.header.frame_id) != odom:
             return False
-        if (child := frame_name(link.child_frame_id)) == base and stamp_of(link) in reversed(self._sent):
+        if (child := frame_name(link.child_frame_id)) == base and stamp_of(link) in reversed(self._sent_stamps):
             return True
         if self._topic is None:
-            self._sent.clear()  # The wheels have taken over.
+            self._sent_stamps.clear()  # Wheel odometry has taken over.
         elif child == base and self._parameters.tf_broadcast and self._log.due("other odometry"):
             self._log.warning(
                 f"Another node publishes {odom} -> {base}, as this one does with odom_source laser, so the robot jumps "

@@ -31,7 +31,7 @@ class Outputs:
         self._node = node
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "amcl_pose", LATCHED)
-        self._arrows = node.create_publisher(PoseArray, "particlecloud", 5)  # reliable, as RViz asks by default
+        self._pose_array = node.create_publisher(PoseArray, "particlecloud", 5)  # reliable, as RViz asks by default
         self._cloud = ParticleCloud and node.create_publisher(ParticleCloud, "particle_cloud", qos_profile_sensor_data)
         self._pose_is_due = True
         self.odometry = LaserOdometry(node, self._tf, log)
@@ -53,23 +53,23 @@ class Outputs:
             self._pose.publish(encode.pose_with_covariance(result.stamp, frame, result.pose, result.covariance))
             self._pose_is_due = False
 
-    def cloud_is_watched(self) -> bool:
+    def cloud_has_subscribers(self) -> bool:
         """Return whether anyone listens to the particles."""
-        return _is_watched(self._arrows) or _is_watched(self._cloud)
+        return _has_subscribers(self._pose_array) or _has_subscribers(self._cloud)
 
     def send_cloud(self, stamp: int, frame: str, poses: Array, weights: Array) -> None:
         """Publish the particles in each form that has a listener."""
-        if _is_watched(self._arrows):
-            self._arrows.publish(encode.pose_array(stamp, frame, poses))
-        if _is_watched(self._cloud):
+        if _has_subscribers(self._pose_array):
+            self._pose_array.publish(encode.pose_array(stamp, frame, poses))
+        if _has_subscribers(self._cloud):
             self._cloud.publish(encode.particle_cloud(stamp, frame, poses, weights))
 
     def close(self) -> None:
         """Remove the publishers."""
         self.odometry.close()
-        for publisher in filter(None, (self._tf, self._pose, self._arrows, self._cloud)):
+        for publisher in filter(None, (self._tf, self._pose, self._pose_array, self._cloud)):
             self._node.destroy_publisher(publisher)
 
 
-def _is_watched(publisher: Any) -> bool:
+def _has_subscribers(publisher: Any) -> bool:
     return publisher is not None and publisher.get_subscription_count() > 0

@@ -14,7 +14,7 @@ from rclpy.parameter import Parameter
 from mcl_localizer.core.base.settings import Spec
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
-from mcl_localizer.parameters.values import coerce, spelt_out
+from mcl_localizer.parameters.values import coerce, expand_initial_pose
 from mcl_localizer.ros.log import Log
 
 _ROS_SWITCHES = [Spec(name, False, "") for name in ("use_sim_time", "start_type_description_service")]
@@ -40,14 +40,14 @@ class NodeParameters:
         self, node: Node, settings: Mapping[str, object], log: Log, apply: Callable[[Parameters], None]
     ) -> None:
         self._node, self._log, self._apply = node, log, apply
-        self._noted: set[str] = set()
+        self._logged_notes: set[str] = set()
         self._given = dict(settings)
         self._current: Parameters | None = None  # None while the settings are not valid
         with suppress(LocalizerError):  # configuring fails with the reason
             self.read()
         self._declare(self._current or Parameters())
         node.add_on_set_parameters_callback(self._change)
-        self._changed = node.create_guard_condition(self._show_model)
+        self._changed = node.create_guard_condition(self._sync_motion_model_parameter)
 
     def _declare(self, effective: Parameters) -> None:
         # Dynamic typing lets an integer serve for a float; read_settings does the checking.
@@ -66,23 +66,25 @@ class NodeParameters:
         """Return the parameters in force, or raise if they are not valid."""
         if self._current is None:
             self._current, notes = read_settings(self._given)
-            self._note(notes)
+            self._log_notes(notes)
         return self._current
 
-    def _note(self, notes: list[str]) -> None:
+    def _log_notes(self, notes: list[str]) -> None:
         for note in notes:
-            if note not in self._noted:
-                self._noted.add(note)
+            if note not in self._logged_notes:
+                self._logged_notes.add(note)
                 self._log.warning(note)
 
     def _change(self, changes: list[Parameter]) -> SetParametersResult:
-        given = {name: value for name, value in _merge(self._given, changes).items() if self._is_news(name, value)}
+        given = {
+            name: value for name, value in _merge(self._given, changes).items() if self._is_user_setting(name, value)
+        }
         try:
             parameters, notes = read_settings(given, self._current)
             if parameters != self._current:
                 self._apply(parameters)
             self._current = parameters
-            self._note(notes)
+            self._log_notes(notes)
         except LocalizerError as error:
             # Settings that were wrong from the start can be put right one at a time.
             if self._current is not None:
@@ -95,14 +97,14 @@ class NodeParameters:
         self._changed.trigger()
         return SetParametersResult(successful=True)
 
-    def _is_news(self, name: str, value: object) -> bool:
+    def _is_user_setting(self, name: str, value: object) -> bool:
         """`ros2 param load` of a dump sets every parameter. A default that is set to itself stays a default."""
         if self._current is None or name in self._given or name not in SPECS or name == "robot_model_type":
             return True  # Naming the model keeps the noise values from choosing another.
         value, current = coerce(SPECS[name], value), getattr(self._current, name.replace(".", "_"))
         return type(value) is not type(current) or value != current
 
-    def _show_model(self) -> None:
+    def _sync_motion_model_parameter(self) -> None:
         """Noise values can choose the motion model. `ros2 param get` and `dump` must then say so."""
         if self._current is not None and "robot_model_type" not in self._given:
             model = self._current.robot_model_type
@@ -129,5 +131,5 @@ def _merge(settings: Mapping[str, object], changes: list[Parameter]) -> dict[str
             merged.pop(change.name, None)
         else:  # Lists of numbers come as array.array.
             value = change.value if isinstance(change.value, str | int | float) else list(change.value)
-            merged.update(spelt_out({change.name: value}))
+            merged.update(expand_initial_pose({change.name: value}))
     return merged

@@ -1,4 +1,4 @@
-"""Subscriptions that one thread empties when it likes.
+"""Subscriptions that one thread polls, bypassing the executor.
 
 rclpy's executor spends more on each message than the filter does on a scan. So messages stay in the middleware's queues
 until they are taken in a batch. That needs two semi-private calls, `take_message` and `WaitSet`. Where those are
@@ -30,8 +30,8 @@ except (ImportError, AttributeError):
     DIRECT = False
 
 
-class _Unspun(ReentrantCallbackGroup):
-    """The executor leaves this group's members alone."""
+class _NeverExecutedGroup(ReentrantCallbackGroup):
+    """A callback group whose members the executor never runs."""
 
     def can_execute(self, entity: object) -> bool:
         return False
@@ -45,7 +45,7 @@ class PolledSubscription:
     ) -> None:
         self._node, self._arrived = node, arrived
         self.queue: deque[bytes] = deque(maxlen=qos.depth)
-        group = _Unspun() if DIRECT else MutuallyExclusiveCallbackGroup()
+        group = _NeverExecutedGroup() if DIRECT else MutuallyExclusiveCallbackGroup()
         # Nothing would take a QoS event, and in Fast DDS one left untaken ends every wait at once.
         events = SubscriptionEventCallbacks(use_default_callbacks=False)
         self.raw = Node.create_subscription(
@@ -80,7 +80,7 @@ class WaitSet:
     def __init__(self, node: Node) -> None:
         self._node = node
         self._arrived, self._interrupted = threading.Event(), False
-        self._guard = node.create_guard_condition(lambda: None, callback_group=_Unspun())
+        self._guard = node.create_guard_condition(lambda: None, callback_group=_NeverExecutedGroup())
         self._wait_set: Any = None
         self._capacity = -1
 

@@ -13,17 +13,17 @@ from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 from mcl_localizer.ros.log import Log
 
-_SAME_POSE = 0.01  # metres or radians: a parked robot does not wear out its flash memory
+_MIN_POSE_CHANGE = 0.01  # Chosen, over metres and radians: a parked robot must not wear out its flash memory.
 
 
 class PoseStore:
-    """Only poses from the `tracking` state are kept: a guess is worse than the last certainty."""
+    """Only poses from the `tracking` state are kept, since an uncertain pose is a worse start."""
 
     def __init__(self, namespace: str, log: Log) -> None:
         self._namespace, self._log = namespace, log
-        self._last: SavedPose | None = None
+        self._last_tracked: SavedPose | None = None
         self._stamp = 0
-        self._applied: tuple[float, float, float] | None = None
+        self._applied_initial_pose: tuple[float, float, float] | None = None
         self._written: tuple[Path, SavedPose] | None = None
         self._written_at = -math.inf
         self._writer = ThreadPoolExecutor(1, "save_pose")  # a slow disk must not hold up the transforms
@@ -33,24 +33,24 @@ class PoseStore:
         """Remember a result's pose."""
         if result.state == "tracking" and result.pose is not None:
             x, y, yaw = result.pose.tolist()
-            self._last, self._stamp = SavedPose((x, y, yaw), parameters.global_frame_id), result.stamp
+            self._last_tracked, self._stamp = SavedPose((x, y, yaw), parameters.global_frame_id), result.stamp
 
     def save(self, parameters: Parameters, now: bool = False) -> None:
         """Write the file if the pose has changed: in the background at `save_pose_rate`, or else `now`."""
-        if self._last is None or parameters.save_pose_rate <= 0.0:
+        if self._last_tracked is None or parameters.save_pose_rate <= 0.0:
             return
         busy = self._writing is not None and not self._writing.done()
         if now or not (busy or time.monotonic() - self._written_at < 1.0 / parameters.save_pose_rate):
             self._written_at = time.monotonic()
             path = pose_path(parameters.saved_pose_filepath, self._namespace)
-            self._writing = self._writer.submit(self._write, path, self._last, self._stamp)
+            self._writing = self._writer.submit(self._write, path, self._last_tracked, self._stamp)
             if now:
                 self._writing.result()
 
     def _write(self, path: Path, saved: SavedPose, stamp: int) -> None:
         if self._written is not None:
             old_path, old = self._written
-            if (old_path, old.frame) == (path, saved.frame) and math.dist(old.pose, saved.pose) < _SAME_POSE:
+            if (old_path, old.frame) == (path, saved.frame) and math.dist(old.pose, saved.pose) < _MIN_POSE_CHANGE:
                 return
         try:
             save_pose(path, saved, stamp)
@@ -61,16 +61,20 @@ class PoseStore:
 
     def resume(self, pipeline: Pipeline, parameters: Parameters) -> None:
         """Start a new pipeline from the last pose. The file's is only a hint: a robot may be moved while it is off."""
-        saved = self._last if self._last and self._last.frame == parameters.global_frame_id else None
+        saved = (
+            self._last_tracked
+            if self._last_tracked and self._last_tracked.frame == parameters.global_frame_id
+            else None
+        )
         if parameters.always_reset_initial_pose:
             saved = None
         if saved is None:
-            self._applied = None
+            self._applied_initial_pose = None
             if parameters.initialize_at_saved_pose and not parameters.set_initial_pose:
                 saved = self._read(parameters)
         if saved is not None:
             try:
-                pipeline.start_at(saved.pose, trusted=saved is self._last)
+                pipeline.start_at(saved.pose, trusted=saved is self._last_tracked)
                 self._log.info("Resuming from x {:.2f}, y {:.2f}, yaw {:.2f}.".format(*saved.pose))
             except LocalizerError as error:
                 self._log.warning(f"Starting without the saved pose, which is damaged: {error}.")
@@ -78,8 +82,8 @@ class PoseStore:
     def apply_initial_pose(self, pipeline: Pipeline, parameters: Parameters) -> None:
         """Start from `initial_pose`, but only once: a robot that was paused has not gone back to where it began."""
         pose = (parameters.initial_pose_x, parameters.initial_pose_y, parameters.initial_pose_yaw)
-        if parameters.set_initial_pose and (pose != self._applied or parameters.always_reset_initial_pose):
-            self._applied = pose
+        if parameters.set_initial_pose and (pose != self._applied_initial_pose or parameters.always_reset_initial_pose):
+            self._applied_initial_pose = pose
             pipeline.start_at(pose)
 
     def _read(self, parameters: Parameters) -> SavedPose | None:

@@ -26,14 +26,14 @@ if TYPE_CHECKING:
 def run_node(words: Sequence[str]) -> int:
     """Run the node until SIGINT or SIGTERM."""
     # With rclpy's handlers, ROS would be gone before the node could end its bond and engage its lock.
-    wait_for_stop = _catch_stops()
+    wait_for_stop = _catch_stop_signals()
     command_line = CommandLine(words)
     try:
         rclpy.init(args=[sys.argv[0], *command_line.for_ros], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         raise LocalizerError(f"ROS refused the command line: {error}") from error
     _serve(command_line, wait_for_stop)
-    # Only this frees rclpy's lifecycle services. Without it the node would haunt the graph for 20 s, and swallow
+    # Only this frees rclpy's lifecycle services. Without it the node would stay in the graph for 20 s, and swallow
     # requests that are meant for its successor.
     gc.collect()
     rclpy.shutdown()
@@ -57,22 +57,22 @@ def _serve(command_line: CommandLine, wait_for_stop: Callable[[], object]) -> No
         node.get_logger().warning(note)
     executor = MultiThreadedExecutor(num_threads=3)  # get_state answers while a transition runs
     executor.add_node(node)
-    leaving = threading.Event()
-    spinner = threading.Thread(target=_spin, args=(executor, leaving), name="spin", daemon=True)
+    stopping = threading.Event()
+    spinner = threading.Thread(target=_spin, args=(executor, stopping), name="spin", daemon=True)
     spinner.start()
     wait_for_stop()
     node.close()
-    leaving.set()
+    stopping.set()
     executor.create_task(lambda: None)  # a mere wake() would not make spin_once return
     spinner.join()
     executor.shutdown()
     node.destroy_node()
 
 
-def _catch_stops() -> Callable[[], object]:
+def _catch_stop_signals() -> Callable[[], object]:
     """Return a function that waits for SIGINT or SIGTERM.
 
-    A signal may land on any thread, and then Python runs no handler while the main thread waits. The pipe hears all.
+    A signal may land on any thread, and then Python runs no handler while the main thread waits. Hence the pipe.
     """
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
@@ -89,12 +89,12 @@ def _catch_stops() -> Callable[[], object]:
     return wait
 
 
-def _spin(executor: MultiThreadedExecutor, leaving: threading.Event) -> None:
-    while not leaving.is_set():
+def _spin(executor: MultiThreadedExecutor, stopping: threading.Event) -> None:
+    while not stopping.is_set():
         try:
             executor.spin_once()
         except InvalidHandle:
             continue  # a cleanup removed something that the executor was about to serve
         except Exception:  # such as a reply to a client that has gone, which must not end localization
             traceback.print_exc()
-            leaving.wait(0.1)
+            stopping.wait(0.1)

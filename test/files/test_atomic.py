@@ -6,7 +6,7 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import check_distinct, write_atomically
 
 
-def test_a_failure_keeps_the_old_file_and_leaves_no_draft(tmp_path):
+def test_a_failure_keeps_the_old_file_and_leaves_no_temporary_file(tmp_path):
     path = tmp_path / "out"
     path.write_text("old")
     with pytest.raises(KeyboardInterrupt), write_atomically(path) as file:

@@ -86,7 +86,7 @@ def test_modes_and_spellings(load, entries, cells):
     assert load(**entries).cells.tolist() == cells
 
 
-def test_see_through_pixels_are_unknown_except_in_raw_mode(load):
+def test_transparent_pixels_are_unknown_except_in_raw_mode(load):
     alpha = np.where(GREYS == 0, 254, 255).astype(np.uint8)
     blended = encoded(Image.fromarray(np.dstack([GREYS] * 3 + [alpha])))
     for data in (blended, encoded(GREY, transparency=0), encoded(GREY.convert("P"), transparency=0)):
@@ -110,7 +110,7 @@ def test_oddities_load_with_a_warning(load, entries, code):
 
 
 @pytest.mark.parametrize("grey", [205, 206, 208, 221])
-def test_the_cure_for_a_grey_that_reads_as_free_works(load, tmp_path, grey):
+def test_the_suggested_free_thresh_makes_the_grey_unknown(load, tmp_path, grey):
     data, said = b"P5 3 1 255\n" + bytes([0, 254, grey]), []
     load(data, free_thresh=0.25)
     load_map(tmp_path / "map.yaml", lambda _, message: said.append(message))
@@ -122,7 +122,7 @@ def test_a_grey_floor_is_no_unknown_space(load):
     assert load(b"P5 2 1 255\n" + bytes([0, 215])).cells.tolist() == [[100, 0]] and load.said == []
 
 
-def test_in_scale_mode_the_cure_for_unknown_as_free_is_the_mode(load, tmp_path):
+def test_in_scale_mode_unknown_read_as_free_suggests_trinary_mode(load, tmp_path):
     load(mode="scale")
     said = []
     load_map(tmp_path / "map.yaml", lambda _, message: said.append(message))
@@ -197,7 +197,7 @@ def test_real_maps_match_a_plain_reading(mcl_data):
 
 
 @pytest.mark.parametrize(("key", "meant"), [("mod", "mode"), ("yaw", "origin"), ("surveyed_by", None)])
-def test_a_key_that_was_meant_for_another_is_named(tmp_path, key, meant):
+def test_a_misspelt_key_is_reported(tmp_path, key, meant):
     (tmp_path / "map.pgm").write_bytes(FORMS["P5"])
     (path := tmp_path / "map.yaml").write_text("".join(f"{k}: {v}\n" for k, v in (USUAL | {key: 1}).items()))
     said = []

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.files.yaml_reader import MAX_BYTES, clear, parse_yaml, read_yaml
+from mcl_localizer.files.yaml_reader import MAX_BYTES, parse_yaml, read_yaml, unambiguous
 
 TEXT = "# Größe\nname: café\nsize: [1, 2.5]\n"
 
@@ -22,9 +22,9 @@ def test_encodings_and_line_ends(tmp_path, encoding, line_end):
 def test_a_code_page_matters_only_in_a_value_that_is_used(tmp_path):
     (tmp_path / "a").write_bytes(TEXT.encode("cp1252"))
     document = read_yaml(tmp_path / "a")
-    assert clear(document["size"], "size") == [1, 2.5]
+    assert unambiguous(document["size"], "size") == [1, 2.5]
     with pytest.raises(LocalizerError, match="line 2.*UTF-8"):
-        clear(document["name"], "name")
+        unambiguous(document["name"], "name")
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_a_repeated_key_must_agree():
     document = parse_yaml("a: 1\na: 1\nb: 1\nb: 2", "test")
     assert document["a"] == 1
     with pytest.raises(LocalizerError, match="twice"):
-        clear(document["b"], "b")
+        unambiguous(document["b"], "b")
 
 
 BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12))
@@ -110,4 +110,4 @@ def test_a_decimal_comma_between_braces_is_no_second_key():
     entries = parse_yaml("{x: 1,5, y: 2, 3: 4, flag, z: 0.5}", "f")
     assert list(entries) == ["x", "y", "3", "flag", "z"] and entries["y"] == 2
     with pytest.raises(LocalizerError, match="x .line 1. has a decimal comma"):
-        clear(entries["x"], "x")
+        unambiguous(entries["x"], "x")
