@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 
 from support.any_order import AnyOrder
 
-BATCH = 500  # Hypothesis slows down as it remembers more sequences.
+BATCH_SIZE = 500  # Chosen: Hypothesis slows down as it remembers more sequences.
 
 
 def main(argv=None, machine=AnyOrder):
@@ -23,8 +23,8 @@ def main(argv=None, machine=AnyOrder):
     arguments = parser.parse_args(argv)
     quiet = settings(deadline=None, database=None, suppress_health_check=list(HealthCheck))
     started = time.process_time()
-    for done in range(0, arguments.sequences, BATCH):
-        count = min(BATCH, arguments.sequences - done)
+    for done in range(0, arguments.sequences, BATCH_SIZE):
+        count = min(BATCH_SIZE, arguments.sequences - done)
         batch = settings(quiet, max_examples=count, stateful_step_count=arguments.steps)
         run_state_machine_as_test(seed(f"{arguments.seed} {done}")(lambda: machine()), settings=batch)
         print(f"  {done + count} sequences passed, in {time.process_time() - started:.0f} s of CPU", flush=True)

@@ -52,17 +52,19 @@ SOURCES = {
     "freiburg_079": Source("fr079.clf.bz2", "freiburg-079-corrected.log.gz", 81.0),
     "mit_killian": Source("mit-killian.clf.bz2", "infinite-corridor-corrected.log.gz", 50.0),
 }
-_START, _LEAST_INTERVAL = 1_700_000_000 * 10**9, 20_000_000  # Nanoseconds.
-_CELL, _REACH = 0.05, 20.0  # Metres.
-_WALL_SHARE = 0.2  # Of the beams that reach a cell, this many must end in it.
-_APART = 0.05  # Metres or radians between the corrected scans that are used.
+_START_NS = 1_700_000_000 * 10**9  # Chosen: the stamp of the first scan.
+_MIN_SCAN_INTERVAL_NS = 20_000_000  # Chosen: keeps stamps distinct where a log's times repeat or step back.
+_RESOLUTION_M = 0.05  # Chosen: the usual resolution of ROS maps.
+_MAX_TRACED_RANGE_M = 20.0  # Chosen: longer beams are left out of the map.
+_MIN_HIT_SHARE = 0.2  # Chosen: a cell is occupied if this share of the beams that reach it end in it.
+_MIN_SCAN_SEPARATION = 0.05  # Chosen, in metres or radians: between the corrected scans that are used.
 
 
 class Log(NamedTuple):
     """A row for each scan."""
 
     ranges: Array
-    laser: Array  # Its pose.
+    laser: Array  # The laser's pose (x, y, yaw).
     odometry: Array
     seconds: Array
 
@@ -96,7 +98,7 @@ def corrected_scans(raw: Log, corrected: Log) -> tuple[Array, Array]:
     found, poses = [-1], []
     for ranges, pose in zip(corrected.ranges, corrected.laser, strict=True):
         number = next((number for number in numbers[ranges.tobytes()] if number > found[-1]), None)
-        if number is not None and (not poses or max(se2.separation(poses[-1], pose)) > _APART):
+        if number is not None and (not poses or max(se2.separation(poses[-1], pose)) > _MIN_SCAN_SEPARATION):
             found.append(number)
             poses.append(pose)
     if len(poses) < 4:
@@ -108,22 +110,27 @@ def traced_map(poses: Array, ranges: Array, angles: Array) -> Grid:
     """Count the beams that end in each cell, and those that pass through it."""
     beams = []
     for pose, row in zip(poses, ranges, strict=True):
-        bearings = pose[2] + angles[row < _REACH]
-        beams.append((pose[:2], row[row < _REACH, np.newaxis] * np.column_stack([np.cos(bearings), np.sin(bearings)])))
-    ends = np.concatenate([start + reaches for start, reaches in beams])
+        bearings = pose[2] + angles[row < _MAX_TRACED_RANGE_M]
+        beams.append(
+            (
+                pose[:2],
+                row[row < _MAX_TRACED_RANGE_M, np.newaxis] * np.column_stack([np.cos(bearings), np.sin(bearings)]),
+            )
+        )
+    ends = np.concatenate([start + beam_vectors for start, beam_vectors in beams])
     corner = np.floor(ends.min(axis=0)) - 1
-    width, height = np.ceil((ends.max(axis=0) + 1 - corner) / _CELL).astype(int)
+    width, height = np.ceil((ends.max(axis=0) + 1 - corner) / _RESOLUTION_M).astype(int)
 
     def cells_at(points: Array) -> Array:
-        return ((points - corner) / _CELL).astype(int) @ (1, width)
+        return ((points - corner) / _RESOLUTION_M).astype(int) @ (1, width)
 
     hits, visits = np.bincount(cells_at(ends), minlength=width * height), np.zeros(width * height, int)
-    for start, reaches in beams:
-        shares = np.linspace(0, 1, 2 + int(2 * np.abs(reaches).max(initial=0) / _CELL))
-        crossed = cells_at(start + reaches[:, np.newaxis] * shares[:, np.newaxis])
+    for start, beam_vectors in beams:
+        shares = np.linspace(0, 1, 2 + int(2 * np.abs(beam_vectors).max(initial=0) / _RESOLUTION_M))
+        crossed = cells_at(start + beam_vectors[:, np.newaxis] * shares[:, np.newaxis])
         np.add.at(visits, crossed[np.diff(crossed, prepend=-1) != 0], 1)
-    cells = np.select([visits == 0, hits >= _WALL_SHARE * visits], [UNKNOWN, OCCUPIED], FREE)
-    return Grid(cells.reshape(height, width), _CELL, (*corner, 0.0))
+    cells = np.select([visits == 0, hits >= _MIN_HIT_SHARE * visits], [UNKNOWN, OCCUPIED], FREE)
+    return Grid(cells.reshape(height, width), _RESOLUTION_M, (*corner, 0.0))
 
 
 def records(log: Log, stamps: list[int], mount: Array, range_max: float) -> Iterator[Record]:
@@ -150,8 +157,8 @@ def build(raw: Log, corrected: Log, range_max: float, folder: Path) -> str:
     log = Log(*(column[numbers[0] : numbers[-1] + 1] for column in raw))
     stamps: list[int] = []
     for seconds in (log.seconds - log.seconds[0]).tolist():  # Times repeat and step back, yet each must name one scan.
-        stamp = _START + round(seconds * 1e4) * 10**5
-        stamps.append(max(stamp, stamps[-1] + _LEAST_INTERVAL) if stamps else stamp)
+        stamp = _START_NS + round(seconds * 1e4) * 10**5
+        stamps.append(max(stamp, stamps[-1] + _MIN_SCAN_INTERVAL_NS) if stamps else stamp)
     text, image = encode_map(grid, "map.png")
     lines = "".join(map(tum_line, [stamps[number - numbers[0]] for number in numbers], reference))
     folder.mkdir(parents=True, exist_ok=True)
@@ -159,7 +166,7 @@ def build(raw: Log, corrected: Log, range_max: float, folder: Path) -> str:
     for name, content in (("map.yaml", text), ("map.png", image), ("reference.tum", lines.encode())):
         with write_atomically(folder / name, binary=True) as file:
             file.write(content)
-    return f"{len(stamps)} scans over {(stamps[-1] - _START) / 1e9:.0f} s, {len(numbers)} reference poses"
+    return f"{len(stamps)} scans over {(stamps[-1] - _START_NS) / 1e9:.0f} s, {len(numbers)} reference poses"
 
 
 def main(argv: list[str] | None = None) -> int:

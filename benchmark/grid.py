@@ -26,10 +26,10 @@ from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation import models
 
-_GRID = Parameters(filter_type="grid")
+_GRID_PARAMETERS = Parameters(filter_type="grid")
 
 
-class _OnGrid(Run):
+class _GridFilterRun(Run):
     def replay(
         self, records: Iterable[Record], start: Array | None, **settings: Any
     ) -> tuple[list[Result], list[Finding]]:
@@ -37,32 +37,38 @@ class _OnGrid(Run):
 
 
 def _errors(run: Run, poses: Array) -> Errors:
-    """Compare a pose for each of the run's marks with the reference."""
-    metres, radians = se2.separation(poses, run.reference[run.marks()])
-    return Errors(run.marks(), np.nan_to_num(metres, nan=np.inf), np.degrees(radians))
+    """Compare the poses at the run's reference scans with the reference."""
+    metres, radians = se2.separation(poses, run.reference[run.reference_scans()])
+    return Errors(run.reference_scans(), np.nan_to_num(metres, nan=np.inf), np.degrees(radians))
 
 
 def _unrefined(run: Run, results: list[Result]) -> Array:
-    """Return the filter's own estimate at each mark, from raw odometry and with no refinement."""
-    belief, motion, sensor = GridFilter(_GRID), models.motion_model(_GRID), models.laser_model(run.grid, _GRID)
+    """Return the filter's own estimate at each reference scan, from raw odometry and with no refinement."""
+    belief, motion, sensor = (
+        GridFilter(_GRID_PARAMETERS),
+        models.motion_model(_GRID_PARAMETERS),
+        models.laser_model(run.grid, _GRID_PARAMETERS),
+    )
     poses, last, pose = np.empty((len(results), 3)), run.odometry[0], None
     for number, (result, odometry) in enumerate(zip(results, run.odometry, strict=True)):
         step = se2.between(last, odometry)
-        due = np.hypot(step[0], step[1]) >= _GRID.update_min_d or abs(step[2]) >= _GRID.update_min_a
+        due = (
+            np.hypot(step[0], step[1]) >= _GRID_PARAMETERS.update_min_d or abs(step[2]) >= _GRID_PARAMETERS.update_min_a
+        )
         if result.observation is not None and (pose is None or due):
             if pose is None:
                 belief.spread(run.grid)
             pose, last = belief.update(motion, step, sensor, result.observation).pose, odometry
         poses[number] = np.nan if pose is None else se2.compose(pose, se2.between(last, odometry))
-    return poses[run.marks()]
+    return poses[run.reference_scans()]
 
 
 def whole_drive(run: Run, seed: int) -> str:
     results, findings = run.replay(run.records(np.arange(len(run.scans))), None, random_seed=seed)
-    marked = [results[mark] for mark in run.marks()]
-    errors = _errors(run, np.array([(np.nan,) * 3 if result.pose is None else result.pose for result in marked]))
+    at_reference = [results[scan_index] for scan_index in run.reference_scans()]
+    errors = _errors(run, np.array([(np.nan,) * 3 if result.pose is None else result.pose for result in at_reference]))
     return (
-        f"{errors}, tracking for {np.mean([result.state is State.TRACKING for result in marked]):.1%}, "
+        f"{errors}, tracking for {np.mean([result.state is State.TRACKING for result in at_reference]):.1%}, "
         f"{sum(finding.code == 'jump' for finding in findings)} jumps; "
         f"the cells alone: {_errors(run, _unrefined(run, results))}"
     )
@@ -70,12 +76,15 @@ def whole_drive(run: Run, seed: int) -> str:
 
 def cost(run: Run, seed: int) -> str:
     """Time the replay command in a process of its own, with the kernels already compiled."""
-    warm_up(_GRID)
+    warm_up(_GRID_PARAMETERS)
     path = folder(run.name)
     command = ["replay", str(path / "bag"), "--map", str(path / "map.yaml"), "-p", "filter_type:=grid"]
     started = time.perf_counter()
     with subprocess.Popen(
-        [sys.executable, "-c", _MEASURED, *command], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        [sys.executable, "-c", _PEAK_MEMORY_SCRIPT, *command],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        text=True,
     ) as child:
         output = child.communicate()[0]
     seconds = time.perf_counter() - started
@@ -91,7 +100,7 @@ def cost(run: Run, seed: int) -> str:
 
 
 # The kernel's own count of a child's peak starts from its parent's, so the child reads its own.
-_MEASURED = """
+_PEAK_MEMORY_SCRIPT = """
 import atexit, runpy
 atexit.register(lambda: print(*(line for line in open("/proc/self/status") if line.startswith("VmHWM"))))
 runpy.run_module("mcl_localizer", run_name="__main__")
@@ -110,7 +119,10 @@ def main(argv: list[str] | None = None) -> None:
     for name in options.runs:
         for trial in options.trials:
             for seed in options.seeds:
-                print(f"{name}, {trial}, seed {seed}: {TRIALS[trial](_OnGrid(**vars(load(name))), seed)}", flush=True)
+                print(
+                    f"{name}, {trial}, seed {seed}: {TRIALS[trial](_GridFilterRun(**vars(load(name))), seed)}",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

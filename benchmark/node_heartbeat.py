@@ -13,7 +13,7 @@ from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Drive, Route, office
 
 
-def slowest_answer(robot, done, meanwhile=lambda: None):
+def slowest_get_state(robot, done, meanwhile=lambda: None):
     """Poll get_state until `done`, and describe how long that took and the slowest answer."""
     started, slowest = time.monotonic(), 0.0
     while not done():
@@ -37,14 +37,14 @@ def main(argv=None):
         robot.state()
         request = ChangeState.Request(transition=Transition(id=Transition.TRANSITION_CONFIGURE))
         configured = robot.client(ChangeState, f"{robot.name}/change_state").call_async(request)
-        rows["compiling"] = slowest_answer(robot, configured.done)
+        rows["compiling"] = slowest_get_state(robot, configured.done)
         robot.change("activate")
         activated = time.monotonic()
         robot.wait(lambda: robot.heard["bond"])
         rows["bond formed after"] = f"{(time.monotonic() - activated) * 1e3:.0f} ms"
         player = Player(robot, Drive(office.world(), Route(office.START).park(900)))
         robot.send("map", office_map(np.tile(office.cells(), (14, 30))[:4000]))
-        rows["preparing and searching"] = slowest_answer(
+        rows["preparing and searching"] = slowest_get_state(
             robot, lambda: robot.last("localization_state") not in (None, "unlocalized"), player.step
         )
         robot.idle(0.5)

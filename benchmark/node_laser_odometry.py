@@ -7,14 +7,14 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.serialization import serialize_message
 
-from benchmark.node_rig import SETTLING, TRACKING, laps, print_table, private_network, running
+from benchmark.node_rig import SETTLING_NS, TRACKING, laps, print_table, private_network, running
 from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.simulator import Laser
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.ros.decode import decode
 from support.ros_robot import HEARD, SENT, to_ros
 
-PATIENCE = SECOND // 10  # Nav2's stock transform_tolerance in its controller
+LOOKUP_TIMEOUT_NS = SECOND // 10  # The default transform_tolerance of Nav2's controller.
 
 
 def main(argv=None):
@@ -33,7 +33,7 @@ def main(argv=None):
         robot.change("configure", "activate")
         robot.connect("tf_static", "scan")
         drive = laps(seconds, sensors=[Laser(rate=5.0, sweep=0.2)], start_stamp=time.time_ns() + 3 * SECOND)
-        begin, end = drive.start_stamp + SETTLING, drive.start_stamp + SETTLING + round(seconds * SECOND)
+        begin, end = drive.start_stamp + SETTLING_NS, drive.start_stamp + SETTLING_NS + round(seconds * SECOND)
         for at, topic, _, message in drive.records():
             if at > end + SECOND // 2:
                 break
@@ -46,7 +46,7 @@ def main(argv=None):
     asked = np.arange(begin, end, SECOND // 97)
     failed = np.zeros(len(asked), bool)
     for arrivals, stamps in (np.array(rows).T for rows in heard.values()):
-        failed |= np.maximum.accumulate(stamps)[np.searchsorted(arrivals, asked + PATIENCE) - 1] < asked
+        failed |= np.maximum.accumulate(stamps)[np.searchsorted(arrivals, asked + LOOKUP_TIMEOUT_NS) - 1] < asked
     speeds = [message for message in speeds if begin <= stamp_of(message) < end]
     if not speeds:
         raise SystemExit(f"Nothing came on odom. {failed.mean():.1%} of look-ups failed.")
@@ -56,7 +56,7 @@ def main(argv=None):
     rows = {
         "odom": f"{len(speeds) / seconds:.0f} Hz",
         "its speed's error": f"median {np.median(errors):.1%}, within 10 % for {np.mean(errors < 0.1):.0%} of the time",
-        "look-ups that fail": f"{failed.mean():.1%} of {len(asked)}, with {PATIENCE / SECOND} s of patience",
+        "look-ups that fail": f"{failed.mean():.1%} of {len(asked)}, with a timeout of {LOOKUP_TIMEOUT_NS / SECOND} s",
     }
     print_table(__doc__, rows)
 

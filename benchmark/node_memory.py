@@ -8,7 +8,7 @@ import psutil
 
 from benchmark.node_rig import TRACKING, Player, laps, print_table, private_network, running
 
-PARTS = 6
+SAMPLE_COUNT = 6  # Chosen: memory readings during the run.
 
 
 def after_compiling():
@@ -41,10 +41,10 @@ def main(argv=None):
         robot.change("configure", "activate")
         player, process = Player(robot, laps(minutes * 60 + 10)), psutil.Process(robot.localizer.process.pid)
         player.start()
-        for part in range(1, PARTS + 1):
+        for part in range(1, SAMPLE_COUNT + 1):
             started = time.monotonic()
-            tracks = player.tracks(player.play(round(minutes * 600 / PARTS))[-10:])
-            rows[f"after {minutes * part / PARTS:g} min"] = (
+            tracks = player.tracks(player.play(round(minutes * 600 / SAMPLE_COUNT))[-10:])
+            rows[f"after {minutes * part / SAMPLE_COUNT:g} min"] = (
                 f"{process.memory_info().rss / 2**20:.1f} MB, {process.num_threads()} threads, "
                 f"{'tracking' if tracks else 'NOT tracking'}; played in {time.monotonic() - started:.0f} s"
             )

@@ -23,7 +23,7 @@ from support.simulated import OFFICE_MAP, office_drive
 __all__ = ["TRACKING", "Player", "laps", "office_map", "play", "print_table", "private_network", "running"]
 
 TRACKING = {**AT_START, "map_file": str(OFFICE_MAP)}
-SETTLING = 2 * SECOND  # left out of every figure
+SETTLING_NS = 2 * SECOND  # Chosen: the start of each drive is left out of every figure.
 
 
 @contextmanager
@@ -49,16 +49,16 @@ def laps(seconds, **options):
 
 def play(robot, drive, seconds, clock_rate=0):
     """Publish a drive at its own pace with a viewer on the cloud. Return the process's CPU share and the latencies."""
-    end = drive.start_stamp + SETTLING + round(seconds * SECOND)
-    mail = []  # serialized beforehand, so that the player keeps up
+    end = drive.start_stamp + SETTLING_NS + round(seconds * SECOND)
+    outgoing = []  # serialized beforehand, so that the player keeps up
     for at, topic, _, message in drive.records():
         if at > end + SECOND // 2:
             break
-        mail.append((at, topic[1:], serialize_message(to_ros(message, SENT[topic[1:]][0]()))))
-    for at in range(drive.start_stamp, mail[-1][0], SECOND // clock_rate) if clock_rate else ():
+        outgoing.append((at, topic[1:], serialize_message(to_ros(message, SENT[topic[1:]][0]()))))
+    for at in range(drive.start_stamp, outgoing[-1][0], SECOND // clock_rate) if clock_rate else ():
         tick = to_ros(SimpleNamespace(clock=messages.header(at, "").stamp), SENT["clock"][0]())
-        mail.append((at, "clock", serialize_message(tick)))
-    mail.sort(key=lambda item: item[0])
+        outgoing.append((at, "clock", serialize_message(tick)))
+    outgoing.sort(key=lambda item: item[0])
 
     sent, answered = {}, {}
 
@@ -72,18 +72,18 @@ def play(robot, drive, seconds, clock_rate=0):
     robot.node.create_subscription(
         HEARD["particle_cloud"][0], "particle_cloud", len, HEARD["particle_cloud"][1], raw=True
     )
-    process, marks, started = psutil.Process(robot.localizer.process.pid), [], time.monotonic()
-    for at, topic, data in mail:
+    process, cpu_samples, started = psutil.Process(robot.localizer.process.pid), [], time.monotonic()
+    for at, topic, data in outgoing:
         while (left := started + (at - drive.start_stamp) / SECOND - time.monotonic()) > 0:
             robot.executor.spin_once(timeout_sec=left)
-        counted = drive.start_stamp + SETTLING <= at < end
-        if counted != len(marks) % 2:
-            marks.append((time.monotonic(), sum(process.cpu_times()[:2])))
+        counted = drive.start_stamp + SETTLING_NS <= at < end
+        if counted != len(cpu_samples) % 2:
+            cpu_samples.append((time.monotonic(), sum(process.cpu_times()[:2])))
         if counted and topic == "scan":
             sent[stamp_of(decode(data, SENT["scan"][0]))] = time.monotonic()
         robot.send(topic, data)
     robot.idle(0.5)
-    (began, used_before), (ended, used_after) = marks
+    (began, used_before), (ended, used_after) = cpu_samples
     return SimpleNamespace(
         cpu=(used_after - used_before) / (ended - began),
         pace=seconds / (ended - began),

@@ -25,9 +25,10 @@ from mcl_localizer.messages.rotations import quaternion_of, yaw_of
 from mcl_localizer.offline.bags.records import ODOMETRY, SCAN, TRANSFORMS, Record
 from mcl_localizer.offline.replay.trajectory import compare, read_tum
 
-START = (0.682, -0.100, -0.939)
-MEDIAN, LOST = 0.05, 0.01
-TURNED = (-21.2, -14.9, 1.56)  # The old map frame, in the new one.
+START_POSE = (0.682, -0.100, -0.939)  # The first reference pose of intel_lab: x, y and yaw in the map frame.
+MAX_MEDIAN_ERROR_M = 0.05  # Chosen: one map cell.
+MAX_LOST_SHARE = 0.01  # Chosen.
+OLD_MAP_FRAME = (-21.2, -14.9, 1.56)  # Chosen: the pose of the old map frame in the rotated one.
 
 
 def scans(records):
@@ -113,8 +114,8 @@ def no_odometry_tf(records, _):
 
 
 def rotated_map_origin(description, _):
-    description["origin"] = se2.compose(TURNED, description["origin"]).tolist()
-    return TURNED
+    description["origin"] = se2.compose(OLD_MAP_FRAME, description["origin"]).tolist()
+    return OLD_MAP_FRAME
 
 
 def unknown_saved_as_free(description, folder):
@@ -125,10 +126,10 @@ def unknown_saved_as_free(description, folder):
     return (0.0, 0.0, 0.0)
 
 
-OF_BAGS = [no_echo_values, reversed_beam_order, upside_down_laser, odometry_reset, garbage_odometry]
-OF_BAGS += [leading_slashes, no_odometry_tf]
-OF_MAPS = [rotated_map_origin, unknown_saved_as_free]
-ODDITIES = {"unchanged": None} | {oddity.__name__: oddity for oddity in OF_BAGS + OF_MAPS}
+BAG_ODDITIES = [no_echo_values, reversed_beam_order, upside_down_laser, odometry_reset, garbage_odometry]
+BAG_ODDITIES += [leading_slashes, no_odometry_tf]
+MAP_ODDITIES = [rotated_map_origin, unknown_saved_as_free]
+ODDITIES = {"unchanged": None} | {oddity.__name__: oddity for oddity in BAG_ODDITIES + MAP_ODDITIES}
 
 
 def rewrite(source, target, oddity):
@@ -150,14 +151,14 @@ def measure(run, oddity, folder):
     """Return the errors of a replay with the oddity, or None if it was refused."""
     description = yaml.safe_load((run / "map.yaml").read_text())
     description["image"] = str(run / description["image"])
-    frame = oddity(description, folder) if oddity in OF_MAPS else (0.0, 0.0, 0.0)
+    frame = oddity(description, folder) if oddity in MAP_ODDITIES else (0.0, 0.0, 0.0)
     (folder / "map.yaml").write_text(yaml.safe_dump(description))
-    bag = rewrite(run / "bag", folder / "bag", oddity) if oddity in OF_BAGS else run / "bag"
+    bag = rewrite(run / "bag", folder / "bag", oddity) if oddity in BAG_ODDITIES else run / "bag"
     words = ["replay", bag, "--map", folder / "map.yaml", "--output", folder / "poses.tum"]
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(said := io.StringIO()):
-        code = command([*map(str, words), "--initial-pose", *map(str, se2.compose(frame, START))])
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(stderr := io.StringIO()):
+        code = command([*map(str, words), "--initial-pose", *map(str, se2.compose(frame, START_POSE))])
     if code:
-        print(said.getvalue(), file=sys.stderr)
+        print(stderr.getvalue(), file=sys.stderr)
         return None
     reference = read_tum(run / "reference.tum")
     reference[:, 1:] = se2.compose(frame, reference[:, 1:])
@@ -176,7 +177,7 @@ def main(argv=None):
     for name in names:
         with tempfile.TemporaryDirectory() as folder:
             errors = measure(run, ODDITIES[name], Path(folder))
-        met = errors is not None and errors.median_metres <= MEDIAN and errors.lost_share <= LOST
+        met = errors is not None and errors.median_metres <= MAX_MEDIAN_ERROR_M and errors.lost_share <= MAX_LOST_SHARE
         missed |= not met
         figures = "refused | |"
         if errors is not None:

@@ -19,12 +19,12 @@ from mcl_localizer.offline.replay.trajectory import read_tum
 
 COMMAND = (sys.executable, "-m", "mcl_localizer")
 # A child's peak memory counts from its parent's, so a small process stands between.
-_MEASURE = """
+_PEAK_MEMORY_SCRIPT = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
-_DECODE = """
+_DECODE_SCRIPT = """
 import pathlib, sys, time
 from rosbags.highlevel import AnyReader
 started = time.perf_counter()
@@ -39,7 +39,7 @@ print(time.perf_counter() - started)
 def time_command(*command: object, **environment: str) -> tuple[float, float]:
     """Return seconds and peak megabytes."""
     started = time.perf_counter()
-    measured = [sys.executable, "-S", "-c", _MEASURE, *map(str, command)]
+    measured = [sys.executable, "-S", "-c", _PEAK_MEMORY_SCRIPT, *map(str, command)]
     megabytes = subprocess.run(measured, env=os.environ | environment, check=True, capture_output=True).stdout
     return time.perf_counter() - started, float(megabytes)
 
@@ -60,7 +60,7 @@ def _replay(
 def _decoding_seconds(bag: Path) -> tuple[float, float]:
     """Return the time of a process that only reads and decodes the bag: in all, and without starting and importing."""
     started = time.perf_counter()
-    inside = subprocess.run([sys.executable, "-c", _DECODE, bag], check=True, capture_output=True).stdout
+    inside = subprocess.run([sys.executable, "-c", _DECODE_SCRIPT, bag], check=True, capture_output=True).stdout
     return time.perf_counter() - started, float(inside)
 
 

@@ -1,4 +1,4 @@
-"""The long real drives on maps that have been spoilt, or with a lesser laser, or without wheels."""
+"""The long real drives on degraded maps, with a short or narrow laser, or without wheel odometry."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def _with_cells(run: Run, cells: np.ndarray) -> Run:
 
 def _path(run: Run) -> np.ndarray:
     """Return the (column, row) of points along the true path."""
-    corners = run.grid.to_cells(run.reference[run.marks(), :2])
+    corners = run.grid.to_cells(run.reference[run.reference_scans(), :2])
     steps = np.arange(0, len(corners) - 1, 0.1)
     return np.column_stack([np.interp(steps, np.arange(len(corners)), axis) for axis in corners.T])
 
@@ -83,14 +83,14 @@ def mis_scaled(run: Run, rng: Rng) -> Run:
     return replace(run, grid=grid, reference=np.column_stack([places, run.reference[:, 2]]))
 
 
-def _with_laser(run: Run, reach: float, degrees: float, noise: float, rng: Rng) -> Run:
+def _with_laser(run: Run, max_range: float, degrees: float, noise: float, rng: Rng) -> Run:
     scans = [copy.copy(scan) for scan in run.scans]
     for scan in scans:
         bearings = scan.angle_min + scan.angle_increment * np.arange(len(scan.ranges))
         kept = np.flatnonzero(np.abs(bearings) <= np.radians(degrees / 2))
-        ranges = np.minimum(scan.ranges[kept], 2 * reach)
+        ranges = np.minimum(scan.ranges[kept], 2 * max_range)
         scan.ranges = (ranges + rng.normal(0, noise * ranges**2)).astype(np.float32)
-        scan.angle_min, scan.angle_max, scan.range_max = bearings[kept[0]], bearings[kept[-1]], reach
+        scan.angle_min, scan.angle_max, scan.range_max = bearings[kept[0]], bearings[kept[-1]], max_range
     return replace(run, scans=scans)
 
 
@@ -105,7 +105,7 @@ def narrow(run: Run, rng: Rng) -> Run:
 
 
 def short_refurnished(run: Run, rng: Rng) -> Run:
-    """Both."""
+    """The 3.5 m laser on the refurnished map."""
     return short(refurnished(run, rng), rng)
 
 
@@ -132,14 +132,14 @@ CASES = {
 
 
 def measure(run: Run, case: str, seed: int) -> np.ndarray:
-    """Return a row for each reference pose: the error, whether it was tracking, the confidence, and if it leapt."""
+    """Return a row for each reference pose: error (m), is tracking, confidence, and if the error grew by over 1 m."""
     run = CASES[case](run, np.random.default_rng(seed))
     source = "laser" if case == "no_wheels" else "auto"
     results, _ = run.replay(
         run.records(np.arange(len(run.scans))), run.reference[0], random_seed=seed, odom_source=source
     )
-    results = [results[mark] for mark in run.marks()]
-    metres = se2.separation(np.array([result.pose for result in results]), run.reference[run.marks()])[0]
+    results = [results[scan_index] for scan_index in run.reference_scans()]
+    metres = se2.separation(np.array([result.pose for result in results]), run.reference[run.reference_scans()])[0]
     states = [(result.state == "tracking", result.confidence) for result in results]
     return np.column_stack([metres, states, np.diff(metres, prepend=0) > 1])
 
@@ -150,17 +150,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--runs", nargs="+", default=NAMES[:2])
     parser.add_argument("--cases", nargs="+", default=list(CASES), choices=CASES)
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    options, sure = parser.parse_args(argv), []
+    options, off_when_confident = parser.parse_args(argv), []
     print(f"{'':32}{'median':>9}{'off':>8}{'tracking':>10}{'misled':>8}{'leaps':>7}")
     for name in options.runs:
         for case in options.cases:
             rows = np.concatenate([measure(load(name), case, seed) for seed in options.seeds])
             metres, tracking, confidence, leaps = rows.T
             off = metres > LOST_DISTANCE
-            sure += off[confidence >= 0.99].tolist()
+            off_when_confident += off[confidence >= 0.99].tolist()
             shares = f"{off.mean():8.1%}{tracking.mean():10.1%}{(tracking * off).mean():8.1%}"
             print(f"{name:14}{case:18}{100 * np.median(metres):6.1f} cm{shares}{leaps.sum():7.0f}", flush=True)
-    print(f"Of {len(sure)} poses with a confidence of 0.99 or more, {sum(sure)} were off.")
+    print(f"Of {len(off_when_confident)} poses with a confidence of 0.99 or more, {sum(off_when_confident)} were off.")
 
 
 if __name__ == "__main__":

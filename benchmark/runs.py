@@ -1,4 +1,4 @@
-"""The long real drives in MCL_DATA, held in memory so that stretches of them can be cut, joined and spoilt."""
+"""The long real drives in MCL_DATA, held in memory so that stretches of them can be cut, joined and degraded."""
 
 from __future__ import annotations
 
@@ -49,14 +49,15 @@ class Run:
     static: Record
     scans: list[Any]
     odometry: Array
-    driven: Array
+    driven: Array  # Cumulative odometry distance, in metres.
     reference: Array
 
-    def marks(self) -> Array:
+    def reference_scans(self) -> Array:
         """Return the numbers of the scans that have a reference pose."""
         return np.flatnonzero(np.isfinite(self.reference[:, 0]))
 
     def stretch(self, first: int, metres: float) -> Array:
+        """Return the numbers of the scans from `first` on, over this distance of driving."""
         return np.arange(first, np.searchsorted(self.driven, self.driven[first] + metres))
 
     def records(self, *stretches: Array) -> Iterator[Record]:

@@ -1,4 +1,4 @@
-"""Time of the filter update, of preparing a map and of a search, in yardsticks."""
+"""Time of the filter update, map preparation and search, in ms and in yardsticks (multiples of a fixed workload)."""
 
 from __future__ import annotations
 
@@ -24,12 +24,12 @@ from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.tf.frames import Frames
 
-_METRES = 40
+_DRIVE_DISTANCE_M = 40  # Chosen: the part of the run that is timed.
 
 
 def update_ms(run: Run, particles: int, beams: int = 60, **settings: object) -> float:
     """Return the median `update_ms` of a replay with a fixed number of particles."""
-    records = list(run.records(run.stretch(0, _METRES if particles * beams < 2e6 else _METRES / 4)))
+    records = list(run.records(run.stretch(0, _DRIVE_DISTANCE_M if particles * beams < 2e6 else _DRIVE_DISTANCE_M / 4)))
     for record in records:
         if record.type == SCAN and beams > (count := len(record.message.ranges)):  # Repeat readings, to have enough.
             record.message.ranges = np.repeat(record.message.ranges, beams // count + 2)
@@ -66,7 +66,7 @@ def beam_model() -> None:
     except ImportError:
         print("  To compare with Nav2's beam model, `pip install amcl`. It is GPL, and serves nothing else here.")
         return
-    theirs = _show("update, 2000 x 60, beam, PyPI's amcl", partial(peer_update_ms, run, _METRES))
+    theirs = _show("update, 2000 x 60, beam, PyPI's amcl", partial(peer_update_ms, run, _DRIVE_DISTANCE_M))
     print(f"  beam model: {theirs / ours:.1f} times the speed of PyPI's amcl")
 
 
