@@ -104,13 +104,13 @@ def test_one_of_two_lasers_in_a_crowd_causes_no_flood_of_searches(monkeypatch):
     assert len(searches) < 0.05 * len(trial.results)
 
 
-@pytest.mark.parametrize("carried", [False, True], ids=["stays", "is carried to a twin"])
-def test_when_a_crowd_leaves_a_halted_robot_is_sure_again_unless_it_has_a_twin(carried):
+@pytest.mark.parametrize("kidnapped", [False, True], ids=["stays", "kidnapped to an identical room"])
+def test_a_halted_robot_tracks_again_after_a_crowd_unless_kidnapped_to_a_twin_room(kidnapped):
     def ring(seconds, pose):
         return [disc(*(pose[:2] + 0.8 * np.array([np.cos(a), np.sin(a)])), 0.23) for a in range(13) if 2 < seconds < 6]
 
     rooms = [*twin_rooms().obstacles, box(0, 5, 15, 5.5), box(3, 8, 5, 9), box(11, 10, 15, 12)]
     world, route = World(box(0, 0, 15, 12), rooms), Route((7.0, 8.0, 0.0)).move(2, forward=0.5).park(2)
-    drive = Drive(world, (route.carry((11.0, 2.0, 0.0)) if carried else route).park(7))
+    drive = Drive(world, (route.carry((11.0, 2.0, 0.0)) if kidnapped else route).park(7))
     trial = Trial(drive, grid=drawn_grid(world)).play(with_things(drive, ring))
-    assert {state == "tracking" for state in trial.states(since=8.0)} == {not carried}
+    assert {state == "tracking" for state in trial.states(since=8.0)} == {not kidnapped}

@@ -26,24 +26,26 @@ def assert_halted_only(times, since, until):
     assert np.diff(halted).max() < 0.11
 
 
-def strays(scan):
+def keep_three_beams(scan):
     scan.ranges[3:] = 0.0
 
 
-DEATHS = {
+LASER_FAILURES = {
     "zeros": lambda scan: scan.ranges.fill(0.0),
     "no echo": lambda scan: scan.ranges.fill(math.inf),
     "NaN": lambda scan: scan.ranges.fill(math.nan),
     "covered": lambda scan: scan.ranges.fill(0.2),
-    "three stray echoes": strays,
+    "three stray echoes": keep_three_beams,
 }
 
 
-@pytest.mark.parametrize("death", DEATHS)
-def test_a_dead_laser_among_walls_is_lost_within_2_s_and_back_by_itself(death):
+@pytest.mark.parametrize("failure", LASER_FAILURES)
+def test_a_dead_laser_among_walls_gives_lost_within_2_s_and_recovers(failure):
     drive, records = short_drive()
     trial = Trial(drive)
-    times = unsafe_times(trial, edited(records, "/scan", lambda scan, n: 30 <= n < 60 and DEATHS[death](scan)))
+    times = unsafe_times(
+        trial, edited(records, "/scan", lambda scan, n: 30 <= n < 60 and LASER_FAILURES[failure](scan))
+    )
     assert_halted_only(times, 3, 6)
     assert {(result.state, result.confidence) for result in trial.during(5, 6)} == {("lost", 0.0)}
     assert trial.said("dead or covered")
@@ -57,7 +59,7 @@ def test_a_drive_with_no_echo_at_all_is_never_tracked():
     assert "dead or covered" in trial.pipeline.waiting_for()
 
 
-def test_a_hung_driver_that_repeats_its_last_scan_is_of_no_use():
+def test_a_hung_driver_that_repeats_its_last_scan_is_unsafe():
     drive, records = short_drive()
     last = [record for record in records if record.topic == "/scan"][30].message
     hung = [r._replace(message=last) if r.topic == "/scan" and r.time > drive.stamp(3) else r for r in records]
@@ -65,7 +67,7 @@ def test_a_hung_driver_that_repeats_its_last_scan_is_of_no_use():
 
 
 @pytest.mark.parametrize("tolerance", [0.2, 1.0, 3.0])
-def test_odometry_that_stops_is_not_safe_within_2_s_and_back_by_itself(tolerance):
+def test_an_odometry_outage_is_unsafe_within_2_s_and_recovers(tolerance):
     drive, records = short_drive()
     kept = [r for r in records if r.topic == "/scan" or not drive.stamp(2) < r.time < drive.stamp(7)]
     trial = Trial(drive, transform_tolerance=tolerance)
@@ -83,7 +85,7 @@ def test_odometry_that_stops_only_on_tf_is_not_safe_either():
 
 
 @pytest.mark.parametrize(
-    ("laser", "true_reach", "route"),
+    ("laser", "true_range", "route"),
     [
         (Laser(range_max=3.5, no_echo=0.0), 3.5, Route((2.0, 2.0, 0.7)).move(8, 0.8)),
         (Laser(range_max=25.0), 4.5, Route((2.0, 2.0, 0.7)).move(10, 0.8)),
@@ -95,13 +97,13 @@ def test_odometry_that_stops_only_on_tf_is_not_safe_either():
     ],
     ids=["a short laser", "a laser that claims more range than it has", "walls only behind a narrow laser"],
 )
-def test_in_an_open_hall_the_wheels_serve(laser, true_reach, route):
-    def weaken(scan, _):
-        scan.ranges[scan.ranges > true_reach] = laser.no_echo
+def test_wheel_odometry_keeps_the_robot_safe_in_an_open_hall(laser, true_range, route):
+    def limit_range(scan, _):
+        scan.ranges[scan.ranges > true_range] = laser.no_echo
 
     drive = Drive(HALL, route, [laser], odometry_rate=10)
     trial = Trial(drive, grid=drawn_grid(HALL, 0.1))
-    times = unsafe_times(trial, edited(drive.records(), "/scan", weaken))
+    times = unsafe_times(trial, edited(drive.records(), "/scan", limit_range))
     assert not any(len(result.observation.points) for result in trial.results[-20:])
     assert times.max() < 0.5 and not trial.said("dead or covered")
 

@@ -7,7 +7,7 @@ from benchmark.fleet.trial import score
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_random_drive_does_no_harm_and_is_no_worse_than_a_plain_filter(seed):
+def test_a_random_drive_meets_the_error_limits_and_is_no_worse_than_a_plain_filter(seed):
     result = score(seed)
     assert not result.is_harmful(), str(result)
     assert result.off <= max(result.plain_off, 0.02) and result.tracking > 0.75, str(result)

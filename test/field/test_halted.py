@@ -1,4 +1,4 @@
-"""A robot that the lock has halted must get sure again without moving, but only where it may be."""
+"""A robot that the lock has halted must return to `tracking` without moving, unless its pose is ambiguous."""
 
 import math
 
@@ -28,7 +28,7 @@ def test_when_a_crowd_leaves_it_is_tracking_within_2_s(seed, start):
     assert set(trial.states(9.5)) == {"tracking"} and trial.errors(9.5)[0].max() < 0.1
 
 
-def test_not_if_it_was_carried_to_a_twin_place_meanwhile():
+def test_it_is_not_tracking_after_a_kidnapping_to_an_identical_room_in_the_crowd():
     route = Route((2.0, 2.0, 0.0)).move(3, 0.5).park(2)
     route.carry(route.end + (8, 0.5, 0.6)).park(7)
     drive = Drive(twin_rooms(), route, [Laser(rate=5.0)], odometry_rate=10)

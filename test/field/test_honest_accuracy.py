@@ -1,4 +1,4 @@
-"""Against exact truth: the covariance means what it says, and de-skewing helps."""
+"""Against ground truth: the covariance is consistent with the error, and de-skewing lowers the error."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def test_the_true_pose_is_in_the_95_percent_ellipse_90_to_99_percent_of_the_time
     """A wall may lie anywhere within its cell, so each drive gets a map whose cells fall differently."""
     tour = Route(office.START).visit(office.TOUR)
     rng = np.random.default_rng(0)
-    position, whole = [], []
+    position_nees, pose_nees = [], []  # Normalized estimation error squared: chi-square if consistent.
     for seed, start in enumerate(np.linspace(0, tour.duration - 8, 24)):
         origin = (*(rng.uniform(-0.05, 0.05, 2) - 1.5), rng.uniform(-0.05, 0.05) * (seed % 2))
         grid = Grid(office.world().draw(0.05, origin, 480, 380), 0.05, origin)
@@ -26,10 +26,10 @@ def test_the_true_pose_is_in_the_95_percent_ellipse_90_to_99_percent_of_the_time
         for result, truth in zip(trial.posed(), trial.truth(), strict=True):
             error = result.pose - truth
             error[2] = wrap(error[2])
-            position.append(error[:2] @ np.linalg.solve(result.covariance[:2, :2], error[:2]))
-            whole.append(error @ np.linalg.solve(result.covariance, error))
-    assert 0.90 <= np.mean(np.array(position) < chi2.ppf(0.95, 2)) <= 0.99
-    assert 0.90 <= np.mean(np.array(whole) < chi2.ppf(0.95, 3)) <= 0.99
+            position_nees.append(error[:2] @ np.linalg.solve(result.covariance[:2, :2], error[:2]))
+            pose_nees.append(error @ np.linalg.solve(result.covariance, error))
+    assert 0.90 <= np.mean(np.array(position_nees) < chi2.ppf(0.95, 2)) <= 0.99
+    assert 0.90 <= np.mean(np.array(pose_nees) < chi2.ppf(0.95, 3)) <= 0.99
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_the_true_pose_is_in_the_95_percent_ellipse_90_to_99_percent_of_the_time
 def test_deskewing_lowers_the_error_at_2_rad_per_second(laser):
     drive = office_drive(Route((4.0, 3.0, 0.0)).move(6, forward=0.5, turn=2.0), sensors=[laser])
     records = list(drive.records())
-    straightened, skewed = (Trial(drive, deskew=deskew).play(records) for deskew in (True, False))
-    straightened.assert_tracks(metres=0.03)
-    for better, worse in zip(straightened.errors(), skewed.errors(), strict=True):
+    deskewed, skewed = (Trial(drive, deskew=deskew).play(records) for deskew in (True, False))
+    deskewed.assert_tracks(metres=0.03)
+    for better, worse in zip(deskewed.errors(), skewed.errors(), strict=True):
         assert np.median(better) < 0.5 * np.median(worse)

@@ -8,7 +8,8 @@ from support.any_order import LOBBY, LateExecutor
 from support.trial import Trial, drawn_grid, merged
 from support.worlds import twin_rooms
 
-START, ARRIVAL = (2.0, 1.2, 0.0), (10.5, 2.0, 0.0)
+START = (2.0, 1.2, 0.0)  # In the lower floor's map frame.
+ARRIVAL = (10.5, 2.0, 0.0)  # In the upper floor's map frame.
 
 
 def map_at(stamp, world):

@@ -1,4 +1,4 @@
-"""Aisles and twin rooms: never sure of a place that has an equal twin."""
+"""Perceptual aliasing: among identical aisles or rooms, the state must stay `ambiguous`."""
 
 import math
 
@@ -24,7 +24,7 @@ def test_a_robot_stays_in_its_aisle_while_its_covariance_grows_along_it():
     trial.assert_tracks(since=62.0)
 
 
-def test_the_end_of_an_aisle_mends_the_error_of_worn_wheels_without_a_jolt():
+def test_the_end_of_an_aisle_corrects_odometry_drift_without_a_jump():
     route, laser = Route((11.0, 7.0, 0.0)).move(47, forward=0.5), Laser(range_max=8.0, rate=5.0)
     trial = Trial(Drive(aisles(), route, [laser], odometry_error=Drift(0.04), seed=1), grid=drawn_grid(aisles())).play()
     assert trial.errors()[0].max() > 0.4 and trial.errors()[0][-1] < 0.05
@@ -56,7 +56,7 @@ def test_an_empty_rectangle_stays_ambiguous_between_its_two_headings():
 
 
 @pytest.mark.parametrize("shift", [0.0, -8.0], ids=["in the true room", "in its twin"])
-def test_the_click_decides_between_twins(shift):
+def test_an_initial_pose_selects_one_of_two_identical_rooms(shift):
     drive = in_second_twin()
     click = messages.initial_pose(drive.stamp(1), drive.truth([drive.stamp(1)])[0] + (shift + 0.6, 0.5, 2.0))
     trial = Trial(drive, start=None, grid=drawn_grid(twin_rooms())).play(merged(drive.records(), click))
@@ -64,7 +64,7 @@ def test_the_click_decides_between_twins(shift):
     assert set(trial.states(2.5)) == {"tracking"}
 
 
-def test_a_robot_carried_into_one_of_two_twins_is_not_sure_which():
+def test_a_kidnapping_into_one_of_two_identical_rooms_stays_ambiguous():
     world = World(
         box(0, 0, 15, 12), [*twin_rooms().obstacles, box(0, 5, 15, 5.5), box(3, 8, 5, 9), box(11, 10, 15, 12)]
     )
@@ -74,7 +74,7 @@ def test_a_robot_carried_into_one_of_two_twins_is_not_sure_which():
 
 
 @pytest.mark.parametrize("shift", [0.0, 0.6], ids=["to the same spot", "to a spot that a slip could explain"])
-def test_being_carried_to_a_room_with_other_furniture_is_noticed_within_a_metre(shift):
+def test_a_kidnapping_to_a_room_with_other_furniture_is_detected_within_a_metre(shift):
     others = [box(9.6, 0, 12.4, 0.7), box(10.4, 4.3, 11.6, 5)]
     world = World(box(0, 0, 15, 5), [*twin_rooms().obstacles, *others])
     route = Route((1.5, 2.3, 0.0)).move(3, forward=0.5).carry((11.0 + shift, 2.3, 0.0)).move(4, forward=0.5)

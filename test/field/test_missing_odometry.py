@@ -26,7 +26,7 @@ def test_when_odometry_stops_the_pose_goes_on_from_the_scans_but_map_to_odom_doe
     assert {finding.code for finding in trial.complaints()} == {"odometry_stopped"}
 
 
-def test_replay_which_has_no_clock_goes_on_likewise():
+def test_replay_also_continues_from_the_scans_when_odometry_stops():
     drive = short_drive()[0]
     trial = Trial(drive)
     events = list(Replay(parameters(), office_grid(), drive.route.start).run(until(3, "/tf", "/odom")))
@@ -53,13 +53,13 @@ def test_scans_stamped_zero_follow_the_drive_with_one_warning(stopped, seconds, 
     assert [finding.code for finding in trial.complaints() if finding.code != "odometry_stopped"] == ["stamp_zero"]
 
 
-def test_the_node_s_pipeline_offers_the_laser_and_does_not_choose_it():
+def test_the_node_suggests_laser_odometry_but_does_not_switch_to_it():
     trial = Trial(short_drive()[0]).feed(until(0, "/tf", "/odom"))
     assert all(result.odometry is None for result in trial.results)
     assert "set odom_source to laser" in trial.pipeline.waiting_for()
 
 
-def test_without_wheels_a_bare_corridor_is_not_tracked_and_the_covariance_covers_the_error():
+def test_without_wheel_odometry_a_bare_corridor_is_not_tracked_and_the_covariance_covers_the_error():
     world = World(box(0, 0, 60, 2), [])
     route = Route((2.0, 1.0, 0.0)).move(6, 0.6).move(6, 0.9).move(6, 0.3)
     drive = Drive(world, route, [Laser(range_max=4, beams=180)], odometry_rate=1)
@@ -72,7 +72,7 @@ def test_without_wheels_a_bare_corridor_is_not_tracked_and_the_covariance_covers
     assert "tracking" not in [state for state, error in zip(trial.states(), errors, strict=True) if abs(error) > 0.5]
 
 
-def test_without_wheels_straightening_a_sweep_does_not_make_the_steps_swing():
+def test_without_wheel_odometry_deskewing_does_not_make_the_steps_oscillate():
     route = Route(office.START).visit(office.TOUR[:4], speed=1.0)
     trial = Trial(office_drive(route, sensors=[Laser(sweep=0.1)]), odom_source="laser").play()
     trial.assert_tracks()

@@ -84,7 +84,7 @@ def test_a_leading_slash_on_the_frame_is_tolerated():
 
 
 @pytest.mark.parametrize("mode", ["trust", "search"])
-def test_a_parked_robot_sharpens_a_rough_pose_and_then_neither_creeps_nor_grows_certain(mode):
+def test_a_parked_robot_refines_a_rough_pose_and_then_keeps_its_pose_and_covariance(mode):
     # A slow laser keeps ten minutes affordable.
     drive = office_drive(Route((4.0, 3.0, 0.5)).park(620), sensors=[Laser(rate=1.0, beams=180)], odometry_rate=2.0)
     trial = Trial(drive, start=None, initial_pose_mode=mode)

@@ -15,7 +15,7 @@ def map_at(seconds, cells, resolution=office.RESOLUTION, origin=office.ORIGIN):
 
 
 @pytest.mark.parametrize("start", ["true", None], ids=["tracking", "searching"])
-def test_a_turned_origin_is_honoured(start):
+def test_a_rotated_map_origin_is_applied(start):
     placement = (-21.2, -14.9, 1.56)
     plan = office.world()
     world = World(transform(placement, plan.outline), [transform(placement, shape) for shape in plan.obstacles])

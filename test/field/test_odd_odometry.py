@@ -32,12 +32,12 @@ def restarting_at(sample):
 @SOURCES
 @pytest.mark.parametrize("value", [1e256, math.nan, 500.0])
 def test_a_garbage_sample_is_rejected_and_reported(unused, value):
-    def spoil(message, number):
+    def corrupt(message, number):
         if number in (150, 301):  # the samples just before one scan, and just after another
             position(message).x = value
 
     drive, records = short_drive()
-    trial = Trial(drive).play(edited(without(records, unused), "/tf /odom", spoil))
+    trial = Trial(drive).play(edited(without(records, unused), "/tf /odom", corrupt))
     trial.assert_tracks()
     assert trial.complaints()
 
@@ -52,15 +52,15 @@ def test_a_restart_from_zero_is_not_taken_for_motion(unused, sample):
     assert trial.complaints()
 
 
-def test_a_restart_near_the_odometry_s_origin_is_caught_where_the_scan_cannot_tell():
+def test_an_odometry_reset_near_its_origin_is_detected_where_the_scan_is_degenerate():
     drive = Drive(aisles(), Route((13.0, 7.0, 0.0)).move(3, forward=0.5), [Laser(range_max=8.0)], restarting_at(45))
     assert Trial(drive, grid=drawn_grid(aisles())).play().errors()[0].max() < 0.2
 
 
 def test_while_odometry_is_silent_a_stale_pose_is_not_called_tracking():
     drive, records = short_drive()
-    silence = range(drive.stamp(2), drive.stamp(6))
-    trial = Trial(drive).play(r for r in records if r.topic == "/scan" or r.time not in silence)
+    outage = range(drive.stamp(2), drive.stamp(6))
+    trial = Trial(drive).play(r for r in records if r.topic == "/scan" or r.time not in outage)
     off = [result for result, error in zip(trial.posed(), trial.errors()[0], strict=True) if error > 0.6]
     assert "tracking" not in [result.state for result in off]
     assert trial.complaints()
@@ -113,7 +113,7 @@ def test_odometry_worse_than_claimed_gets_a_warning_and_no_jump(error):
 
 
 def worst_error_after_pillars(route, share):
-    """The last 25 m are bare, so the wheels alone would be 1.5 m out."""
+    """The last 25 m are bare, so wheel odometry alone would be 1.5 m off."""
     world = World(box(0, 0, 60, 3), [box(x, 0, x + 0.4, 0.5) for x in (2, 5, 7, 11, 14, 16, 19)])
     lasers = [Laser(range_max=4.0, rate=5.0)]
     drive = Drive(world, route, lasers, lambda wheels, _: wheels * (1 + share, 1, 1), odometry_rate=10.0)
@@ -125,7 +125,7 @@ def test_a_scale_error_learnt_among_pillars_does_not_add_up_along_a_bare_corrido
     assert worst_error_after_pillars(Route((1.0, 1.5, 0.0)).move(48, forward=1.0), share) < 0.3
 
 
-def test_frequent_stops_do_not_spoil_the_learnt_scale():
+def test_frequent_stops_do_not_bias_the_learnt_scale():
     route = Route((1.0, 1.5, 0.0))
     for _ in range(5):
         route = route.move(4, forward=1.0).park(20)

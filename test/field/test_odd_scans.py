@@ -16,7 +16,7 @@ def play_scans(change, **settings):
     return Trial(drive, **settings).play(edited(records, "/scan", change))
 
 
-def test_a_clean_drive_tracks_without_a_complaint():
+def test_a_clean_drive_tracks_without_a_warning():
     drive, records = short_drive()
     trial = Trial(drive).play(records)
     trial.assert_tracks(metres=0.03, share=1.0)
@@ -60,7 +60,7 @@ def test_an_infinite_range_max_falls_back_to_the_parameter():
 
 
 @pytest.mark.parametrize("time_increment", [math.nan, math.inf, -1e9, 1.0])
-def test_a_senseless_time_increment_does_no_harm(time_increment):
+def test_an_invalid_time_increment_does_not_break_tracking(time_increment):
     play_scans(lambda scan, _: setattr(scan, "time_increment", time_increment)).assert_tracks()
 
 
@@ -106,7 +106,7 @@ def test_a_clockwise_laser_tracks(angle_max):
     ],
     ids=["upside down", "backwards", "flipped by pitch and turned", "tilted"],
 )
-def test_the_whole_mount_decides(mount):
+def test_the_full_3d_laser_mount_is_applied(mount):
     drive = office_drive(short_route(), sensors=[Laser(mount=mount, field_of_view=math.radians(240))])
     Trial(drive).play().assert_tracks(metres=0.04)
 
@@ -186,7 +186,7 @@ def test_one_good_scan_in_three_converges_with_rare_resampling():
     assert weights @ ((poses[:, :2] - centre) ** 2).sum(axis=1) < 0.2**2
 
 
-def test_a_scan_in_an_unknown_frame_keeps_its_turn_and_the_pose_of_its_time():
+def test_a_scan_in_an_unknown_frame_keeps_its_order_and_the_pose_at_its_stamp():
     def stray(scan, number):
         if number == 20:
             scan.header.frame_id = "stray"

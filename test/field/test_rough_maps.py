@@ -1,4 +1,4 @@
-"""Maps that are old, rough or of another place: no leap, and no `tracking` while wrong."""
+"""Maps that are old, rough or of another place: no pose jump, and no `tracking` while wrong."""
 
 import numpy as np
 import pytest
@@ -59,14 +59,14 @@ def with_glass_painted_in(cells):
     return cells
 
 
-def assert_holds_its_place(trial, tracking=0.9):
+def assert_tracks_without_a_jump(trial, tracking=0.9):
     assert trial.errors()[0].max() < 0.3, trial.findings
     assert np.mean(np.array(trial.states()) == "tracking") >= tracking, trial.findings
     assert "lost" not in trial.states() and not trial.said("jumped")
 
 
 @pytest.mark.parametrize(
-    "spoil",
+    "degrade",
     [
         with_boxes_that_have_gone,
         with_walls_missing,
@@ -76,20 +76,20 @@ def assert_holds_its_place(trial, tracking=0.9):
         with_glass_painted_in,
     ],
 )
-def test_a_robot_that_drove_here_is_not_somewhere_else(spoil):
-    assert_holds_its_place(Trial(tour(), grid=office_map(spoil(office_cells()))).play())
+def test_a_degraded_map_causes_no_relocalization(degrade):
+    assert_tracks_without_a_jump(Trial(tour(), grid=office_map(degrade(office_cells()))).play())
 
 
 def test_a_short_laser_on_an_old_map():
     trial = Trial(tour(Laser(rate=5.0, range_max=3.5)), grid=office_map(refurnished(office_cells())))
-    assert_holds_its_place(trial.play(), tracking=0.75)
+    assert_tracks_without_a_jump(trial.play(), tracking=0.75)
 
 
-def test_a_poor_fit_earns_a_note_that_the_map_is_out_of_date():
+def test_a_poor_fit_is_reported_as_an_outdated_map():
     cells = office_cells().copy()
     cells[:120, 128:240] = FREE  # Nothing of the second room is on the map.
     trial = Trial(tour(Laser(rate=5.0, range_max=3.5)), grid=office_map(cells)).play()
-    assert_holds_its_place(trial, tracking=0.75)
+    assert_tracks_without_a_jump(trial, tracking=0.75)
     assert min(result.fit for result in trial.results) < 0.4
     assert trial.said("out of date")
 
@@ -98,24 +98,24 @@ def test_a_poor_fit_earns_a_note_that_the_map_is_out_of_date():
 def test_a_warehouse_that_has_been_restocked(seed):
     route = Route((1.5, 5.5, 0.0)).visit([(28.5, 5.5)], speed=1.0)
     drive = Drive(warehouse(seed), route, [LASER], seed=seed)
-    assert_holds_its_place(Trial(drive, grid=drawn_grid(warehouse(seed + 10))).play())
+    assert_tracks_without_a_jump(Trial(drive, grid=drawn_grid(warehouse(seed + 10))).play())
 
 
 @pytest.mark.parametrize("start", [(4.0, 4.0, 0.0), (30.0, 7.0, np.pi)])
-def test_a_short_laser_in_another_building_is_never_sure(start):
+def test_a_short_laser_in_another_building_is_never_tracking(start):
     drive = Drive(aisles(), Route(start).move(15, forward=0.8), [Laser(rate=5.0, range_max=5.0)])
     trial = Trial(drive, start=None).play()
     assert "tracking" not in trial.states()
     assert max(result.confidence for result in trial.results) < 0.9
 
 
-def test_one_straight_wall_says_nothing_along_itself():
+def test_one_straight_wall_does_not_constrain_the_position_along_it():
     hall = World(box(0, 0, 45, 20))
     route = Route((3.0, 3.0, 0.0)).visit([(9.0, 7.0), (20.0, 7.0), (24.0, 3.0), (28.0, 3.0)], speed=1.5)
     trial = Trial(Drive(hall, route, [Laser(rate=5.0, range_max=5.0)]), grid=drawn_grid(hall, 0.1)).play()
     blind = next(result for result in reversed(trial.results) if not len(result.observation.points))
     last = trial.results[-1]
-    assert last.covariance[1, 1] < 0.1**2  # Across the wall, it is sure again.
+    assert last.covariance[1, 1] < 0.1**2  # Across the wall, the variance is small again.
     assert last.covariance[0, 0] > 0.3**2 and last.covariance[0, 0] > 0.3 * blind.covariance[0, 0]
     assert abs(last.pose[0] - trial.truth()[-1, 0]) < 3 * np.sqrt(last.covariance[0, 0])
     assert last.state != "tracking" and last.confidence < 0.9

@@ -1,4 +1,4 @@
-"""Things that move, and wheels that lie: neither may take the pose with it."""
+"""Neither moving obstacles nor faulty wheel odometry may drag the pose away."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from support.trial import Trial, drawn_grid, short_drive
 from support.worlds import corridor, with_things
 
 
-def lying(since, until, report):
+def faulty_odometry(since, until, report):
     """Odometry whose forward speed is `report(true speed)` between these seconds."""
 
     def odometry(wheels, rng):
@@ -36,22 +36,22 @@ def assert_follows(trial, metres=0.25):
 
 def test_wheels_that_spin_in_a_corridor():
     route = Route((9.0, 1.1, 0.0)).move(8, forward=0.5).park(6).move(4, forward=0.5)
-    assert_follows(in_corridor(route, odometry_error=lying(8, 14, lambda speed: speed + 0.3)))
+    assert_follows(in_corridor(route, odometry_error=faulty_odometry(8, 14, lambda speed: speed + 0.3)))
 
 
 def test_a_robot_that_is_pushed_along_a_corridor():
     route = Route((9.0, 1.1, 0.0)).move(16, forward=0.5)
-    assert_follows(in_corridor(route, odometry_error=lying(6, 13, np.zeros_like)), metres=0.5)
+    assert_follows(in_corridor(route, odometry_error=faulty_odometry(6, 13, np.zeros_like)), metres=0.5)
 
 
 def test_a_robot_that_is_pushed_through_a_room():
     route = Route(office.START).move(7, forward=0.5)
-    assert_follows(Trial(office_drive(route, odometry_error=lying(1, 6, np.zeros_like))).play(), metres=0.1)
+    assert_follows(Trial(office_drive(route, odometry_error=faulty_odometry(1, 6, np.zeros_like))).play(), metres=0.1)
 
 
 def test_wheels_that_report_reversing_as_advancing():
     route = Route(office.START).move(4, forward=0.4).park(1).move(3, forward=-0.4).park(1).move(3, forward=0.4)
-    assert_follows(Trial(office_drive(route, odometry_error=lying(0, 12, np.abs))).play())
+    assert_follows(Trial(office_drive(route, odometry_error=faulty_odometry(0, 12, np.abs))).play())
 
 
 @pytest.mark.parametrize("on_the_map", [False, True])
@@ -82,11 +82,13 @@ def test_the_robot_s_own_parts_in_view():
     assert_follows(Trial(drive).play(with_things(drive, trailer)))
 
 
-def test_where_the_map_shows_nothing_scans_hold_the_pose_better_than_wheels():
+def test_in_unmapped_space_scan_odometry_drifts_less_than_wheel_odometry():
     empty = drawn_grid(World(box(-3, -3, 22, 13), office.FURNITURE[:2]), 0.1)
     drive = office_drive(Route(office.START).visit(office.TOUR[:3], speed=0.8), odometry_error=Drift(0.06))
-    matched, wheeled = (Trial(drive, grid=empty, scan_odometry=on).play().errors()[0][-1] for on in (True, False))
-    assert matched < 0.3 and matched < wheeled / 3
+    with_scan_odometry, wheel_odometry_only = (
+        Trial(drive, grid=empty, scan_odometry=on).play().errors()[0][-1] for on in (True, False)
+    )
+    assert with_scan_odometry < 0.3 and with_scan_odometry < wheel_odometry_only / 3
 
 
 def test_without_scan_odometry_a_good_map_is_tracked_as_well():
@@ -120,17 +122,17 @@ def test_a_parked_robot_stays_where_its_scans_say_while_the_gyro_drifts():
     Trial(drive).play().assert_tracks()
 
 
-def test_without_wheels_a_start_at_speed_is_followed():
+def test_without_wheel_odometry_a_start_at_speed_is_followed():
     drive = office_drive(Route((1.0, 6.7, 0.0)).move(3, forward=5.0))
     assert Trial(drive, odom_source="laser").play().errors()[0].max() < 0.15
 
 
 @pytest.mark.parametrize(
-    "spoilt", [{"w_min": 1000.0}, {"alpha_matrix": [50.0] * 9, "learn_odometry": False}], ids=["w_min", "alphas"]
+    "bad_settings", [{"w_min": 1000.0}, {"alpha_matrix": [50.0] * 9, "learn_odometry": False}], ids=["w_min", "alphas"]
 )
-def test_the_filter_s_parameters_act_on_the_pose(spoilt):
+def test_the_filter_s_parameters_act_on_the_pose(bad_settings):
     route = Route(office.START).visit(office.TOUR[:4], speed=1.0)
     drive = office_drive(route, sensors=[Laser(rate=5.0, range_max=3.5)], odometry_error=Drift(0.06), odometry_rate=10)
     alone = {"scan_odometry": False, "recovery_enabled": False}
-    good, bad = (Trial(drive, **alone, **settings).play().errors()[0].max() for settings in ({}, spoilt))
+    good, bad = (Trial(drive, **alone, **settings).play().errors()[0].max() for settings in ({}, bad_settings))
     assert good < 0.2 and bad > 0.5

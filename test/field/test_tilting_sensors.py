@@ -26,10 +26,10 @@ PLANAR = {"rings": 1, "opening": 0.0, "driver": "ouster", "mount": (0.1, 0.0, 0.
 
 
 @functools.cache
-def recorded(sway=None, told="in_odometry", planar=False, speed=0.9):
+def recorded(sway=None, published_in="in_odometry", planar=False, speed=0.9):
     lidar = Lidar(**{"columns": 240, "driver": "ouster", "sway": sway, **(PLANAR if planar else {})})
     drive = office_drive(Route((4.5, 2.2, 0.0)).visit([(8.2, 2.3), (8.3, 4.2)], speed), sensors=[lidar])
-    records = getattr(sway, told)(drive, drive.records()) if sway and told else drive.records()
+    records = getattr(sway, published_in)(drive, drive.records()) if sway and published_in else drive.records()
     return drive, each_cloud(records, as_scan) if planar else list(records)
 
 
@@ -46,9 +46,11 @@ def problems(trial):
 
 
 @pytest.mark.parametrize("planar", [False, True], ids=["lidar", "planar"])
-@pytest.mark.parametrize(("sway", "told"), [(WALK, "in_odometry"), (GIMBAL, "in_mount")], ids=["walk", "gimbal"])
-def test_a_sensor_that_tilts_by_ten_degrees_is_as_good_as_a_level_one(sway, told, planar):
-    level, trial = played(*recorded(planar=planar)), played(*recorded(sway, told, planar))
+@pytest.mark.parametrize(
+    ("sway", "published_in"), [(WALK, "in_odometry"), (GIMBAL, "in_mount")], ids=["walk", "gimbal"]
+)
+def test_a_sensor_that_tilts_by_ten_degrees_is_as_good_as_a_level_one(sway, published_in, planar):
+    level, trial = played(*recorded(planar=planar)), played(*recorded(sway, published_in, planar))
     trial.assert_tracks(metres=0.05)
     assert np.median(trial.errors()[0]) < np.median(level.errors()[0]) + 0.005
     assert median_fit(trial) > median_fit(level) - 0.05 and not trial.complaints()
@@ -84,7 +86,7 @@ def test_the_floor_is_dropped_from_a_scan_though_the_base_rides_above_it():
 
 
 @pytest.mark.parametrize("planar", [False, True], ids=["lidar", "planar"])
-def test_a_tilt_that_no_transform_has_never_misleads(planar):
+def test_a_tilt_missing_from_tf_never_gives_tracking_with_a_wrong_pose(planar):
     trial = played(*recorded(WALK, None, planar))
     assert not any(
         state == "tracking" and off > 0.3 for state, off in zip(trial.states(), trial.errors()[0], strict=True)
@@ -101,7 +103,7 @@ def test_check_names_a_tilt_and_does_not_blame_the_map(tmp_path, capfd, planar):
     assert re.search("tilts by (about )?(9|1[0-5])°", said) and "The tilt varies" in said and "map again" not in said
 
 
-def test_a_steady_tilt_is_put_down_to_the_mount():
+def test_a_steady_tilt_is_attributed_to_the_mount():
     trial = played(*recorded(), grid=None, laser_mount=[0.1, 0, 0.5, 0, 0.14, 0])
     assert "tilts by 8°" in (said := problems(trial)["sensor_tilts"]) and "steady" in said
 
@@ -118,7 +120,7 @@ def test_replay_follows_a_mount_that_begins_with_a_pause(tmp_path, capfd):
     assert "as static" not in capfd.readouterr().err
 
 
-def test_a_mount_that_pans_teaches_no_timing():
+def test_no_laser_timing_is_estimated_from_a_panning_mount():
     pan = Sway((0.0, 0.0, 1.0))
     drive = office_drive(slalom(), sensors=[Lidar(sway=pan, **PLANAR)])
     trial = played(drive, each_cloud(pan.in_mount(drive, drive.records()), as_scan))

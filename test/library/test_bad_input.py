@@ -45,12 +45,12 @@ ANGLES = -3.0 + 0.15 * np.arange(40)
 WALLS = 1 / np.maximum(np.abs(np.cos(ANGLES)) / 1.025, np.abs(np.sin(ANGLES)) / 0.775)  # From the room's centre.
 RANGES = {"ranges": WALLS, "angle_min": -3.0, "angle_increment": 0.15, "min_range": 0.1, "max_range": 5.0}
 SCAN, LASER, MOTION = Scan.from_ranges(**RANGES), LikelihoodField(GRID), MatrixMotion(SPREAD)
-FEW = FilterSettings(min_particles=20, max_particles=50, spread_particles=50)
+FEW_PARTICLES = FilterSettings(min_particles=20, max_particles=50, spread_particles=50)
 RNG = np.random.default_rng(0)
 
 
 class Returns(MotionModel, SensorModel):
-    """A user's model that draws a number, spoils what it is given, and returns what it was told to."""
+    """A user's model that draws a random number, overwrites its input, and returns a preset result."""
 
     def __init__(self, value):
         self.value = value
@@ -65,7 +65,7 @@ class Returns(MotionModel, SensorModel):
 
 
 def started():
-    belief = ParticleFilter(np.random.default_rng(0), FEW)
+    belief = ParticleFilter(np.random.default_rng(0), FEW_PARTICLES)
     belief.start([Estimate(POSE, SPREAD)])
     return belief
 
@@ -92,7 +92,9 @@ SHAPES = st.sampled_from(
 )
 JUNK = st.one_of(
     NUMBERS,
-    st.sampled_from([None, True, "", "x", "1", b"1", 1j, 10**400, {}, {1: 2}, {1}, object(), Grid, GRID, SCAN, FEW]),
+    st.sampled_from(
+        [None, True, "", "x", "1", b"1", 1j, 10**400, {}, {1: 2}, {1}, object(), Grid, GRID, SCAN, FEW_PARTICLES]
+    ),
     st.lists(NUMBERS | st.none() | st.lists(NUMBERS, max_size=3), max_size=4),
     st.tuples(NUMBERS, NUMBERS, NUMBERS),
     st.tuples(EDGES, EDGES, EDGES).map(np.diag),
@@ -145,13 +147,16 @@ CALLS = {
     },
     "align": (LASER.align, {"poses": [POSE], "covariances": [SPREAD], "observation": SCAN}),
     "search": (LASER.search, {"observation": SCAN, "near": (1, 1, 1)}),
-    "ParticleFilter": (lambda **given: ParticleFilter(**given).cloud(), {"rng": RNG, "settings": FEW, "grid": GRID}),
+    "ParticleFilter": (
+        lambda **given: ParticleFilter(**given).cloud(),
+        {"rng": RNG, "settings": FEW_PARTICLES, "grid": GRID},
+    ),
     "FilterSettings": (lambda **given: FilterSettings(**given).pf_err, {"pf_err": 1, "resampler": "roulette"}),
     "LaserSettings": (lambda **given: LaserSettings(**given).z_hit, {"z_hit": 1, "do_beamskip": True}),
 }
 
 
-ROW_BY_ROW = ("compose", "between", "to_cells", "to_world", "sample")  # A gap in their input stays a gap.
+ROW_BY_ROW = ("compose", "between", "to_cells", "to_world", "sample")  # A NaN row stays a NaN row.
 
 
 def has_gap(arguments):
@@ -197,7 +202,7 @@ FILTER_CALLS = [
 
 @settings(max_examples=300)
 @given(data=st.data(), spread=st.booleans())
-def test_the_filter_survives_junk_and_is_as_it_was_after_a_refusal(data, spread):
+def test_the_filter_survives_junk_and_is_unchanged_after_a_refusal(data, spread):
     (call, arguments), belief = data.draw(st.sampled_from(FILTER_CALLS)), started()
     if spread:
         belief.spread(GRID)
@@ -221,7 +226,7 @@ LOCALIZER_CALLS = [
 
 @settings(max_examples=100)
 @given(data=st.data())
-def test_the_localizer_survives_junk_and_is_as_it_was_after_a_refusal(data):
+def test_the_localizer_survives_junk_and_is_unchanged_after_a_refusal(data):
     call, arguments = data.draw(st.sampled_from(LOCALIZER_CALLS))
     localizer, untouched = both = [Localizer(GRID, random_seed=0) for _ in range(2)]
     for each in both:
@@ -282,8 +287,8 @@ def test_a_refusal_names_cause_and_cure(call, message):
         call()
 
 
-def test_plain_values_and_models_without_a_base_class_serve():
-    steps, belief = [], ParticleFilter(np.random.RandomState(0), FEW)
+def test_plain_values_and_models_without_a_base_class_are_accepted():
+    steps, belief = [], ParticleFilter(np.random.RandomState(0), FEW_PARTICLES)
     motion = SimpleNamespace(sample=lambda poses, step, rng: steps.append(step) or compose(poses, step).tolist())
     sensor = SimpleNamespace(log_likelihood=lambda poses, seen: [0] * len(poses))
     belief.start((Estimate([1, 2, 0], [[0] * 3] * 3),))
@@ -297,10 +302,12 @@ def test_plain_values_and_models_without_a_base_class_serve():
         -1,
     ]
     assert len(Scan.from_ranges((1, None, NAN, INF, -INF, 0), 0, 1, max_range=INF).points) == 1
-    assert pickle.loads(pickle.dumps(dataclasses.replace(FEW, pf_err=1))) == dataclasses.replace(FEW, pf_err=1)
+    assert pickle.loads(pickle.dumps(dataclasses.replace(FEW_PARTICLES, pf_err=1))) == dataclasses.replace(
+        FEW_PARTICLES, pf_err=1
+    )
 
 
-def test_a_subclass_of_a_built_in_model_is_obeyed():
+def test_a_subclass_of_a_built_in_model_uses_its_overrides():
     class Still(MatrixMotion):
         def sample(self, poses, step, rng):
             return super().sample(poses, (0, 0, 0), rng)

@@ -87,7 +87,7 @@ def test_it_gives_what_replay_gives(start, settings, records, inputs, truth):
     assert ours[-1].state == "tracking" and errors(ours, truth)[-1] < 0.1
 
 
-def test_a_graded_map_reads_as_in_replay(records, inputs):
+def test_a_map_of_probabilities_reads_as_in_replay(records, inputs):
     graded = Grid(np.select([GRID.cells == 0, GRID.cells == 100], [10, 80], -1), GRID.resolution, GRID.origin)
     np.testing.assert_allclose(poses(run(inputs, grid=graded)), poses(replayed(records, grid=graded)), atol=1e-6)
 
@@ -140,7 +140,7 @@ def test_a_refusal_changes_nothing(inputs):
 
 
 ELSEWHERE = (30.0, -20.0, 2.0)
-UPSETS = {
+DISTURBANCES = {
     "no odometry": lambda n, seconds, odometry, scan: (seconds, None, scan),
     "odometry now and then": lambda n, seconds, odometry, scan: (seconds, odometry if n % 7 < 4 else None, scan),
     "odometry returns with a new origin": lambda n, seconds, odometry, scan: (
@@ -157,9 +157,9 @@ UPSETS = {
 }
 
 
-@pytest.mark.parametrize("upset", UPSETS)
-def test_it_tracks_through(upset, inputs, truth):
-    results = run([UPSETS[upset](n, *row) for n, row in enumerate(inputs)], office.START)
+@pytest.mark.parametrize("upset", DISTURBANCES)
+def test_it_tracks_through_a_disturbance(upset, inputs, truth):
+    results = run([DISTURBANCES[upset](n, *row) for n, row in enumerate(inputs)], office.START)
     assert errors(results, truth).max() < 0.2 and results[-1].state == "tracking"
 
 

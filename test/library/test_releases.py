@@ -24,7 +24,7 @@ from mcl_localizer.cli.main import main
 from mcl_localizer.library import slips
 
 # Arguments in their order, and after a bar those that are taken only by keyword.
-FIRST = {
+FIRST_RELEASE_CALLS = {
     "Alignment": "poses covariances fit conflict unmapped",
     "BeamModel": "grid settings",
     "ClassicField": "grid settings",
@@ -61,7 +61,7 @@ FIRST = {
     "compose": "pose step",
     "load_map": "path warn",
 }
-SECOND = {
+SECOND_RELEASE_CALLS = {
     "Localizer": "grid",
     "Localizer.cloud": "",
     "Localizer.relocalize": "",
@@ -69,7 +69,7 @@ SECOND = {
     "Localizer.update": "seconds odometry scan",
     "Result": "pose covariance state fit confidence",
 }
-THIRD = {"Localizer.set_map": "grid"}
+THIRD_RELEASE_CALLS = {"Localizer.set_map": "grid"}
 
 CELLS = np.pad(np.zeros((59, 99)), 1, constant_values=100)  # A room of 5 x 3 m.
 GRID, MOTION = Grid(CELLS, 0.05, (-0.025, -0.025, 0.0)), MatrixMotion(0.02 * np.eye(3))
@@ -90,7 +90,9 @@ def assert_tracks(scan_at=lambda x: Scan(walls_from(x)), covariance=SPREAD, moti
     assert estimate.pose == pytest.approx((3.0, 1.0, 0.0), abs=0.12)
 
 
-@pytest.mark.parametrize(("name", "arguments"), (FIRST | SECOND | THIRD).items())
+@pytest.mark.parametrize(
+    ("name", "arguments"), (FIRST_RELEASE_CALLS | SECOND_RELEASE_CALLS | THIRD_RELEASE_CALLS).items()
+)
 def test_each_call_takes_the_arguments_that_it_took(name, arguments):
     call = mcl_localizer
     for part in name.split("."):
@@ -153,7 +155,7 @@ def test_search_takes_either_name_for_the_scan():
     np.testing.assert_equal(found, LASER.search(observation=scan, rng=rng))
 
 
-def test_a_gap_in_a_trajectory_spoils_only_its_row():
+def test_a_nan_in_a_trajectory_affects_only_its_row():
     path = np.array([(1, 2, 0), (np.nan,) * 3, (3, 2, 0)])
     np.testing.assert_equal(compose(path, (1, 0, 0)), path + (1, 0, 0))
     np.testing.assert_equal(between((1, 0, 0), path), path - (1, 0, 0))
@@ -161,7 +163,7 @@ def test_a_gap_in_a_trajectory_spoils_only_its_row():
     np.testing.assert_equal(MOTION.sample(path, (0, 0, 0), np.random.default_rng(0)), path)
 
 
-def test_an_own_motion_model_takes_an_own_kind_of_step():
+def test_a_custom_motion_model_takes_a_custom_step_type():
     class Wheels(MotionModel):
         def sample(self, poses, step, rng):
             return compose(poses, rng.normal((np.mean(step), 0, step[1] - step[0]), 0.03, poses.shape))

@@ -170,7 +170,7 @@ def test_with_a_map_server_and_rviz_and_arguments_that_win_over_the_file(launch,
 
 
 @pytest.mark.parametrize(("distribution", "namespaced"), [("jazzy", False), ("humble", True)])
-def test_the_twin_of_nav2s_localization_launch(launch, distribution, namespaced):
+def test_the_replacement_for_nav2s_localization_launch(launch, distribution, namespaced):
     namespace = new_namespace() if namespaced else ""
     arguments = {"namespace": namespace[1:], "map": ROOT / "test/../maps/office.yaml"} if namespaced else {}
     robot, run = launch("localization_launch.py", environment={"ROS_DISTRO": distribution}, **arguments)

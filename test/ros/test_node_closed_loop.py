@@ -1,4 +1,4 @@
-"""The node in charge of a robot."""
+"""Closed loop: a simulated robot steers by the node's transform and obeys its lock."""
 
 import math
 

@@ -106,7 +106,7 @@ def test_a_lidar_on_its_own_clock(robot):
     assert "use_sim_time" not in robot.localizer.log
 
 
-def test_clouds_that_are_lost_are_put_down_to_their_size_and_qos(robot):
+def test_clouds_that_are_lost_are_attributed_to_their_size_and_qos(robot):
     robot.advertise("points", PointCloud2, qos_profile_sensor_data)
     robot.wait_for_log("with best effort QoS, and no cloud has come")
     cloud = next(record.message for record in drive_of(driver="ouster", rings=50).records() if record.type == CLOUD)
@@ -135,6 +135,6 @@ def test_the_shipped_profile_delivers_large_best_effort_clouds(network):
                     rclpy.spin_once(node, timeout_sec=0.05)
             return len(got) > before
 
-        assert any(is_delivered(1) for _ in range(60))  # The first are sent before the two have met.
+        assert any(is_delivered(1) for _ in range(60))  # The first are sent before DDS discovery is complete.
         assert all(is_delivered(10) for _ in range(15))
     node.destroy_node()

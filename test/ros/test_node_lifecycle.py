@@ -110,7 +110,7 @@ def test_twenty_rounds_with_scans_flowing(start_node):
     robot.wait(lambda: robot.node.count_subscribers("scan") == 1)
 
 
-def test_failed_transitions_say_why_and_can_be_mended(start_node):
+def test_failed_transitions_say_why_and_can_be_retried(start_node):
     robot = start_node({"sigma_hit": 0, "max_beams": -1, "map_file": "absent.yaml", "max_partciles": 900})
     assert not robot.try_change("activate")
     assert not robot.try_change("configure") and robot.state() == "unconfigured"

@@ -22,7 +22,7 @@ def long_wheels(wheels, rng):
 
 
 def follows(robot, sensor, topics, metres=0.35, degrees=12, qos=50):
-    """Drive 5.6 m on wheels that claim 0.67 m more, in step with the node. Say whether TF ends near the truth."""
+    """Drive 5.6 m with 0.67 m of odometry error, in step with the node. Return whether TF ends near the truth."""
     route = Route(office.START).move(8, forward=0.7)
     drive = office_drive(route, sensors=[sensor], odometry_error=long_wheels, odometry_rate=10.0)
     for topic, kind in topics.items():

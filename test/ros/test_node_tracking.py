@@ -72,7 +72,7 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
     assert is_near(weights @ [planar(pose.position, pose.orientation) for pose in arrows.poses], truth, 0.2, 6)
 
 
-def test_without_wheels_the_node_sends_odometry_that_never_jumps(start_node):
+def test_without_wheel_odometry_the_node_sends_odometry_that_never_jumps(start_node):
     route = Route((4.5, 2.2, 0.0)).visit([(8.2, 2.3), (8.3, 4.2)], speed=0.8)
     route.carry((13.4, 3.6, -1.57)).visit(office.TOUR[5:8], speed=0.8)
     robot = start_node({"odom_source": "laser", "map_file": str(OFFICE_MAP)})
@@ -90,7 +90,7 @@ def test_without_wheels_the_node_sends_odometry_that_never_jumps(start_node):
     assert "The pose jumped" in robot.localizer.log and "Another localizer" not in robot.localizer.log
 
 
-def test_without_wheels_the_node_sends_its_speed_and_goes_on_between_scans(start_node):
+def test_without_wheel_odometry_the_node_sends_its_speed_and_goes_on_between_scans(start_node):
     robot = start_node({**AT_START, "odom_source": "laser", "map_file": str(OFFICE_MAP), "use_sim_time": True})
     robot.node.create_subscription(Odometry, "odom", (heard := robot.heard["odom"]).append, 200)
     robot.change("configure", "activate")

@@ -1,4 +1,4 @@
-"""A robot in a small building, to which anything may happen in any order. Its pipeline is fed as the node feeds it."""
+"""A Hypothesis state machine that feeds the pipeline, as the node does, with faults and events in random order."""
 
 import functools
 import math
@@ -87,10 +87,10 @@ class AnyOrder(RuleBasedStateMachine):
         mount = messages.transform(self.now, "base_footprint", "laser", (0, 0, 0.2, 0, 0, 0))
         self.pipeline.add_transforms(messages.tf(self.now, [mount]).message, static=True)
         self.laser, self.has_odometry, self.wheels = "good", True, np.zeros(3)
-        self.is_told = False  # It was given its pose, and nothing since has kept it from following the robot.
+        self.has_known_pose = False  # It was given its pose, and nothing since has interrupted tracking.
         self.good_stamps, self.result = set(), None
-        self.vouched_at = -math.inf  # The tick at which a good scan last gave a transform.
-        self.is_whole = False  # The sequence got to its end without a failure.
+        self.last_good_scan_at = -math.inf  # The tick at which a good scan last gave a transform.
+        self.completed = False  # The sequence got to its end without a failure.
 
     @initialize(place=places, told=flags, delay=delays)
     def switch_on(self, place, told, delay):
@@ -125,7 +125,7 @@ class AnyOrder(RuleBasedStateMachine):
         pose, variances = (self.truth, (0, 0, 0)) if exact else (self.truth + (0.2, -0.1, 0.2), (0.25, 0.25, 0.07))
         pose = pose + self.rng.normal(0, 1e-4, 3)  # The very same pose again would rightly count as a repeat.
         assert self.pipeline.add_initial_pose(messages.initial_pose(self.now * stamped, pose, variances).message)
-        self.is_told = True
+        self.has_known_pose = True
 
     @rule(change=st.sampled_from([{name: value} for name, values in SETTINGS.items() for value in values]))
     def set_parameter(self, change):
@@ -155,14 +155,14 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(search=flags)
     def call_a_service(self, search):
         (self.pipeline.relocalize if search else self.pipeline.request_update)()
-        self.is_told &= not search
+        self.has_known_pose &= not search
 
     def teardown(self):
-        if self.is_whole:
+        if self.completed:
             self.recover()
 
     def recover(self):
-        """Mend every input, and stand still, as the lock makes a robot do."""
+        """Restore every input, and stand still, as the lock makes a robot do."""
         self.laser, self.has_odometry, self.executor.delay = "good", True, 0
         for job in self.executor.jobs:
             job.left = 0
@@ -172,12 +172,12 @@ class AnyOrder(RuleBasedStateMachine):
                 break
             self.pass_time(1)
         assert self.pipeline.maps.grid.same_as(self.map), "the last map is not in force"
-        assert self.is_right() or not self.is_told, f"the last pose is not in force: {self.story()}"
-        # Between twins, it may rightly stay in doubt.
+        assert self.is_right() or not self.has_known_pose, f"the last pose is not in force: {self.failure_report()}"
+        # Between identical rooms, the state may rightly stay ambiguous.
         if self.is_right() and len(FLOORS[self.floor][0]) == 1:
-            assert self.is_safe(), f"it is where it thinks it is, but stays halted: {self.story()}"
+            assert self.is_safe(), f"it is where it thinks it is, but stays halted: {self.failure_report()}"
 
-    def story(self):
+    def failure_report(self):
         return self.truth, self.result and self.result[1:5], [finding.message for finding in self.findings[-6:]]
 
     def is_safe(self):
@@ -193,22 +193,22 @@ class AnyOrder(RuleBasedStateMachine):
         self.truth = np.array([*np.add(FLOORS[self.floor][0][room], (2.0, 0.9)), 0.0])
 
     def pass_time(self, ticks, moving=False):
-        self.is_whole = False
+        self.completed = False
         for _ in range(ticks):
             self.now, self.ticks = self.now + TICK, self.ticks + 1
             by_scans = self.settings.get("odom_source") == "laser"
             # With neither input, it cannot know that it stands.
-            self.is_told &= self.laser == "good" or (self.has_odometry and not by_scans)
+            self.has_known_pose &= self.laser == "good" or (self.has_odometry and not by_scans)
             if moving:
                 self.truth, self.wheels = compose(self.truth, STEP), compose(self.wheels, 1.01 * STEP)
                 has_map = self.pipeline.maps.grid is not None
-                self.is_told &= self.laser == "good" and self.has_odometry and (has_map or not by_scans)
+                self.has_known_pose &= self.laser == "good" and self.has_odometry and (has_map or not by_scans)
             self.executor.tick()
             self.send_readings()
             for result in self.pipeline.process(self.now):
                 self.check_result(result)
             self.check_lock()
-        self.is_whole = True
+        self.completed = True
 
     def send_readings(self):
         if self.has_odometry:
@@ -233,13 +233,15 @@ class AnyOrder(RuleBasedStateMachine):
         assert all(np.isfinite(array).all() for array in arrays if array is not None)
         assert -1 <= result.fit <= 1 and 0 <= result.confidence <= 1
         if result.announce and result.map_to_odom is not None and result.stamp in self.good_stamps:
-            self.vouched_at = self.ticks
+            self.last_good_scan_at = self.ticks
 
     def check_lock(self):
         assert all(np.isfinite(array).all() for array in self.pipeline.cloud())
-        assert not any(finding.code == "examiner_failed" for finding in self.findings), self.story()
+        assert not any(finding.code == "examiner_failed" for finding in self.findings), self.failure_report()
         self.pipeline.waiting_for()
         if self.is_safe():
             assert self.result.state == "tracking"
-            seconds = (self.ticks - self.vouched_at) * TICK / SECOND
-            assert seconds < 2, f"the lock is open, {seconds} s after a good scan gave a transform: {self.story()}"
+            seconds = (self.ticks - self.last_good_scan_at) * TICK / SECOND
+            assert seconds < 2, (
+                f"the lock is open, {seconds} s after a good scan gave a transform: {self.failure_report()}"
+            )

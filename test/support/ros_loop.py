@@ -10,11 +10,12 @@ from mcl_localizer.offline.simulator import Laser, World, disc, messages
 from mcl_localizer.offline.simulator.messages import SECOND
 from support.trial import drawn_grid
 
-TICK = 0.1
+TICK_S = 0.1  # Chosen: one scan at 10 Hz.
 LASER = Laser(beams=240)
 ANGLES = np.linspace(-math.pi, math.pi, LASER.beams, endpoint=False)
-SPEED, TURN_RATE = 0.8, 1.2
-SLIP = np.array([1.06, 1.0, 0.92])  # Steering by these wheels alone, it would miss the first door.
+SPEED_M_S = 0.8  # Chosen.
+TURN_RATE_RAD_S = 1.2  # Chosen.
+ODOMETRY_SCALE = np.array([1.06, 1.0, 0.92])  # Chosen: on this odometry alone, the robot would miss the first door.
 
 
 class Steered:
@@ -51,7 +52,7 @@ class Steered:
         self.people = [disc(place.real, place.imag, 0.22) for place in places]
 
     def run(self, seconds):
-        for _ in range(round(seconds / TICK)):
+        for _ in range(round(seconds / TICK_S)):
             self.tick()
 
     def run_until(self, condition, seconds):
@@ -61,10 +62,10 @@ class Steered:
             self.tick()
 
     def tick(self):
-        step = self._command() * TICK
-        self.truth, self.wheels = compose(self.truth, step), compose(self.wheels, step * SLIP)
+        step = self._command() * TICK_S
+        self.truth, self.wheels = compose(self.truth, step), compose(self.wheels, step * ODOMETRY_SCALE)
         assert self.world.is_free(self.truth[np.newaxis, :2])[0], "it has hit a wall"
-        self.now += round(TICK * SECOND)
+        self.now += round(TICK_S * SECOND)
         self._send_readings()
         if self.has_odometry and not self.locked:
             self.robot.wait(lambda: self.now + SECOND in self.robot.corrections)
@@ -80,7 +81,9 @@ class Steered:
             del self.goals[0]
             return np.zeros(3)
         bearing = math.atan2(left, ahead)
-        return np.array([SPEED * max(math.cos(bearing), 0) ** 4, 0.0, np.clip(3 * bearing, -TURN_RATE, TURN_RATE)])
+        return np.array(
+            [SPEED_M_S * max(math.cos(bearing), 0) ** 4, 0.0, np.clip(3 * bearing, -TURN_RATE_RAD_S, TURN_RATE_RAD_S)]
+        )
 
     def _send_readings(self):
         self.robot.send("clock", SimpleNamespace(clock=messages.header(self.now, "").stamp))

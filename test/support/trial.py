@@ -102,6 +102,7 @@ class Trial:
         return [r for r in self.results if since <= (r.stamp - self.drive.start_stamp) / SECOND < until]
 
     def posed(self, since=0.0, until=math.inf):
+        """The results in this span that have a pose."""
         results = [result for result in self.during(since, until) if result.pose is not None]
         assert results, f"no pose; findings: {self.findings}"
         return results
@@ -127,6 +128,7 @@ class Trial:
         return [f for f in self.findings if all(word.lower() in f.message.lower() for word in words)]
 
     def complaints(self):
+        """The findings above the info level."""
         return [finding for finding in self.findings if finding.level != "info"]
 
     def assert_tracks(self, since=0.0, until=math.inf, metres=0.10, share=0.95):
