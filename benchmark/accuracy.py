@@ -140,10 +140,8 @@ def kidnappings(run: Run, seed: int) -> str:
     distances, tally = [], Counter[str]()
     for second in _start_scans(run, rng):
         away = se2.separation(run.reference[reference_scans], run.reference[second])[0] > 8
-        before, after = (
-            run.stretch(rng.choice(reference_scans[:-5][away[:-5]]), 3),
-            run.stretch(second, _COLD_START_DISTANCE_M / 2),
-        )
+        before = run.stretch(rng.choice(reference_scans[:-5][away[:-5]]), 3)
+        after = run.stretch(second, _COLD_START_DISTANCE_M / 2)
         results = run.replay(run.records(before, after), run.reference[before[0]], random_seed=seed)[0][len(before) :]
         distances.append(_metres_to_converge(run, after, _is_off(results, undisturbed[after])))
         tally += _count_poses(results, run.reference[after])

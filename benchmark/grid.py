@@ -44,11 +44,9 @@ def _errors(run: Run, poses: Array) -> Errors:
 
 def _unrefined(run: Run, results: list[Result]) -> Array:
     """Return the filter's own estimate at each reference scan, from raw odometry and with no refinement."""
-    belief, motion, sensor = (
-        GridFilter(_GRID_PARAMETERS),
-        models.motion_model(_GRID_PARAMETERS),
-        models.laser_model(run.grid, _GRID_PARAMETERS),
-    )
+    belief = GridFilter(_GRID_PARAMETERS)
+    motion = models.motion_model(_GRID_PARAMETERS)
+    sensor = models.laser_model(run.grid, _GRID_PARAMETERS)
     poses, last, pose = np.empty((len(results), 3)), run.odometry[0], None
     for number, (result, odometry) in enumerate(zip(results, run.odometry, strict=True)):
         step = se2.between(last, odometry)

@@ -152,10 +152,8 @@ def sonar(
     parameters, _ = read_settings({**settings, "random_seed": seed, "sonar_topics": topics})
     replay = Replay(parameters, run.grid, None if cold else run.reference[stretch[0]])
     results, cost_text = _results(replay, list(cones(run.records(stretch), np.random.default_rng(seed))))
-    by_stamp, reference_scans = (
-        {result.stamp: result for result in results},
-        np.intersect1d(run.reference_scans(), stretch),
-    )
+    by_stamp = {result.stamp: result for result in results}
+    reference_scans = np.intersect1d(run.reference_scans(), stretch)
     at = [by_stamp[stamp_of(run.scans[scan_index])] for scan_index in reference_scans]
     errors = se2.separation(np.array([result.pose for result in at]), run.reference[reference_scans])[0]
     return errors, np.array([result.state == "tracking" for result in at]), cost_text
@@ -164,8 +162,8 @@ def sonar(
 def describe(errors: Array, tracking: Array, cost_text: str) -> str:
     return (
         f"median {np.median(errors):.3f} m, 90th percentile {np.percentile(errors, 90):.3f} m, "
-        f"over {MAX_ERROR_M} m for "
-        f"{np.mean(errors > MAX_ERROR_M):.1%}; tracking for {tracking.mean():.1%}, and while over for "
+        f"over {MAX_ERROR_M} m for {np.mean(errors > MAX_ERROR_M):.1%}; "
+        f"tracking for {tracking.mean():.1%}, and while over for "
         f"{np.mean(tracking & (errors > MAX_ERROR_M)):.1%}; {cost_text}"
     )
 

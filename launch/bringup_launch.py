@@ -22,15 +22,13 @@ def generate_launch_description():
         included.append(own_localization_file if os.path.basename(str(path)) == REPLACED_FILE else path)
         return PythonLaunchDescriptionSource(included[-1])
 
-    bringup = load_python_launch_file_as_module(
-        nav2_bringup_file
-    )  # a private copy: other users of that file are not affected
+    # A private copy: other users of that file are not affected.
+    bringup = load_python_launch_file_as_module(nav2_bringup_file)
     bringup.PythonLaunchDescriptionSource = source
     description = bringup.generate_launch_description()
     if own_localization_file not in included:  # AMCL would start in our place
         raise RuntimeError(
             f"{nav2_bringup_file} does not include {REPLACED_FILE} in the usual way. "
-            "Launch it with use_localization:=False, "
-            f"and launch {own_localization_file} beside it."
+            f"Launch it with use_localization:=False, and launch {own_localization_file} beside it."
         )
     return description

@@ -80,7 +80,7 @@ def scalar(text: str) -> Any:
 
 
 def merge(mapping: dict[str, Any], key: str, value: Any) -> None:
-    """Add an entry. Repeated sections are joined, as ROS joins them; a value repeated differently becomes `Ambiguous`."""
+    """Add an entry. Repeated sections are joined, as in ROS; a key with two different values becomes `Ambiguous`."""
     old = mapping.get(key, value)
     if old is value or old == value:
         mapping[key] = value

@@ -97,9 +97,8 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
             raise LocalizerError(f"{topic.parameter}: {topic.name!r} is not a valid topic name.") from error
         if resolved.setdefault(name, topic)[:2] != topic[:2]:
             raise LocalizerError(f"{name} cannot be two different inputs. Check the topic parameters and remaps.")
-    published_role = (
-        Role.ODOMETRY if parameters.odom_source == "laser" else None
-    )  # Its name is checked, but it is ours.
+    # With laser odometry the node publishes that topic: its name is checked, but it is not read.
+    published_role = Role.ODOMETRY if parameters.odom_source == "laser" else None
     return [topic for topic in resolved.values() if topic.role is not published_role]
 
 
