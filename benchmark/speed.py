@@ -83,7 +83,7 @@ def _search_ms(run: Run, laser: models.LaserModel) -> float:
     for message in run.scans[:: len(run.scans) // 7]:
         scan = Scan.from_ranges(message.ranges, message.angle_min, message.angle_increment, 0, message.range_max)
         started = time.perf_counter()
-        found = PoseHypotheses.of(np.zeros(3), laser.search(scan, np.random.default_rng(0))).distinct()
+        found = PoseHypotheses.of(np.zeros(3), laser.search(scan, np.random.default_rng(0))).merged()
         laser.agreement(found.poses, found.covariances, scan)
         times.append(time.perf_counter() - started)
     return 1e3 * float(np.median(times))

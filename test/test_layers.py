@@ -8,15 +8,8 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "mcl_localizer"
-ORDER = (
-    "kernels",
-    "core",
-    "parameters",
-    "messages",
-    "files",
-    "pipeline",
-    "compiling",
-)  # Each may import those before it.
+# Each may import those before it.
+ORDER = ("kernels", "core", "parameters", "messages", "files", "pipeline", "compiling")
 LAYERS = {
     **{layer: set(ORDER[:number]) for number, layer in enumerate(ORDER)},
     **{layer: set(ORDER) for layer in ("ros", "offline", "library")},

@@ -20,7 +20,8 @@ from mcl_localizer.core.motion.known import KnownNoise
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.odometry import local_map
-from mcl_localizer.core.posterior.hypotheses import FIRST_GUESS, KeyframeRecord, PoseHypotheses, best_gain
+from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, max_expected_gain
+from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypotheses
 from mcl_localizer.core.posterior.keyframes import Keyframe
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
@@ -79,10 +80,10 @@ def _localizer(parameters: Parameters, search: bool = True) -> Localizer:
 
 def _weigh_places(parameters: Parameters) -> None:
     places = PoseHypotheses.of(np.zeros(3), _START.pose[np.newaxis])
-    view = Keyframe(NullSensorModel(), None, np.zeros(3), 0.0, _START.covariance, 1.0, 0.0, False)
-    places.weigh(KeyframeRecord(view, 0.0, None, FIRST_GUESS), np.ones(1))
-    best_gain(FIRST_GUESS, 1.0, 0.5)
-    places.distinct().move_to(np.zeros(3))
+    keyframe = Keyframe(NullSensorModel(), None, np.zeros(3), 0.0, _START.covariance, 1.0, 0.0, False)
+    places.weigh(KeyframeRecord(keyframe, 0.0, None, VALIDITY_PRIOR), np.ones(1))
+    max_expected_gain(VALIDITY_PRIOR, 1.0, 0.5)
+    places.merged().move_to(np.zeros(3))
 
 
 def _filter(parameters: Parameters) -> None:

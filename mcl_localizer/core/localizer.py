@@ -1,14 +1,16 @@
-"""The whole step, from a reading to a pose and a state."""
+"""The whole update, from a reading to a pose and a state."""
 
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 
 from mcl_localizer.core.base import events
 from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.base.state import State
+from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
@@ -16,22 +18,30 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
+from mcl_localizer.core.odometry.step import Motion
 from mcl_localizer.core.odometry.wheels import WheelOdometry
 from mcl_localizer.core.posterior.keyframes import Keyframe, KeyframeSelector
 from mcl_localizer.core.posterior.place_posterior import PlacePosterior
 from mcl_localizer.core.posterior.reinitializer import GlobalReinitializer
 from mcl_localizer.core.posterior.search_scheduler import SearchScheduler
 from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
-from mcl_localizer.core.sensors.reading import SAME_PLACE, Motion, Reading
-from mcl_localizer.core.tracking.filter_scheduler import FilterScheduler
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.core.tracking.tracker import Tracker
 
-# How far off a given pose and a click may be beyond their own covariance.
-_GIVEN, _CLICKED = gaussian.isotropic(0.12, 0.08), gaussian.isotropic(0.5, 0.8)
+_GIVEN_POSE_ERROR = gaussian.isotropic(0.12, 0.08)  # Covariance of a trusted pose, beyond its own. Chosen.
+_CLICK_ERROR = gaussian.isotropic(0.5, 0.8)  # The same for a click in RViz. Chosen.
+_STALE_MAP_PROBABILITY = 0.9  # At which the user is told. Chosen.
+
+
+class Output(NamedTuple):
+    state: State
+    fit: float
+    confidence: float
+    estimate: Estimate | None
 
 
 class Localizer:
-    """It hands values from each part to the next. Without `search`, even a laser waits for the filter to gather."""
+    """Passes values from each part to the next. Without `search`, a laser too finds the robot by the filter alone."""
 
     def __init__(
         self,
@@ -42,163 +52,164 @@ class Localizer:
         executor: Executor | None = None,
         search: bool = True,
     ) -> None:
-        self._report, self._may_search = report, search
+        self._report = report
+        self._search_enabled = search
         self._wheels = WheelOdometry(motion, report)
-        self._odometry, self._filter = DeadReckoning(self._wheels, report), FilterScheduler(belief)
-        self._tracker = Tracker(self._filter)
-        self._views, self._hypotheses, self._decision = KeyframeSelector(), PlacePosterior(), StateMachine(report)
-        self._search, self._spreading = SearchScheduler(rng, executor), GlobalReinitializer(rng if search else None)
+        self._dead_reckoning = DeadReckoning(self._wheels, report)
+        self._tracker = Tracker(belief)
+        self._keyframes = KeyframeSelector()
+        self._posterior = PlacePosterior()
+        self._machine = StateMachine(report)
+        self._search = SearchScheduler(rng, executor)
+        self._reinitializer = GlobalReinitializer(rng if search else None)
 
     def update(self, reading: Reading) -> bool:
-        """Take in an observation and the step to it. Say whether that updated the filter or moved it."""
-        tracker, hypotheses, decision = self._tracker, self._hypotheses, self._decision
+        """Take in an observation and the step to it. Say whether that updated the filter or reseeded it."""
+        tracker, posterior, machine = self._tracker, self._posterior, self._machine
 
-        # Find the step twice: by the wheels, and by matching the scan to the recent ones.
-        motion = self._odometry.step(reading, tracker.trusts_scans, tracker.overruled)
-        if decision.phase is Phase.IDLE:
+        # Measure the step twice: by wheel odometry, and by matching the scan to the recent ones.
+        motion = self._dead_reckoning.step(reading, tracker.prefers_scan_odometry, tracker.wheels_refuted)
+        if machine.phase is Phase.IDLE:
             return False
-        searching = self._may_search and motion.watched
-        if not searching:
-            self._spread_if_due(reading)
+        can_search = self._search_enabled and motion.has_recent_scan
+        if not can_search:
+            self._reinitialize_if_due(reading)
 
-        # The wheels move the filter, and the scans move a second track. Where the two part, the map decides.
-        filtered = self._filter.update(reading, motion, None if decision.tracking else tracker.estimate)
-        rival = tracker.update(reading, motion, filtered)
+        # Each step moves one track. Where the two tracks differ, the map selects one.
+        other_place = tracker.update(reading, motion, machine.is_tracking)
 
-        # Weigh the pose against other places by what is new in view. Add any that the filter or a search has found.
-        if (view := self._views.take(reading, motion)) is not None:
-            hypotheses.weigh(view, tracker.estimate, tracker.predicted)
-        self._find_rivals(reading, motion, rival, searching)
+        # Weigh the pose against other places by newly seen surface. Add any that the filter or a search has found.
+        if (keyframe := self._keyframes.select(reading, motion)) is not None:
+            posterior.update(keyframe, tracker.estimate, tracker.predicted)
+        self._add_hypotheses(reading, motion, other_place, can_search)
 
-        # Move the pose if another place is beyond doubt, and say how sure it is.
-        if (leader := decision.next_leader(hypotheses.verdict, hypotheses.complete, tracker.estimate)) is not None:
-            self._move_to(leader, reading, motion)
+        # Move the pose if another place is decisively likelier. Then set the confidence and the state.
+        if (row := machine.select_hypothesis(posterior.summary, posterior.is_complete, tracker.estimate)) is not None:
+            self._move_to_hypothesis(row, reading, motion)
         if (estimate := tracker.published) is not None:
-            decision.judge(
-                hypotheses.verdict, estimate, tracker.doubt, tracker.fit, hypotheses.complete, self.searching
-            )
+            wrong_track = tracker.wrong_track_probability
+            machine.update(posterior.summary, estimate, wrong_track, tracker.fit, posterior.is_complete, self.searching)
 
-        self._wheels.learn(reading, motion.wheels, estimate if decision.tracking and tracker.agreed else None)
-        if view is not None and searching:
-            self._show(view)
-        return filtered is not None or leader is not None
+        self._wheels.learn(reading, motion.wheels, estimate if machine.is_tracking and tracker.tracks_agree else None)
+        if keyframe is not None and can_search:
+            self._match_cloud_to_posterior()
+            self._report_stale_map(keyframe)
+        return tracker.filter_updated or row is not None
 
-    def _spread_if_due(self, reading: Reading) -> None:
-        hypotheses, decision = self._hypotheses, self._decision
-        if (area := self._spreading.due(reading, hypotheses, decision.may_move)) is not None:
-            pose = self._tracker.estimate if decision.in_use else None
-            self._filter.spread(area, self._spreading.likely(reading, pose, hypotheses.verdict.confidence))
-            hypotheses.note_search()
+    def _reinitialize_if_due(self, reading: Reading) -> None:
+        posterior, machine = self._posterior, self._machine
+        if (area := self._reinitializer.area_if_due(reading, posterior, machine.may_jump)) is not None:
+            pose = self._tracker.estimate if machine.pose_in_use else None
+            self._tracker.reseed_filter(self._reinitializer.prior(reading, pose, posterior.summary.probability), area)
+            posterior.begin_search()
 
-    def _find_rivals(self, reading: Reading, motion: Motion, rival: Estimate | None, searching: bool) -> None:
-        hypotheses, tracker, exploring = self._hypotheses, self._tracker, self._filter.exploring
-        gathered = not exploring or (rival is not None and rival.is_compact())
-        if rival is not None and gathered and not (exploring and searching):
-            hypotheses.propose(rival, reading, motion.end, tracker.estimate, refined=searching)
-        elif rival is not None and not searching and not self._decision.in_use:
-            tracker.guess(rival)  # It is still one place of many.
-            hypotheses.stand_in(rival, motion.end)
-        if searching:
-            self._search.update(reading, motion.end, hypotheses, self._decision.need(hypotheses.verdict))
-        elif gathered:  # It has ruled out every other place.
-            hypotheses.note_complete()
+    def _add_hypotheses(self, reading: Reading, motion: Motion, filtered: Estimate | None, can_search: bool) -> None:
+        posterior, tracker, is_global = self._posterior, self._tracker, self._tracker.filter_is_global
+        converged = not is_global or (filtered is not None and filtered.is_compact())
+        if filtered is not None and converged and not (is_global and can_search):
+            posterior.add_filter_estimate(filtered, reading, motion.pose, tracker.estimate, scans_refine=can_search)
+        elif filtered is not None and not can_search and not self._machine.pose_in_use:
+            tracker.set_tracks(filtered)  # It is still one cluster of many.
+            posterior.set_placeholder(filtered, motion.pose)
+        if can_search:
+            self._search.update(reading, motion.pose, posterior, self._machine.search_need(posterior.summary))
+        elif converged:  # The filter has ruled out every other place.
+            posterior.mark_complete()
 
-    def _move_to(self, leader: int, reading: Reading, motion: Motion) -> None:
+    def _move_to_hypothesis(self, row: int, reading: Reading, motion: Motion) -> None:
         tracker = self._tracker
         old, old_fit = tracker.estimate, tracker.fit
-        self._hypotheses.follow(motion.end, old)
-        self._follow(new := self._hypotheses.promote(leader))
-        tracker.look(reading, motion)
-        if self._decision.in_use and old is not None and gaussian.pose_distance(old.pose, new.pose) > SAME_PLACE:
+        self._posterior.move_to(motion.pose, old)
+        tracker.start(new := self._posterior.publish(row))
+        tracker.correct(reading, motion)
+        if old is None or not self._machine.pose_in_use:
+            return
+        if gaussian.pose_distance(old.pose, new.pose) > SAME_PLACE_DISTANCE:
             self._report(events.jump(old.pose, new.pose, f"the fit there is {tracker.fit:.2f} against {old_fit:.2f}"))
 
-    def _follow(self, place: Estimate) -> None:
-        self._filter.gather([place])
-        self._tracker.start(place)
+    def _match_cloud_to_posterior(self) -> None:
+        """Until a pose is in use, the particle cloud shows every hypothesis."""
+        tracker = self._tracker
+        if not self._machine.pose_in_use and len(self._posterior.hypotheses) > 1:
+            tracker.reseed_filter(self._posterior.estimates())
+        elif tracker.filter_is_global and tracker.estimate is not None:
+            tracker.reseed_filter([tracker.estimate])
 
-    def _show(self, view: Keyframe) -> None:
-        """Let the particles show every place that is still in the race, and say where the map is of no use."""
-        if not self._decision.in_use and len(self._hypotheses.places) > 1:
-            self._filter.gather(self._hypotheses.estimates())
-        elif self._filter.exploring and self._tracker.estimate is not None:
-            self._filter.gather([self._tracker.estimate])
-        if self._decision.tracking and self._hypotheses.map_is_stale(view):
-            where = events.place(self._hypotheses.places.poses[0])
+    def _report_stale_map(self, keyframe: Keyframe) -> None:
+        if self._machine.is_tracking and self._posterior.stale_map_probability(keyframe) > _STALE_MAP_PROBABILITY:
+            hypotheses = self._posterior.hypotheses
+            where = events.format_pose(hypotheses.poses[hypotheses.published_row])
             message = f"The map looks out of date near {where}. Tracking goes on from the robot's own motion."
             self._report(Finding("map_stale", message, "info"))
 
     @property
     def state(self) -> State:
-        return self._decision.state
-
-    @property
-    def confidence(self) -> float:
-        return self._decision.confidence
-
-    @property
-    def fit(self) -> float:
-        return self._tracker.fit
+        return self._machine.state
 
     @property
     def odometry(self) -> Array:
-        """The pose by dead reckoning, which never jumps."""
-        return self._odometry.pose
+        """The dead-reckoning pose, which never jumps."""
+        return self._dead_reckoning.pose
 
     @property
     def searching(self) -> bool:
         """Whether the whole map is being searched, or is about to be."""
-        return self._hypotheses.awaits_search or self._search.running
+        return self._posterior.search_requested or self._search.is_running
 
-    def estimate(self) -> Estimate | None:
-        """Return the best guess, with a covariance that takes in every doubt."""
-        if (estimate := self._tracker.published) is None or self._decision.tracking:
-            return estimate
-        spread = self._tracker.spread() + self._hypotheses.spread(self._decision.in_use)
-        return estimate._replace(covariance=estimate.covariance + spread)
+    def output(self, observed: bool = True) -> Output:
+        """Return all that is published. A pose that no sensor has `observed` of late is lost."""
+        tracker, machine, estimate = self._tracker, self._machine, self._tracker.published
+        if estimate is not None and not machine.is_tracking:
+            added = tracker.other_track_covariance() + self._posterior.added_covariance(machine.pose_in_use)
+            estimate = estimate._replace(covariance=estimate.covariance + added)
+        if estimate is not None and not observed:
+            return Output(State.LOST, tracker.fit, 0.0, estimate)
+        return Output(machine.state, tracker.fit, machine.confidence, estimate)
 
     def configure(
         self, motion: MotionModel, recover: bool = True, match_scans: bool = True, learn: bool = True
     ) -> None:
-        """Without `recover`, a pose that is wrong is only reported. Without `match_scans`, there is one track."""
+        """Without `recover`, a wrong pose is only reported. Without `match_scans`, there is no scan track."""
         self._wheels.configure(motion, learn)
-        self._tracker.match_scans, self._decision.recover = match_scans, recover
+        self._tracker.use_scan_track = match_scans
+        self._machine.recovery_enabled = recover
 
-    def look_again(self) -> None:
-        """Count whatever is new in the next observation as evidence, however little it is."""
-        self._views.take_next()
+    def force_keyframe(self) -> None:
+        """Count any new surface in the next observation, however little it is."""
+        self._keyframes.force_next()
 
     def reset(self) -> None:
-        """Forget what was learnt about the robot. Each new pose, map and clock does that."""
+        """Discard what was learnt about the robot. Each new pose, map and clock does that."""
         self._wheels.reset()
         self._tracker.reset()
 
     def set_map(self, grid: Grid) -> None:
-        """Keep the pose, but doubt it as if it had just been given."""
-        self._hypotheses.set_area(grid.free_area)
-        self._spreading.area = grid
-        if self._decision.phase is Phase.BELIEVED:
-            self._restart(self._tracker.estimate, _GIVEN, search=False)
-        elif self._decision.phase is not Phase.IDLE:
+        """Keep the pose, but test it as if it had just been given."""
+        self._posterior.set_area(grid.free_area)
+        self._reinitializer.area = grid
+        if self._machine.phase is Phase.ACCEPTED:
+            self._restart(self._tracker.estimate, _GIVEN_POSE_ERROR, search=False)
+        elif self._machine.phase is not Phase.IDLE:
             self._restart(self._tracker.estimate, None, search=True)
 
     def start_at(self, estimate: Estimate) -> None:
-        """Trust a pose, unless another place is beyond doubt."""
-        self._follow(estimate._replace(covariance=estimate.covariance + _GIVEN))
-        self._decision.restart(Phase.BELIEVED)
-        self._restart(estimate, _GIVEN, search=False)
+        """Accept a pose, until another place is decisively likelier."""
+        self._tracker.start(estimate._replace(covariance=estimate.covariance + _GIVEN_POSE_ERROR))
+        self._machine.restart(Phase.ACCEPTED)
+        self._restart(estimate, _GIVEN_POSE_ERROR, search=False)
 
     def start_near(self, click: Estimate) -> None:
-        """Look near a pose at every heading, and go elsewhere only if that is clearly better."""
-        self._follow(click)
-        self._decision.restart(Phase.ASKED)
-        self._restart(click, _CLICKED, search=True)
+        """Search near a pose at every heading, and go elsewhere only if that is clearly likelier."""
+        self._tracker.start(click)
+        self._machine.restart(Phase.SEARCH_REQUESTED)
+        self._restart(click, _CLICK_ERROR, search=True)
 
     def start_anywhere(self) -> None:
-        """Search the whole map. Any pose that there is stands in until then."""
-        self._decision.restart(Phase.ASKED if self._decision.in_use else Phase.GUESSING)
+        """Search the whole map. Until that returns, any pose that there is stays published."""
+        self._machine.restart(Phase.SEARCH_REQUESTED if self._machine.pose_in_use else Phase.GLOBAL)
         self._restart(self._tracker.estimate, None, search=True)
 
-    def _restart(self, pose: Estimate | None, spread: Array | None, search: bool) -> None:
-        self._hypotheses.start(self.odometry, pose, spread, search)
-        for part in (self._views, self._search, self._spreading, self):
+    def _restart(self, pose: Estimate | None, error: Array | None, search: bool) -> None:
+        self._posterior.start(self.odometry, pose, error, search)
+        for part in (self._keyframes, self._search, self._reinitializer, self):
             part.reset()

@@ -22,14 +22,15 @@ from mcl_localizer.library.maps import laser_grid
 from mcl_localizer.library.scan import as_the_node_reads, checked_scan
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
+from mcl_localizer.pipeline.base.clock import DriveClock
 from mcl_localizer.pipeline.base.findings import EMPTY_SCAN, Finding, Throttle
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.estimation.estimator import Estimator
-from mcl_localizer.pipeline.estimation.initial_pose import Start, is_far_off
+from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, is_far_off
 
 _warm_up = lru_cache(maxsize=8)(warm_up)
-_LATEST = 1e11  # Seconds. An epoch stamp in any smaller unit is more.
-_MOST_LASERS = 8
+_MAX_SECONDS = 1e11  # Derived: an epoch stamp in any smaller unit is more.
+_MAX_LASERS = 8  # Chosen.
 _ONLY_SCANS = "Localizer takes only laser scans. Use the node or replay, or ParticleFilter with a SensorModel"
 # Topics and frames can be ignored. To ignore these would change the poses in silence.
 _NODE_ONLY = {
@@ -73,10 +74,12 @@ class Localizer:
 
     def __init__(self, grid: Grid, **parameters: Any) -> None:
         given, self._parameters = laser_grid(grid), _read(parameters)
-        self._report, self._stamp = Throttle(_log), 0
-        self._places: set[tuple[float, float]] = set()
+        self._clock = DriveClock()
+        self._report = Throttle(_log, self._clock)
+        self._stamp = 0
+        self._laser_origins: set[tuple[float, float]] = set()
         self._headings = slips.Headings()
-        self._estimator = Estimator(self._parameters, self._report, None)
+        self._estimator = Estimator(self._parameters, self._report, self._clock, None)
         self._use(given)
         if (chosen := self._parameters).set_initial_pose:
             self.start((chosen.initial_pose_x, chosen.initial_pose_y, chosen.initial_pose_yaw))
@@ -115,9 +118,11 @@ class Localizer:
         pose[2] = se2.wrap(pose[2])
         spread = np.zeros((3, 3)) if covariance is None else checks.covariances("covariance", covariance)
         if is_far_off(self._grid, pose):
-            raise LocalizerError(f"the pose {events.place(pose)} is far off the map; check the map and its origin")
+            raise LocalizerError(
+                f"the pose {events.format_pose(pose)} is far off the map; check the map and its origin"
+            )
         mode = "trust" if covariance is None else self._parameters.initial_pose_mode
-        self._estimator.start(Start(Estimate(pose, spread), 0, mode))
+        self._estimator.start(InitialPose(Estimate(pose, spread), 0, mode))
 
     def update(self, seconds: float, odometry: PoseLike | None, scan: Scan) -> Result:
         """Take in one scan, and return a `Result` for its moment. Call it for every scan, also while parked.
@@ -130,14 +135,14 @@ class Localizer:
         A search of the map runs inside this call, which then takes longer.
         """
         cure = "the scan's time in seconds, not in milliseconds or nanoseconds"
-        stamp = round(checks.number("seconds", seconds, cure, -_LATEST, _LATEST) * 1e9)
+        stamp = round(checks.number("seconds", seconds, cure, -_MAX_SECONDS, _MAX_SECONDS) * 1e9)
         cure = "its pose as three finite numbers, x, y and yaw, or None if there is none"
         wheels = None if odometry is None else checks.pose("odometry", odometry, cure)
         wheels = None if self._parameters.odom_source == "laser" else wheels
         scan = as_the_node_reads(checked_scan(scan), self._parameters)
 
         interval, self._stamp, estimator = (stamp - self._stamp) / 1e9, stamp, self._estimator
-        self._report.advance(interval)
+        self._clock.advance(interval)
         if wheels is not None:
             self._headings.add(float(wheels[2]), interval)
         if not len(scan.points):
@@ -149,10 +154,10 @@ class Localizer:
         return Result(pose, covariance, result.state.value, float(result.fit), float(result.confidence))
 
     def _source(self, scan: Scan) -> object:
-        """Tell one laser from another by its place. One that moves on the robot must not count as ever more."""
-        if len(self._places) < _MOST_LASERS:
-            self._places.add(scan.origin)
-        return scan.origin if scan.origin in self._places else None
+        """Tell one laser from another by its position. One that moves on the robot must not count as ever more."""
+        if len(self._laser_origins) < _MAX_LASERS:
+            self._laser_origins.add(scan.origin)
+        return scan.origin if scan.origin in self._laser_origins else None
 
     def relocalize(self) -> None:
         """Search the whole map at the next `update`, and move to the best place."""

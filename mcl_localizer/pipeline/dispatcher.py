@@ -1,4 +1,4 @@
-"""Any sensor's messages: queued until they can be placed, read by their adapter, and passed to the estimator."""
+"""Any sensor's messages: queued until their transforms come, read by their adapter, and passed to the estimator."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import conversions, rigid
 from mcl_localizer.pipeline.adapters.base import Adapter, Moment, OdometryAdapter, adapter_for
-from mcl_localizer.pipeline.base.findings import BLIND, EMPTY_SCAN, LONGEST_INTERVAL, Finding, Throttle
+from mcl_localizer.pipeline.base.clock import LONGEST_INTERVAL, DriveClock
+from mcl_localizer.pipeline.base.findings import BLIND, EMPTY_SCAN, Finding, Report
 from mcl_localizer.pipeline.base.results import Result, Statistics
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.estimation.estimator import Estimator
@@ -19,19 +20,26 @@ from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.pending import PendingObservation, Placement, Queue
 from mcl_localizer.pipeline.tf.transforms import Unavailable
 
-_MOST_SOURCES = 1000
-_SILENCE = NullSensorModel()
-_SOURCES = {"tf": "TF", "topic": "its topic", "laser": "the scans"}
+_MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
+_NULL_SENSOR = NullSensorModel()
+_ODOMETRY_SOURCES = {"tf": "TF", "topic": "its topic", "laser": "the scans"}
 
 
 class ObservationDispatcher:
     def __init__(
-        self, frames: Frames, maps: MapKeeper, estimator: Estimator, examiner: Examiner, report: Throttle
+        self,
+        frames: Frames,
+        maps: MapKeeper,
+        estimator: Estimator,
+        examiner: Examiner,
+        report: Report,
+        clock: DriveClock,
     ) -> None:
         self.queue, self.statistics, self.safety = Queue(), Statistics(), Safety(maps)
         self.obstacle: str | None = None  # What kept the last observation from being used.
         self._frames, self._maps, self._estimator, self._examiner = frames, maps, estimator, examiner
         self._report = report
+        self._clock = clock
         self._adapters: dict[tuple[tuple[str, str], type], Adapter] = {}
         self._newest_stamp = self._used_stamp = self._unstamped = 0
 
@@ -39,13 +47,13 @@ class ObservationDispatcher:
         stamp, statistics = conversions.stamp_of(message) or self._latest_stamp(topic, arrival), self.statistics
         source = topic, conversions.frame_name(message.header.frame_id)
         if (adapter := self._adapters.get((source, type(message)))) is None:
-            if len(self._adapters) > _MOST_SOURCES:
+            if len(self._adapters) > _MAX_SOURCES:
                 self._adapters.clear()
             adapter = self._adapters[source, type(message)] = adapter_for(message)
         self.queue.add(PendingObservation(source, stamp, message, adapter))
         interval, self._newest_stamp = (stamp - self._newest_stamp) / 1e9, stamp
         statistics.scans += not isinstance(adapter, OdometryAdapter)
-        self._report.advance(interval)
+        self._clock.advance(interval)
         if abs(interval) < LONGEST_INTERVAL:
             period = _average(1 / statistics.scan_rate if statistics.scan_rate else 0.0, interval)
             statistics.scan_rate = 1 / period if period > 0 else 0.0
@@ -61,16 +69,16 @@ class ObservationDispatcher:
     def drain(self, now: int | None, flush: bool) -> list[Result]:
         self.collect_map()
         patience, results = self._frames.patience, []
-        for waiting, placement in self.queue.drain(self._locate, now, patience, flush):
-            if not isinstance(waiting.adapter, OdometryAdapter):
-                result = self._drop(waiting, flush) if placement is None else self._use(waiting, placement)
-                self.statistics.tf_delay += 0.1 * (min(waiting.waited, patience) / 1e9 - self.statistics.tf_delay)
+        for pending, placement in self.queue.drain(self._locate, now, patience, flush):
+            if not isinstance(pending.adapter, OdometryAdapter):
+                result = self._drop(pending, flush) if placement is None else self._use(pending, placement)
+                self.statistics.tf_delay += 0.1 * (min(pending.waited, patience) / 1e9 - self.statistics.tf_delay)
             elif placement is not None:
-                result = self._use(waiting, placement)._replace(unprompted=True)
+                result = self._use(pending, placement)._replace(unprompted=True)
             else:
                 continue
-            self.safety.note(result, waiting.stamp if now is None else now, self._frames.source == "topic")
-            self._examiner.add(waiting, placement, result, self._maps.laser)
+            self.safety.note(result, pending.stamp if now is None else now, self._frames.source == "topic")
+            self._examiner.add(pending, placement, result, self._maps.laser)
             results.append(result)
         return results
 
@@ -81,22 +89,22 @@ class ObservationDispatcher:
             self.reset()
 
     def note_pose(self) -> None:
-        """Note that a new initial pose has come, or the wish for a search."""
+        """Note that a new initial pose has come, or a request for a search."""
         self.queue.note_pose()
         self.reset()
 
     def reset(self) -> None:
-        """Have the adapters forget their evidence: there is a new pose, map or clock."""
+        """Have the adapters discard their estimates: there is a new pose, map or clock."""
         for adapter in self._adapters.values():
             adapter.reset()
 
-    def _locate(self, waiting: PendingObservation, last_chance: bool) -> Placement:
+    def _locate(self, pending: PendingObservation, last_chance: bool) -> Placement:
         frames, source = self._frames, self._frames.source
         try:
-            odometry = frames.choose_odometry(waiting.stamp, last_chance)
+            odometry = frames.choose_odometry(pending.stamp, last_chance)
         except Unavailable as error:
-            pause = waiting.stamp - self._used_stamp
-            if waiting.adapter.model != "laser" or not frames.fall_back_on_scans(error, pause, last_chance):
+            pause = pending.stamp - self._used_stamp
+            if pending.adapter.model != "laser" or not frames.fall_back_on_scans(error, pause, last_chance):
                 raise
             odometry = None
             if error.gap > frames.patience:
@@ -104,45 +112,47 @@ class ObservationDispatcher:
                 self._report(Finding("odometry_stopped", message + " Check its publisher."))
         if frames.source != source:
             if odometry is not None or frames.parameters.odom_source == "laser":
-                self._report(Finding("odometry_source", f"Taking odometry from {_SOURCES[frames.source]}.", "info"))
+                self._report(
+                    Finding("odometry_source", f"Taking odometry from {_ODOMETRY_SOURCES[frames.source]}.", "info")
+                )
             self._estimator.change_odometry(None if "laser" in (source, frames.source) else frames.odometry)
-        mount = waiting.adapter.place(frames, waiting.source[1], waiting.stamp)
+        mount = pending.adapter.place(frames, pending.source[1], pending.stamp)
         return Placement(odometry, mount)
 
-    def _drop(self, waiting: PendingObservation, at_end: bool) -> Result:
-        assert waiting.error is not None
+    def _drop(self, pending: PendingObservation, at_end: bool) -> Result:
+        assert pending.error is not None
         self.statistics.dropped["no transform"] += 1
-        gap, noun = waiting.error.gap, waiting.adapter.noun
+        gap, noun = pending.error.gap, pending.adapter.noun
         cure = "that the clocks agree, and use_sim_time"
-        cure = cure if gap else f"odom_frame_id and base_frame_id{waiting.adapter.mount_cure}"
-        if not gap and not self._frames.source and waiting.adapter.model == "laser":
+        cure = cure if gap else f"odom_frame_id and base_frame_id{pending.adapter.mount_cure}"
+        if not gap and not self._frames.source and pending.adapter.model == "laser":
             cure += ". On a robot without wheel odometry, set odom_source to laser"
-        advice = own_clock.advice(waiting) or f"Check {cure}"
-        self.obstacle = f"a transform for the {noun}: {waiting.error}. {advice}"
+        advice = own_clock.advice(pending) or f"Check {cure}"
+        self.obstacle = f"a transform for the {noun}: {pending.error}. {advice}"
         # The streams of a healthy robot begin and end a little apart.
         beginning = not self._estimator.has_observed and self.statistics.scans < 100
         if not (at_end and 0 < gap < 2e9 or beginning and -2e9 < gap < 0):
-            self._report(Finding("no_transform", f"Dropped a {noun}: {waiting.error}. {advice}."))
-        return self._estimator.result(waiting.stamp)
+            self._report(Finding("no_transform", f"Dropped a {noun}: {pending.error}. {advice}."))
+        return self._estimator.result(pending.stamp)
 
-    def _use(self, waiting: PendingObservation, placement: Placement) -> Result:
+    def _use(self, pending: PendingObservation, placement: Placement) -> Result:
         odom_to_base, mount = placement
-        adapter, estimator, frames, stamp = waiting.adapter, self._estimator, self._frames, waiting.stamp
+        adapter, estimator, frames, stamp = pending.adapter, self._estimator, self._frames, pending.stamp
         self.obstacle, self._used_stamp = None, stamp
         if self._maps.area is None or (sensor := self._maps.models.get(adapter.model)) is None:
             self.statistics.dropped["no map"] += 1
-            if not waiting.predates_pose:
+            if not pending.predates_pose:
                 estimator.skip(stamp, frames.odometry)
             return estimator.result(stamp)
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
-        observation, well_formed = self._read(waiting, Moment(stamp, odometry, mount, frames, frames.parameters))
-        if not waiting.predates_pose:
+        observation, well_formed = self._read(pending, Moment(stamp, odometry, mount, frames, frames.parameters))
+        if not pending.predates_pose:
             estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing)
         if observation is None:
-            update_ms = estimator.observe(stamp, wheels, _SILENCE, None, waiting.source, adapter.pace)
+            update_ms = estimator.observe(stamp, wheels, _NULL_SENSOR, None, pending.source, adapter.pace)
         else:
-            source = waiting.source, adapter.subject(observation)
+            source = pending.source, adapter.subject(observation)
             update_ms = estimator.observe(stamp, wheels, sensor, observation, source, adapter.pace)
         if update_ms is not None:
             self.statistics.update_ms = _average(self.statistics.update_ms, update_ms)
@@ -153,16 +163,16 @@ class ObservationDispatcher:
             self.obstacle = "odometry, which has stopped. Check its publisher"
         elif frames.source == "topic" and self.safety.is_tf_frozen(stamp):
             self.obstacle = "odometry on /tf, which has stopped while its topic goes on. Check its publisher"
-        elif well_formed and estimator.is_blind and adapter.model == "laser":
+        elif well_formed and estimator.laser_is_blind and adapter.model == "laser":
             self.obstacle = f"a scan with echoes: {BLIND}. Check whether it is dead or covered"
-        used = (_SILENCE if observation is None else observation) if well_formed else None
+        used = (_NULL_SENSOR if observation is None else observation) if well_formed else None
         return estimator.result(stamp, update_ms, odometry, used, odom_to_base)
 
-    def _read(self, waiting: PendingObservation, moment: Moment) -> tuple[Any, bool]:
+    def _read(self, pending: PendingObservation, moment: Moment) -> tuple[Any, bool]:
         """Return the observation, and whether the message was well formed."""
-        adapter = waiting.adapter
+        adapter = pending.adapter
         try:
-            observation = adapter.read(waiting.message, moment)
+            observation = adapter.read(pending.message, moment)
         except LocalizerError as error:
             self.statistics.dropped["malformed"] += 1
             code = f"bad_{adapter.noun.partition(' ')[0]}"

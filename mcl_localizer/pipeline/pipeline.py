@@ -16,19 +16,20 @@ from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import conversions
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.tags import Tags
+from mcl_localizer.pipeline.base.clock import DriveClock
 from mcl_localizer.pipeline.base.findings import Finding, Report, Throttle, suited
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.dispatcher import ObservationDispatcher
 from mcl_localizer.pipeline.estimation.estimator import Estimator
-from mcl_localizer.pipeline.estimation.initial_pose import Start
+from mcl_localizer.pipeline.estimation.initial_pose import InitialPose
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
 from mcl_localizer.pipeline.estimation.safety import FRESH_SECONDS
 from mcl_localizer.pipeline.tf.frames import Frames
 
 __all__ = ["Pipeline", "Result"]
 
-_REMEMBERED = isotropic(0.3, 0.2)
+_HINT_COVARIANCE = isotropic(0.3, 0.2)  # Added to a pose that is not trusted, such as a saved one. Chosen.
 
 
 class Pipeline:
@@ -37,12 +38,15 @@ class Pipeline:
     def __init__(self, parameters: Parameters, report: Report, executor: Executor | None = None) -> None:
         self.parameters = parameters
         self.examiner = Examiner(parameters, report, executor)
-        self._report = Throttle(lambda finding: report(suited(finding, self.parameters)))
-        self._estimator = Estimator(parameters, self._report, executor)
+        clock = DriveClock()
+        self._report = Throttle(lambda finding: report(suited(finding, self.parameters)), clock)
+        self._estimator = Estimator(parameters, self._report, clock, executor)
         self.frames = Frames(parameters, self._report)
         self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)
-        self._intake = ObservationDispatcher(self.frames, self.maps, self._estimator, self.examiner, self._report)
-        self.statistics, self.safety = self._intake.statistics, self._intake.safety
+        self._dispatcher = ObservationDispatcher(
+            self.frames, self.maps, self._estimator, self.examiner, self._report, clock
+        )
+        self.statistics, self.safety = self._dispatcher.statistics, self._dispatcher.safety
         self._tags: Tags | None = None
 
     def set_parameters(self, parameters: Parameters) -> None:
@@ -57,7 +61,7 @@ class Pipeline:
             self._estimator.forget_odometry()
         if (old.odom_frame_id, old.odom_source) != (parameters.odom_frame_id, parameters.odom_source):
             self.safety.tf_stamp = None
-        self.maps.follow(old, parameters)
+        self.maps.set_parameters(old, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps) -> None:
         """Use these landmarks and this ceiling. With either, no map is needed."""
@@ -91,13 +95,13 @@ class Pipeline:
 
     def add_observation(self, topic: str, message: Any, arrival: int = 0) -> None:
         """Queue any sensor's message. The time of its `arrival` matters only if it is stamped 0."""
-        self._intake.add(topic, message, arrival)
+        self._dispatcher.add(topic, message, arrival)
         if self._tags is not None:
             self._tags.heard()
 
     def _fill_in(self, tags: Tags, links: list[Any]) -> None:
-        for silence in tags.fill_in(links, self.parameters):
-            self._intake.add("", silence)
+        for null_observation in tags.fill_in(links, self.parameters):
+            self._dispatcher.add("", null_observation)
 
     def add_initial_pose(self, message: Any) -> bool:
         """Take a PoseWithCovarianceStamped. Say whether it was accepted."""
@@ -106,9 +110,9 @@ class Pipeline:
         except LocalizerError as error:
             self._report(Finding("initial_pose", f"Refused an initial pose: {error}."))
             return False
-        start = Start(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
+        start = InitialPose(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
         if self._estimator.offer_start(start):
-            self._intake.note_pose()
+            self._dispatcher.note_pose()
         return True
 
     def start_at(self, pose: PoseLike, covariance: Array | None = None, trusted: bool = True) -> None:
@@ -117,15 +121,15 @@ class Pipeline:
         if pose.shape != (3,) or not (np.abs(pose) < MAX_COORDINATE).all():
             raise LocalizerError(f"the initial pose is {pose.tolist()}; give three finite numbers: x, y and yaw")
         pose[2] = se2.wrap(pose[2])
-        least = np.zeros((3, 3)) if trusted else _REMEMBERED
-        spread = least if covariance is None else least + covariance
-        self._estimator.start(Start(Estimate(pose, spread), 0, "trust" if trusted else "search", trusted))
-        self._intake.note_pose()
+        added = np.zeros((3, 3)) if trusted else _HINT_COVARIANCE
+        spread = added if covariance is None else added + covariance
+        self._estimator.start(InitialPose(Estimate(pose, spread), 0, "trust" if trusted else "search", trusted))
+        self._dispatcher.note_pose()
 
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))
         self._estimator.relocalize()
-        self._intake.note_pose()
+        self._dispatcher.note_pose()
 
     def request_update(self) -> None:
         self._estimator.request_update()
@@ -134,14 +138,14 @@ class Pipeline:
         """Follow a clock that jumped back. Static transforms and the pose stay."""
         self.frames.clear_dynamic()
         self._estimator.forget_odometry()
-        self._intake.queue.expire()
-        self._intake.reset()
+        self._dispatcher.queue.expire()
+        self._dispatcher.reset()
         self.safety.restart()
 
     @property
     def pending(self) -> int:
         """The number of observations that have no result yet."""
-        return len(self._intake.queue)
+        return len(self._dispatcher.queue)
 
     @property
     def reads_tags(self) -> bool:
@@ -153,21 +157,21 @@ class Pipeline:
 
     def waiting_for(self) -> str | None:
         """Say what must come before there can be a pose, or a fresh one."""
-        self._intake.collect_map()
+        self._dispatcher.collect_map()
         if self.maps.is_changing:
             return "the map to be prepared"
         if self.maps.area is None:
             return "a map"
         if not self.statistics.scans:
             return "a scan" if set(self.maps.models) <= {"laser", "silence"} else "an observation"
-        if not self._intake.obstacle and (waiting := self._intake.queue.overdue(FRESH_SECONDS / 2 * 1e9)):
+        if not self._dispatcher.obstacle and (waiting := self._dispatcher.queue.overdue(FRESH_SECONDS / 2 * 1e9)):
             return f"a transform for the {waiting.adapter.noun}: {waiting.error}"
-        return self._intake.obstacle or self._estimator.waiting_for()
+        return self._dispatcher.obstacle or self._estimator.waiting_for()
 
     def process(self, now: int | None = None) -> list[Result]:
         """Return a result for each observation whose transforms have come, or whose wait has run out by `now`."""
-        return self._intake.drain(now, flush=False) if self._intake.queue else []
+        return self._dispatcher.drain(now, flush=False) if self._dispatcher.queue else []
 
     def flush(self) -> list[Result]:
         """Wait no longer: the recording has ended."""
-        return self._intake.drain(None, flush=True)
+        return self._dispatcher.drain(None, flush=True)

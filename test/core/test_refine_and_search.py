@@ -90,7 +90,7 @@ def test_the_core_alone_finds_and_follows_a_robot():
     for _ in range(6):
         pose = compose(pose, step)
         localizer.update(Reading(1.05 * step, model, scan_from(grid, pose)))
-        assert separation(localizer.estimate().pose, pose)[0] < 0.04
+        assert separation(localizer.output().estimate.pose, pose)[0] < 0.04
     assert localizer.state == "tracking"
 
 

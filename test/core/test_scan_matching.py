@@ -9,8 +9,8 @@ from hypothesis.extra.numpy import arrays
 
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
+from mcl_localizer.core.odometry.step import Step
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.reading import Step
 
 ANGLES = np.linspace(-math.pi, math.pi, 360, endpoint=False)
 NOISE = gaussian.isotropic(0.05, 0.03)
@@ -36,8 +36,8 @@ def matched(first, second, guess):
     odometry = ScanOdometry()
     odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
     odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
-    (move, noise), carried, _ = odometry.match(second.surfels, 0, Step(guess, NOISE))
-    return move, noise, carried
+    (move, noise), kidnap_probability, _ = odometry.match(second.surfels, 0, Step(guess, NOISE))
+    return move, noise, kidnap_probability
 
 
 @settings(max_examples=30)
@@ -64,18 +64,20 @@ def test_specks_before_a_wall_do_not_break_it_up():
 def test_any_ranges_give_finite_surfels_and_a_finite_step(ranges):
     scan = Scan.from_ranges(ranges, -1.0, 0.01)
     assert np.isfinite(scan.surfels).all() and scan.surfels.shape[1] <= len(scan.points)
-    step, covariance, carried = matched(scan, scan, np.array([0.1, 0.0, 0.0]))
-    assert np.isfinite(step).all() and np.isfinite(covariance).all() and 0 <= carried <= 1
+    step, covariance, kidnap_probability = matched(scan, scan, np.array([0.1, 0.0, 0.0]))
+    assert np.isfinite(step).all() and np.isfinite(covariance).all() and 0 <= kidnap_probability <= 1
 
 
 @settings(max_examples=30)
 @given(poses(1.5), poses(0.15, 0.1), poses(0.05, 0.03))
 def test_a_room_gives_the_step_whatever_the_guess(start, step, error):
-    found, covariance, carried = matched(scan_in_box(start), scan_in_box(se2.compose(start, step)), step + error)
+    found, covariance, kidnap_probability = matched(
+        scan_in_box(start), scan_in_box(se2.compose(start, step)), step + error
+    )
     assert (
         gaussian.pose_distance(found, step) < 0.01
         and gaussian.max_position_variance(covariance) < 0.04**2
-        and carried < 1e-3
+        and kidnap_probability < 1e-3
     )
 
 
@@ -88,7 +90,7 @@ def test_a_bare_corridor_leaves_the_step_along_it_to_the_guess(forward, sideways
     assert covariance[0, 0] > 0.9 * NOISE[0, 0] > 10 * covariance[1, 1]
 
 
-def test_a_view_with_nothing_in_common_means_a_carry():
+def test_a_view_with_nothing_in_common_means_a_kidnapping():
     assert matched(scan_in_box(np.zeros(3)), scan_in_box(np.array([2.0, 1.0, 0.7])), np.zeros(3))[2] > 0.5
 
 

@@ -1,4 +1,4 @@
-"""The wheels, the two tracks and the referee between them, each on its own."""
+"""The wheels, the two tracks and the track selector between them, each on its own."""
 
 import numpy as np
 import pytest
@@ -13,19 +13,20 @@ from mcl_localizer.core.motion.matrix import MatrixMotion
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
+from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
 from mcl_localizer.core.odometry.wheels import WheelOdometry
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.null import NullSensorModel
-from mcl_localizer.core.sensors.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.core.tracking.filter_scheduler import FilterScheduler
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.track_selector import TrackSelector
 from mcl_localizer.core.tracking.tracker import Tracker
 
-MODEL, AHEAD, PINNED = MatrixMotion(np.full(9, 0.005)), np.array([0.1, 0.0, 0.0]), isotropic(0.01, 0.003)
+MODEL, AHEAD, NARROW = MatrixMotion(np.full(9, 0.005)), np.array([0.1, 0.0, 0.0]), isotropic(0.01, 0.003)
 
 
-class Verdicts(SensorModel):
+class LogOddsLaser(SensorModel):
     """A laser that refines nothing. An observation is the log odds that it gives the scans' track."""
 
     def log_likelihood(self, poses, observation):
@@ -38,29 +39,29 @@ class Verdicts(SensorModel):
         return observation
 
 
-def taught(error, steps=300, model=MODEL, covariance=PINNED, wheels=None, findings=None):
+def calibrated(error, steps=300, model=MODEL, covariance=NARROW, wheels=None, findings=None):
     """Wheels that report steps of 0.1 m, where the map shows `error(number)` more."""
     wheels, pose = wheels or WheelOdometry(model, ([] if findings is None else findings).append), np.zeros(3)
     for number in range(steps):
         pose = gaussian.compose(pose, AHEAD + error(number))
-        wheels.learn(Reading(AHEAD, Verdicts(), 0.0), wheels.step(AHEAD), Estimate(pose, covariance))
+        wheels.learn(Reading(AHEAD, LogOddsLaser(), 0.0), wheels.step(AHEAD), Estimate(pose, covariance))
     return wheels
 
 
 def test_the_wheels_scale_and_veer_are_learnt_and_unlearnt():
-    wheels = taught(lambda _: (0.005, 0, 0.002))
+    wheels = calibrated(lambda _: (0.005, 0, 0.002))
     assert wheels.step(AHEAD).move == pytest.approx((0.105, 0, 0.002), abs=4e-4)
-    assert taught(lambda _: (0, 0, 0), 1000, wheels=wheels).step(AHEAD).move == pytest.approx(AHEAD, abs=6e-4)
+    assert calibrated(lambda _: (0, 0, 0), 1000, wheels=wheels).step(AHEAD).move == pytest.approx(AHEAD, abs=6e-4)
 
 
-def test_nothing_is_learnt_from_a_pose_that_the_map_has_not_pinned():
-    wheels = taught(lambda _: (-0.02, 0, 0), covariance=isotropic(0.15, 0.02))
+def test_nothing_is_learnt_from_a_pose_that_the_map_has_not_constrained():
+    wheels = calibrated(lambda _: (-0.02, 0, 0), covariance=isotropic(0.15, 0.02))
     assert (wheels.step(AHEAD).move == AHEAD).all()
 
 
 @pytest.mark.parametrize("forget", [WheelOdometry.reset, lambda wheels: wheels.configure(MODEL, learning=False)])
 def test_without_what_was_learnt_the_alphas_are_the_noise(forget):
-    forget(wheels := taught(lambda _: (0.005, 0, 0.002)))
+    forget(wheels := calibrated(lambda _: (0.005, 0, 0.002)))
     assert (wheels.step(AHEAD).move == AHEAD).all()
     assert wheels.step(AHEAD).noise == pytest.approx(MODEL.covariance(AHEAD))
 
@@ -68,19 +69,19 @@ def test_without_what_was_learnt_the_alphas_are_the_noise(forget):
 @pytest.mark.parametrize(("period", "widened"), [(2, False), (40, True)], ids=["jitter", "drift"])
 def test_the_noise_widens_for_drift_but_not_for_jitter(period, widened):
     findings = []
-    wheels = taught(lambda n: (0, 0, 0.04 if n % period < period / 2 else -0.04), findings=findings)
+    wheels = calibrated(lambda n: (0, 0, 0.04 if n % period < period / 2 else -0.04), findings=findings)
     assert (wheels.step(AHEAD).noise[2, 2] > 4 * MODEL.covariance(AHEAD)[2, 2]) == widened == bool(findings)
 
 
 @pytest.mark.parametrize(("alpha", "factor"), [(1e-9, 4.0), (100.0, 0.1)])
 def test_learning_keeps_the_noise_within_its_bounds(alpha, factor):
     model = DifferentialMotion(*[alpha] * 4)
-    wheels = taught(lambda _: (0, 0, 0), model=model)
+    wheels = calibrated(lambda _: (0, 0, 0), model=model)
     assert wheels.step(2.5 * AHEAD).noise == pytest.approx(factor**2 * model.covariance(2.5 * AHEAD), abs=0)
 
 
-def test_a_map_that_pins_the_pose_loosely_does_not_make_good_wheels_seem_bad():
-    wheels = taught(lambda _: (0, 0, 0), covariance=isotropic(0.09, 0.003))
+def test_a_map_that_constrains_the_pose_loosely_does_not_make_good_wheels_seem_bad():
+    wheels = calibrated(lambda _: (0, 0, 0), covariance=isotropic(0.09, 0.003))
     assert wheels.step(AHEAD).noise[0, 0] < MODEL.covariance(AHEAD)[0, 0]
 
 
@@ -107,93 +108,103 @@ def test_known_noise_is_drawn_with_its_correlations():
 
 def motion(wheels, scans):
     wheels, scans = (Step(np.array([metres, 0.0, 0.0]), isotropic(0.01, 0.002)) for metres in (wheels, scans))
-    return Motion(wheels, scans, wheels, STILL.move, 0.0, True, 0.9)
+    return Motion(wheels, scans, wheels, ZERO_STEP.move, 0.0, True, 0.9)
 
 
-def driven(wheels, scans, verdict, steps=10, match_scans=True):
+def driven(wheels, scans, log_odds, steps=10, match_scans=True):
     """A tracker and its filter, after steps of so many metres by each odometry."""
-    filtering, start = FilterScheduler(ParticleFilter(np.random.default_rng(0))), Estimate(np.zeros(3), PINNED)
-    filtering.gather([start])
-    (tracker := Tracker(filtering)).start(start)
-    tracker.match_scans = match_scans
+    tracker = Tracker(ParticleFilter(np.random.default_rng(0)))
+    tracker.start(Estimate(np.zeros(3), NARROW))
+    tracker.use_scan_track = match_scans
     for _ in range(steps):
-        reading, moved = Reading(AHEAD, Verdicts(), verdict), motion(wheels, scans)
-        tracker.update(reading, moved, filtering.update(reading, moved))
-    return tracker, filtering
+        reading, moved = Reading(AHEAD, LogOddsLaser(), log_odds), motion(wheels, scans)
+        tracker.update(reading, moved)
+    return tracker, tracker._filter
 
 
-def test_while_the_map_is_silent_the_wheels_lead_and_the_doubt_covers_both_tracks():
-    tracker, _ = driven(0.1, 0.0, verdict=0.0)
+def test_while_the_map_says_nothing_the_wheels_are_selected_and_the_covariance_covers_both_tracks():
+    tracker, _ = driven(0.1, 0.0, log_odds=0.0)
     assert tracker.estimate.pose[0] == pytest.approx(1.0, abs=0.02)
-    assert 0.15 < tracker.doubt < 0.5 and tracker.spread()[0, 0] > 0.15 and not tracker.agreed
+    assert (
+        0.15 < tracker.wrong_track_probability < 0.5
+        and tracker.other_track_covariance()[0, 0] > 0.15
+        and not tracker.tracks_agree
+    )
 
 
-@pytest.mark.parametrize(("verdict", "metres"), [(-8.0, 1.0), (8.0, 0.0)], ids=["a cart", "wheelspin"])
-def test_the_map_decides_and_the_loser_starts_again_from_the_winner(verdict, metres):
-    tracker, filtering = driven(0.1, 0.0, verdict)
-    assert tracker.estimate.pose[0] == pytest.approx(metres, abs=0.03) and tracker.agreed and not tracker.doubt
-    assert filtering.pose[0] == pytest.approx(metres, abs=0.31)
+@pytest.mark.parametrize(("log_odds", "metres"), [(-8.0, 1.0), (8.0, 0.0)], ids=["a cart", "wheelspin"])
+def test_the_map_decides_and_the_rejected_track_restarts_from_the_selected_one(log_odds, metres):
+    tracker, scheduler = driven(0.1, 0.0, log_odds)
+    assert (
+        tracker.estimate.pose[0] == pytest.approx(metres, abs=0.03)
+        and tracker.tracks_agree
+        and not tracker.wrong_track_probability
+    )
+    assert scheduler.pose[0] == pytest.approx(metres, abs=0.31)
 
 
-def test_a_first_track_that_leaps_from_the_second_does_not_take_the_pose_along():
-    tracker, _ = driven(0.1, 0.1, verdict=0.0)
-    tracker.update(Reading(AHEAD, Verdicts(), 0.0), motion(0.1, 0.1), Estimate(np.array([2.2, 0.0, 0.0]), PINNED))
-    assert tracker.estimate.pose[0] == pytest.approx(1.1, abs=0.03) and not tracker.agreed
+def test_a_filter_track_that_jumps_from_the_scan_track_does_not_take_the_pose_along():
+    tracker, _ = driven(0.1, 0.1, log_odds=0.0)
+    tracker.reseed_filter([Estimate(np.array([2.1, 0.0, 0.0]), NARROW)])
+    tracker.update(Reading(AHEAD, LogOddsLaser(), 0.0), motion(0.1, 0.1))
+    assert tracker.estimate.pose[0] == pytest.approx(1.1, abs=0.03) and not tracker.tracks_agree
 
 
 def test_tracks_that_agree_leave_the_pose_to_the_filter():
-    tracker, filtering = driven(0.1, 0.104, verdict=0.0)
-    assert (tracker.estimate.pose == filtering.pose).all() and tracker.agreed
+    tracker, scheduler = driven(0.1, 0.104, log_odds=0.0)
+    assert (tracker.estimate.pose == scheduler.pose).all() and tracker.tracks_agree
 
 
-def test_without_the_second_track_the_scans_step_is_never_taken():
-    assert driven(0.1, 0.0, verdict=8.0, match_scans=False)[0].estimate.pose[0] == pytest.approx(1.0, abs=0.02)
+def test_without_the_scan_track_the_scans_step_is_never_taken():
+    assert driven(0.1, 0.0, log_odds=8.0, match_scans=False)[0].estimate.pose[0] == pytest.approx(1.0, abs=0.02)
 
 
 @pytest.mark.parametrize(("wheels", "scans", "decided"), [(0.1, 0.0, False), (0.1, 0.2, True)])
-def test_a_track_is_paid_again_only_if_it_has_moved_on(wheels, scans, decided):
-    referee, moved, verdicts = TrackSelector(), motion(wheels, scans), []
+def test_a_track_gains_log_odds_again_only_if_it_has_moved_on(wheels, scans, decided):
+    selector, moved, decisions = TrackSelector(), motion(wheels, scans), []
     for _ in range(100):
-        referee.move(moved)
-        tracks = Estimate(np.zeros(3), PINNED), Estimate(10 * AHEAD, PINNED)
-        verdicts.append(referee.weigh(Reading(AHEAD, Verdicts(), 2.0), moved, *tracks, trust=1.0))
-    assert any(verdicts) == decided
+        selector.move(moved)
+        tracks = Estimate(np.zeros(3), NARROW), Estimate(10 * AHEAD, NARROW)
+        decisions.append(selector.update(Reading(AHEAD, LogOddsLaser(), 2.0), moved, *tracks, scan_reliability=1.0))
+    assert any(decisions) == decided
 
 
 @pytest.mark.parametrize("steps", [10, 100])
-def test_wheels_that_mirror_the_scans_have_no_sign_and_lose_the_lead_without_the_map(steps):
+def test_wheels_that_mirror_the_scans_are_unsigned_and_are_rejected_without_the_map(steps):
     assert driven(1 / steps, -1 / steps, 0.0, steps)[0].estimate.pose[0] == pytest.approx(-1.0, abs=0.02)
 
 
 @pytest.mark.parametrize(("wheels", "steps", "turn"), [(0.08, (-0.08, 0, 0, 0), 0.0), (0.005, [-0.005] * 4, 0.1)])
-def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_wheels_have_no_sign(wheels, steps, turn):
-    referee = TrackSelector()
+def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_encoders_are_unsigned(wheels, steps, turn):
+    selector = TrackSelector()
     for scans in steps:
         moved = motion(wheels, scans)
         moved.wheels.move[2] = moved.scans.move[2] = turn
-        referee.move(moved)
-    referee.weigh(Reading(AHEAD, Verdicts(), 0.0), moved, Estimate(AHEAD, PINNED), Estimate(0 * AHEAD, PINNED), 1.0)
-    assert referee.odds < 2
+        selector.move(moved)
+    selector.update(
+        Reading(AHEAD, LogOddsLaser(), 0.0), moved, Estimate(AHEAD, NARROW), Estimate(0 * AHEAD, NARROW), 1.0
+    )
+    assert selector.log_odds < 2
 
 
-@pytest.mark.parametrize(("metres", "trust", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])
-def test_a_weak_scan_does_not_replace_a_cloud_that_reaches_the_winner(metres, trust, restarts):
-    filtering = FilterScheduler(ParticleFilter(np.random.default_rng(0)))
-    filtering.gather([Estimate(np.zeros(3), isotropic(0.25, 0.05))])
-    filtering.cover(Estimate(10 * metres * AHEAD, PINNED), trust)
-    assert filtering.pose[0] == pytest.approx(metres * restarts)
+@pytest.mark.parametrize(("metres", "reliability", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])
+def test_a_weak_scan_does_not_replace_a_cloud_that_reaches_the_scan_track(metres, reliability, restarts):
+    scheduler = FilterScheduler(ParticleFilter(np.random.default_rng(0)))
+    scheduler.reseed([Estimate(np.zeros(3), isotropic(0.25, 0.05))])
+    scheduler.reseed_unless_covered(Estimate(10 * metres * AHEAD, NARROW), reliability)
+    assert scheduler.pose[0] == pytest.approx(metres * restarts)
 
 
-class Fits(Verdicts):
+class Fits(LogOddsLaser):
     def rate(self, place, observation):
         return observation, 0.0
 
 
 @pytest.mark.parametrize(("fits", "least", "most"), [([0.95], 0.7, 1), ([0.6], 0.2, 0.35), ([0.95, 0.3], 0.2, 0.25)])
-def test_few_surfels_are_trusted_only_on_a_map_that_has_been_right(fits, least, most):
+def test_few_surfels_are_reliable_only_on_a_map_that_has_been_right(fits, least, most):
     fit = Fit()
     for value in np.repeat(fits, 400):
-        fit.update(Reading(AHEAD, Fits(), value), motion(0.1, 0.1), Estimate(np.zeros(3), PINNED))
-    assert least < fit.trust(0.2) < most and fit.trust(0.9) >= 0.9
+        fit.update(Reading(AHEAD, Fits(), value), motion(0.1, 0.1), Estimate(np.zeros(3), NARROW))
+    assert least < fit.scan_reliability(0.2) < most and fit.scan_reliability(0.9) >= 0.9
     fit.reset()
-    assert fit.trust(0.2) == 0.2
+    assert fit.scan_reliability(0.2) == 0.2

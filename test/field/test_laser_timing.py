@@ -95,7 +95,7 @@ def test_a_new_map_pose_or_clock_clears_the_cost_history_but_keeps_the_timing():
     ]
     for number, event in enumerate(events):
         trial.feed(records[700 * number + 40 * bool(number) : 700 * (number + 1)])
-        (adapter,) = pipeline._intake._adapters.values()
+        (adapter,) = pipeline._dispatcher._adapters.values()
         assert len(adapter.timing._delay_costs) > 5
         event()
         trial.feed(records[700 * (number + 1) :][:40])

@@ -1,4 +1,4 @@
-"""What the localizer has to tell its user."""
+"""Findings: what the localizer has to tell its user."""
 
 from __future__ import annotations
 
@@ -21,14 +21,15 @@ class Finding(NamedTuple):
 Report = Callable[[Finding], None]
 
 
-def place(pose: Array) -> str:
+def format_pose(pose: Array) -> str:
     return f"({pose[0]:.2f}, {pose[1]:.2f}, {math.degrees(pose[2]):.0f}°)"
 
 
-def gap(first: Array, second: Array) -> str:
+def format_separation(first: Array, second: Array) -> str:
     metres, radians = se2.separation(first, second)
     return f"{metres:.2f} m and {math.degrees(radians):.0f}°"
 
 
-def jump(old: Array, new: Array, evidence: str) -> Finding:
-    return Finding("jump", f"The pose jumped {gap(old, new)}, from {place(old)} to {place(new)}: {evidence}.")
+def jump(old: Array, new: Array, reason: str) -> Finding:
+    path = f"from {format_pose(old)} to {format_pose(new)}"
+    return Finding("jump", f"The pose jumped {format_separation(old, new)}, {path}: {reason}.")

@@ -1,4 +1,4 @@
-"""The robot's step by its wheels and by its scans, each with an honest covariance."""
+"""The robot's step by wheel odometry and by scan odometry, each with its covariance."""
 
 from __future__ import annotations
 
@@ -11,70 +11,87 @@ from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
-from mcl_localizer.core.odometry.wheels import WheelOdometry
+from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
+from mcl_localizer.core.odometry.wheels import WheelOdometry, is_zero
 from mcl_localizer.core.sensors.laser.surfels import inlier_weight
-from mcl_localizer.core.sensors.reading import STILL, Motion, Reading, Step
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
-_WATCHED = 1.0  # Metres after a scan within which the next one would still show a carry.
-_UNWATCHED_CARRY = 1.5e-3  # The probability of a carry between two views, where no scan would show it.
-_ACCELERATION = 2.5  # Metres, and radians, a second squared that a robot without odometry is expected to keep within.
-_ANY_SPEED = gaussian.isotropic(0.4, 0.05)  # The first step without odometry is unknown, and not zero.
-_CREEP, _MOMENT = 0.03, 0.5  # The speed below which the robot is parked, and the seconds over which that is averaged.
-_JUMP = 0.25  # Metres, or radians, by which the odometry's step must differ from the last to have jumped.
+_RECENT_SCAN_M = 1.0  # Path after a scan within which the next one still overlaps it. Chosen.
+_KIDNAP_PRIOR_WITHOUT_SCANS = 1.5e-3  # Probability between two keyframes. Chosen.
+_MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Chosen.
+_FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
+_PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
+_SPEED_WINDOW_S = 0.5  # Time constant of the average velocity. Chosen.
+_MIN_JUMP = 0.25  # Metres or radians by which a wheel step must differ from the last to be a jump. Chosen.
 
 
 class DeadReckoning:
     def __init__(self, wheels: WheelOdometry, report: Report) -> None:
-        self.pose = STILL.move  # It never jumps.
-        self._wheels, self._scans, self._report = wheels, ScanOdometry(), report
-        self._last, self._period = Step(STILL.move, _ANY_SPEED), 0.1
-        self._since_scan = math.inf  # Metres.
-        self._pushed, self._parked, self._velocity = False, True, np.zeros(3)
+        self.pose = ZERO_STEP.move  # It never jumps.
+        self._wheels = wheels
+        self._scans = ScanOdometry()
+        self._report = report
+        self._last_step = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
+        self._period_s = 0.1  # Averaged, since stamps jitter.
+        self._metres_since_scan = math.inf
+        self._pushed = False  # The robot moves while its wheels stand still.
+        self._parked = True
+        self._velocity = np.zeros(3)
 
-    def step(self, reading: Reading, by_scans: bool, overruled: bool) -> Motion:
+    def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
 
-        `by_scans` says which odometry the pose is to follow, and `overruled` that the map has just refuted the wheels.
+        `prefer_scans` selects scan odometry. `wheels_refuted` says that the map has just decided against the wheels.
         """
         seconds = abs(reading.seconds)
-        self._period += 0.1 * (min(seconds, 1.0) - self._period)  # Stamps jitter.
-        wheels = claimed = None if reading.step is None else self._wheels.step(reading.step)
-        if claimed is not None:  # Wheels say nothing while the robot is pushed, or when they jump.
-            self._pushed = (self._pushed or overruled) and claimed is STILL and not self._parked
-            jumped = not reading.plausible and gaussian.pose_distance(claimed.move, self._last.move) > _JUMP
-            wheels = None if self._pushed or jumped else claimed
-        guess = wheels or (self._as_before() if seconds or claimed else STILL)
+        self._period_s += 0.1 * (min(seconds, 1.0) - self._period_s)
+        wheels = reported = None if reading.step is None else self._wheels.step(reading.step)
+        reported_still = reading.step is not None and is_zero(reading.step)
+        if reported is not None:  # Wheel odometry is missing while the robot is pushed, and when it jumps.
+            self._pushed = (self._pushed or wheels_refuted) and reported_still and not self._parked
+            jumped = (
+                not reading.step_is_plausible
+                and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
+            )
+            wheels = None if self._pushed or jumped else reported
+        guess = wheels or (self._constant_velocity_step() if seconds or reported else ZERO_STEP)
         if reading.is_scan:
-            scans, carried, inliers = self._scans.match(reading.observation.surfels, reading.source, guess, claimed)
-            self._since_scan = 0.0
+            surfels = reading.observation.surfels
+            scans, kidnap, inliers = self._scans.match(surfels, reading.source, guess, reported, wheels is not None)
+            self._metres_since_scan = 0.0
         else:
-            self._scans.coast((scans := guess).move)
-            inliers = 0.0
-            self._since_scan += math.hypot(guess.move[0], guess.move[1])
-            carried = 0.0 if self._since_scan < _WATCHED else _UNWATCHED_CARRY
-        if (
-            claimed
-            and (size := gaussian.step_size(claimed.move)) > _JUMP
-            and size > _JUMP + 2 * gaussian.step_size(scans.move)
-        ):
-            message = f"The odometry jumped {events.gap(STILL.move, claimed.move)}, which the robot did not."
-            self._report(Finding("odometry_jump", message + " Check whether its source restarted."))
+            scans, inliers = guess, 0.0
+            self._scans.advance(guess.move)
+            self._metres_since_scan += math.hypot(guess.move[0], guess.move[1])
+            kidnap = 0.0 if self._metres_since_scan < _RECENT_SCAN_M else _KIDNAP_PRIOR_WITHOUT_SCANS
+        if reported is not None:
+            self._report_jump(reported, scans)
+        wheels_still = reported_still and wheels is not None
         wheels = wheels or scans
-        step = scans if by_scans else wheels
-        self.pose, self._last = gaussian.compose(self.pose, step.move), step if seconds else self._last
-        self._parked = _speed(self._velocity, step.move, float(seconds)) < _CREEP
-        watched = self._since_scan < _WATCHED
-        return Motion(wheels, scans, step, self.pose, carried, watched, inlier_weight(inliers), self._parked)
+        selected = scans if prefer_scans else wheels
+        self.pose = gaussian.compose(self.pose, selected.move)
+        self._last_step = selected if seconds else self._last_step
+        self._parked = _update_velocity(self._velocity, selected.move, float(seconds)) < _PARKED_SPEED
+        recent = self._metres_since_scan < _RECENT_SCAN_M
+        weight = inlier_weight(inliers)
+        return Motion(wheels, scans, selected, self.pose, kidnap, recent, weight, self._parked, wheels_still)
 
-    def _as_before(self) -> Step:
-        change = 0.01 + _ACCELERATION * self._period**2
-        return Step(self._last.move, self._last.noise + gaussian.isotropic(change, change))
+    def _constant_velocity_step(self) -> Step:
+        sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2
+        return Step(self._last_step.move, self._last_step.noise + gaussian.isotropic(sigma, sigma))
+
+    def _report_jump(self, wheels: Step, scans: Step) -> None:
+        size = gaussian.step_size(wheels.move)
+        if size > _MIN_JUMP and size > _MIN_JUMP + 2 * gaussian.step_size(scans.move):
+            jump = events.format_separation(ZERO_STEP.move, wheels.move)
+            message = f"The odometry jumped {jump}, which the robot did not. Check whether its source restarted."
+            self._report(Finding("odometry_jump", message))
 
 
 @kernel
-def _speed(velocity: Array, move: Array, seconds: float) -> float:
-    """Add a move to the average velocity, in which jitter cancels. Return its metres, or radians, a second."""
+def _update_velocity(velocity: Array, move: Array, seconds: float) -> float:
+    """Add a move to the average velocity, in which jitter cancels. Return the speed, in m/s or rad/s."""
     for i in range(3):
-        velocity[i] = (velocity[i] * _MOMENT + move[i]) / (_MOMENT + seconds)
+        velocity[i] = (velocity[i] * _SPEED_WINDOW_S + move[i]) / (_SPEED_WINDOW_S + seconds)
     return gaussian.step_size(velocity)

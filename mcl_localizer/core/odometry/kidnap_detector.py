@@ -1,4 +1,7 @@
-"""Tells "I was carried" from "the world has changed", by how much of a scan the scans before it explain."""
+"""The probability of a kidnapping, from a fall in the share of a scan that matches the scans before it.
+
+The map plays no part, so a changed world does not pass for a kidnapping.
+"""
 
 from __future__ import annotations
 
@@ -6,32 +9,37 @@ import math
 
 from mcl_localizer.core.numerics.se2 import Array
 
-_BREAK = 11.0  # A fall by this many times the usual change is as likely a carry as its depth allows.
-_STEADIEST = 0.015  # The least change that is expected, as a share.
-_UNSEEN = 18.0  # The log odds against a carry that the scan does not show, in a bare corridor.
-_LEAST = math.exp(-_UNSEEN)
-OVERLAP = 1.0  # Metres, or radians, between two scans. Beyond, they need have nothing in common.
+MAX_OVERLAP_DISTANCE = 1.0  # Metres or radians between two scans, beyond which they need not overlap. Chosen.
+_FULL_SURPRISE = 11.0  # A fall of this many times the usual change cancels the prior. Chosen.
+_MIN_USUAL_CHANGE = 0.015  # As a share of the inlier ratio. Chosen.
+_PRIOR_LOG_ODDS = 18.0  # Against a kidnapping that leaves a scan of plain walls unchanged. Chosen.
+_MIN_PROBABILITY = math.exp(-_PRIOR_LOG_ODDS)
 
 
 class KidnapDetector:
-    """What is usual for one laser."""
+    """Holds one laser's usual inlier ratio, and its usual change from scan to scan."""
 
     def __init__(self) -> None:
-        self.inlier_ratio, self._change = 0.0, 2 * _STEADIEST
+        self.inlier_ratio = 0.0
+        self._usual_change = 2 * _MIN_USUAL_CHANGE
         self._pose = [0.0, 0.0, 0.0]
 
-    def carried(self, pose: Array, inlier_ratio: float, details: float, count: int) -> float:
-        """Return the probability of a carry, after a match of `count` surfels whose inliers have these `details`."""
+    def update(self, pose: Array, inlier_ratio: float, details: float, count: int) -> float:
+        """Return the probability of a kidnapping, after a match of `count` surfels at this scan-odometry pose.
+
+        `details` is the number of inliers that are not merely more of a straight wall.
+        """
         usual, (x, y, yaw) = self.inlier_ratio, self._pose
         self._pose = new_x, new_y, new_yaw = pose.tolist()
         self.inlier_ratio += (0.3 if usual else 1.0) * (inlier_ratio - usual)
         turn = abs(math.remainder(new_yaw - yaw, math.tau))
-        if not usual or turn > OVERLAP or math.hypot(new_x - x, new_y - y) > OVERLAP:
-            return _LEAST
-        fall, change = 1 - inlier_ratio / usual, self._change
-        self._change += 0.1 * (min(abs(fall), 10 * _STEADIEST) - change)
+        if not usual or turn > MAX_OVERLAP_DISTANCE or math.hypot(new_x - x, new_y - y) > MAX_OVERLAP_DISTANCE:
+            return _MIN_PROBABILITY
+        fall, change = 1 - inlier_ratio / usual, self._usual_change
+        self._usual_change += 0.1 * (min(abs(fall), 10 * _MIN_USUAL_CHANGE) - change)
+        # To go unnoticed, a kidnapping would have to end where every matched detail looks the same.
         if fall <= 0:
-            return math.exp(-(_UNSEEN + details))
-        surprise = min(fall / max(change, _STEADIEST, 1.5 / count, turn / 3) / _BREAK, 1.0)
-        # To go unnoticed, a carry would have to end where every detail looks the same. And most leave nothing alike.
-        return min(math.exp(-(_UNSEEN + details) * (1 - surprise)), 0.9 * fall**3 + _LEAST)
+            return math.exp(-(_PRIOR_LOG_ODDS + details))
+        surprise = min(fall / max(change, _MIN_USUAL_CHANGE, 1.5 / count, turn / 3) / _FULL_SURPRISE, 1.0)
+        # Most kidnappings leave few inliers, so a shallow fall is seldom one, however sudden.
+        return min(math.exp(-(_PRIOR_LOG_ODDS + details) * (1 - surprise)), 0.9 * fall**3 + _MIN_PROBABILITY)

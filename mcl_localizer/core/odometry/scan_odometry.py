@@ -1,6 +1,6 @@
-"""Matches each scan to the robot's own recent scans. That gives a second step, and tells whether it was carried.
+"""Matches each scan to a local map of recent key scans. That gives a step, and the probability of a kidnapping.
 
-It does not guess which surfaces move. When it follows a cart or a crowd, the map sides with the wheels.
+It does not classify surfaces as moving. When it follows a cart or a crowd, the track selector prefers the wheels.
 """
 
 from __future__ import annotations
@@ -9,91 +9,106 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.odometry.kidnap_detector import OVERLAP, KidnapDetector
+from mcl_localizer.core.odometry.kidnap_detector import MAX_OVERLAP_DISTANCE, KidnapDetector
 from mcl_localizer.core.odometry.local_map import LocalMap, Match
+from mcl_localizer.core.odometry.step import ZERO_STEP, Step
 from mcl_localizer.core.sensors.laser.surfels import inlier_weight
-from mcl_localizer.core.sensors.reading import SPACING, STILL, Step
 from mcl_localizer.kernels.jit import kernel
 
-_NEW_VIEW = 0.6  # A scan that has less than this share of inliers is a key scan too.
-_DRIFT = 0.02, 0.007  # Metres and radians of error that matching adds up to over a metre or radian.
-_MARGIN = 2.0, 0.1  # Inliers more that another start needs to overrule the guess, or this share of the scan if more.
-_MISMATCH = 0.7  # Metres and radians of error in a step at which none of the usual surfaces matched.
-_CARRIED = 0.3  # The probability at which the local map is of no more use.
-_LASTS = 0.8  # The share of the recent slip that is expected again, if many surfels showed it.
-_WIDE = gaussian.isotropic(0.045, 0.045)  # How far off those starts may be.
-_TURNS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Further starts,
-_ASKEW = 0.7  # for a guess that finds less than this share of the usual inliers.
-_SPEEDS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Starts for a robot whose speed is unknown.
+_KEY_SCAN_INLIER_RATIO = 0.6  # A scan with a lower one shows new surface, and becomes a key scan. Chosen.
+_DRIFT_SIGMAS = 0.02, 0.007  # Metres and radians of matching error after one metre or radian. Chosen.
+_MISMATCH_SIGMA = 0.7  # Metres and radians of error in a step at which none of the usual inliers matched. Chosen.
+_RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
+_INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
+
+# Restarts of the matcher, from other guesses.
+_RESTART_MARGIN_INLIERS = 2.0  # By which a restart must beat the first match. Chosen.
+_RESTART_MARGIN_SHARE = 0.1  # The same as a share of the scan, if that is more. Chosen.
+_RESTART_NOISE = gaussian.isotropic(0.045, 0.045)  # Covariance of a restart's guess. Chosen.
+_TURN_RESTART_SHARE = 0.7  # Of the usual inliers, below which other headings are tried. Chosen.
+_TURN_OFFSETS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Radians. Chosen.
+_SPEED_OFFSETS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Metres, at unknown speed. Chosen.
 
 
 class ScanOdometry:
     def __init__(self) -> None:
-        self._map, self._pose = LocalMap(), STILL.move
-        self._coasted = 0.0  # Metres, or radians, since the last scan.
-        self._last, self._slip = STILL.move, np.zeros(3)  # The latter is how recent steps have differed from the guess.
-        self._continuities: dict[Hashable, KidnapDetector] = {}
-        self._keys: dict[Hashable, Array] = {}  # The pose at each laser's last key scan.
+        self._map = LocalMap()
+        self._pose = ZERO_STEP.move
+        self._distance_since_scan = 0.0  # Metres or radians.
+        self._last_move = ZERO_STEP.move
+        self._mean_innovation = np.zeros(3)  # Matched move less guessed move, averaged over about five scans.
+        self._detectors: dict[Hashable, KidnapDetector] = {}
+        self._key_poses: dict[Hashable, Array] = {}  # The pose at each laser's last key scan.
 
-    def coast(self, move: Array) -> None:
+    def advance(self, move: Array) -> None:
         """Take a step for which there is no scan."""
         self._pose = gaussian.compose(self._pose, move)
-        self._coasted += gaussian.step_size(move)
-        if self._coasted > OVERLAP:
-            self._forget()
+        self._distance_since_scan += gaussian.step_size(move)
+        if self._distance_since_scan > MAX_OVERLAP_DISTANCE:
+            self._clear_map()
 
-    def _forget(self) -> None:
+    def _clear_map(self) -> None:
         self._map.clear()
-        self._keys.clear()
+        self._key_poses.clear()
 
     def match(
-        self, surfels: Array, source: Hashable, guess: Step, wheels: Step | None = None
+        self, surfels: Array, source: Hashable, guess: Step, wheels: Step | None = None, guess_is_wheels: bool = False
     ) -> tuple[Step, float, float]:
-        """Return the step, the probability of a carry instead, and the inliers."""
-        if (usual := self._continuities.get(source)) is None:
-            usual = self._continuities[source] = KidnapDetector()
-        count = surfels.shape[1] or 1
-        match = self._best_match(surfels, guess, wheels, usual.inlier_ratio * count)
-        ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
-        missing = _MISMATCH * max(0.9 * usual.inlier_ratio - ratio, 0.0) * inlier_weight(count)
-        _account(match.move, match.noise, guess.move, missing, self._slip)
-        step, carried = Step(match.move, match.noise), usual.carried(pose, ratio, match.details, count)
-        if carried > _CARRIED:
-            self._forget()
-            step, pose, self._slip = guess, gaussian.compose(self._pose, guess.move), np.zeros(3)
-        self._last, self._pose, self._coasted = step.move, pose, 0.0
-        key = self._keys.get(source)
-        if key is None or ratio < _NEW_VIEW or gaussian.pose_distance(key, pose) > SPACING:
-            self._keys[source] = pose
-            self._map.add(surfels, pose)
-        return step, carried, match.inliers
+        """Return the step, the probability of a kidnapping instead, and the number of inliers.
 
-    def _best_match(self, surfels: Array, guess: Step, wheels: Step | None, usual: float) -> Match:
-        """Match from the guess and, if that finds fewer inliers than `usual`, from the ways in which wheels fail."""
+        `wheels` is the step that wheel odometry reported, even if it was rejected as the guess.
+        """
+        if (detector := self._detectors.get(source)) is None:
+            detector = self._detectors[source] = KidnapDetector()
+        count = surfels.shape[1] or 1
+        # A constant-velocity guess already contains the last innovation.
+        persistence = _INNOVATION_PERSISTENCE * inlier_weight(surfels.shape[1]) if guess_is_wheels else 0.0
+        match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
+        match = self._restart(match, surfels, guess, wheels, detector.inlier_ratio * count)
+        ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
+        mismatch = _MISMATCH_SIGMA * max(0.9 * detector.inlier_ratio - ratio, 0.0) * inlier_weight(count)
+        _add_matching_error(match.move, match.noise, guess.move, mismatch, self._mean_innovation)
+        step, kidnap_probability = Step(match.move, match.noise), detector.update(pose, ratio, match.details, count)
+        if kidnap_probability > _RESET_PROBABILITY:
+            self._clear_map()
+            self._mean_innovation = np.zeros(3)
+            step, pose = guess, gaussian.compose(self._pose, guess.move)
+        self._last_move = step.move
+        self._pose = pose
+        self._distance_since_scan = 0.0
+        key = self._key_poses.get(source)
+        if key is None or ratio < _KEY_SCAN_INLIER_RATIO or gaussian.pose_distance(key, pose) > KEY_SCAN_DISTANCE:
+            self._key_poses[source] = pose
+            self._map.add(surfels, pose)
+        return step, kidnap_probability, match.inliers
+
+    def _restart(self, best: Match, surfels: Array, guess: Step, wheels: Step | None, usual_inliers: float) -> Match:
+        """If a match has clearly fewer inliers than usual, try the guesses that suit common odometry faults."""
         move, noise, count = guess.move, guess.noise, surfels.shape[1]
-        lasts = _LASTS * inlier_weight(count) if guess is wheels else 0.0  # Any other guess is the last step already.
-        best = self._map.match(surfels, self._pose, move, noise, self._slip, lasts)
-        to_beat = max(best.inliers + _MARGIN[0], best.inliers + _MARGIN[1] * count, _NEW_VIEW * usual)
-        any_speed = noise[0, 0] + (3 * self._slip[0]) ** 2 > SPACING**2
-        if to_beat > (usual := count if any_speed else usual):
+        margin = max(_RESTART_MARGIN_INLIERS, _RESTART_MARGIN_SHARE * count)
+        to_beat = max(best.inliers + margin, _KEY_SCAN_INLIER_RATIO * usual_inliers)
+        speed_unknown = noise[0, 0] + (3 * self._mean_innovation[0]) ** 2 > KEY_SCAN_DISTANCE**2
+        attainable = count if speed_unknown else usual_inliers
+        if to_beat > attainable:
             return best
-        claimed = () if wheels is None else (wheels.move, wheels.move * (-1, -1, 1))  # Some encoders have no sign.
-        speeds = move + _SPEEDS if any_speed else ()
-        turns = move + _TURNS if best.inliers < _ASKEW * usual else ()
-        for start in (*claimed, *speeds, STILL.move, self._last, *turns):
-            if to_beat <= usual and gaussian.pose_distance(start, move) ** 2 > _WIDE[0, 0] / 4:
-                match = self._map.match(surfels, self._pose, start, noise + _WIDE, self._slip)
+        reported = () if wheels is None else (wheels.move, wheels.move * (-1, -1, 1))  # Some encoders are unsigned.
+        speeds = move + _SPEED_OFFSETS if speed_unknown else ()
+        turns = move + _TURN_OFFSETS if best.inliers < _TURN_RESTART_SHARE * attainable else ()
+        for start in (*reported, *speeds, ZERO_STEP.move, self._last_move, *turns):
+            if to_beat <= attainable and gaussian.pose_distance(start, move) ** 2 > _RESTART_NOISE[0, 0] / 4:
+                match = self._map.match(surfels, self._pose, start, noise + _RESTART_NOISE, self._mean_innovation)
                 if match.inliers > to_beat:
                     best, to_beat = match, match.inliers
         return best
 
 
 @kernel
-def _account(move: Array, noise: Array, guess: Array, missing: float, slip: Array) -> None:
-    """Add the errors of matching to a step's noise, and the step to the average slip."""
+def _add_matching_error(move: Array, noise: Array, guess: Array, mismatch: float, mean_innovation: Array) -> None:
+    """Add drift and the deviation `mismatch` to a step's noise, and the step to the mean innovation."""
     size = gaussian.step_size(move)
     for i in range(3):
-        noise[i, i] += _DRIFT[i // 2] ** 2 * size + missing**2
-        slip[i] += 0.2 * (move[i] - guess[i] - slip[i])
+        noise[i, i] += _DRIFT_SIGMAS[i // 2] ** 2 * size + mismatch**2
+        mean_innovation[i] += 0.2 * (move[i] - guess[i] - mean_innovation[i])

@@ -1,4 +1,7 @@
-"""The wheels' step and its noise. The motion model says where the noise starts, and the map mends both."""
+"""Wheel odometry, calibrated online: its biases and its noise are estimated against poses on the map.
+
+The motion model gives the initial noise.
+"""
 
 from __future__ import annotations
 
@@ -7,102 +10,123 @@ import math
 import numpy as np
 
 from mcl_localizer.core.base.events import Finding, Report
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.reading import SPACING, STILL, Reading, Step
+from mcl_localizer.core.odometry.step import ZERO_STEP, Step
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
-_STRETCH = 1.0  # Metres or radians over which an error is measured: jitter then cancels, and drift does not.
-_MEMORY = 20  # Stretches.
-_BIASES = np.array([0.05, 0.05, 0.02])  # How large each usually is.
-_LARGEST, _FORGETTING = 4 * _BIASES, np.diag(_BIASES / _MEMORY) ** 2
-_BOUNDS = 0.1**2, 4.0**2  # Of the factors on the variances.
-_LEAST = np.array([0.023, 0.0, 0.018]) ** 2  # Variances after a metre or radian, toward which the best wheels tend.
-_MARGIN = 1.5  # On the errors that were measured. Those that persist add up faster than one stretch shows.
-_PERSISTS = 2.0  # How many times the doubt about the biases counts as noise. Their errors never cancel.
-_PINNED = 0.1  # Metres of doubt within which the map has measured the pose.
-_CLIP = 4.0  # The most by which one stretch's variance counts as more, or less, than expected.
+_SEGMENT_LENGTH = 1.0  # Metres or radians over which one error is measured. Chosen: jitter cancels, drift does not.
+_MEMORY_SEGMENTS = 20  # Chosen.
+_MAX_POSE_SIGMA_M = 0.1  # Of a pose that may end a segment. Chosen.
+
+# The biases are: distance scale error, turn scale error, and heading drift in rad/m.
+_BIAS_SIGMAS = np.array([0.05, 0.05, 0.02])  # Their prior. Chosen.
+_MAX_BIASES = 4 * _BIAS_SIGMAS  # Chosen.
+_BIAS_PROCESS_NOISE = np.diag(_BIAS_SIGMAS / _MEMORY_SEGMENTS) ** 2  # For each segment. Chosen.
+
+_MIN_VARIANCE_FACTOR = 0.1**2  # On the motion model's variances. Chosen.
+_MAX_VARIANCE_FACTOR = 4.0**2  # Chosen.
+_MAX_VARIANCE_RATIO = 4.0  # Limits one segment's measured variance against the expected one, either way. Chosen.
+_VARIANCE_FLOOR = np.array([0.023, 0.0, 0.018]) ** 2  # m² and rad² after one segment, for perfect wheels. Chosen.
+_ERROR_INFLATION = 1.5  # Correlated errors add up faster than one segment shows. Chosen.
+_BIAS_VARIANCE_INFLATION = 2.0  # An error in the biases never cancels. Chosen.
+
+
+def is_zero(move: Array) -> bool:
+    return gaussian.step_size(move) < 1e-6
 
 
 class WheelOdometry:
     def __init__(self, model: MotionModel, report: Report) -> None:
-        self._model, self._learning, self._report = model, True, report
+        self._model = model
+        self._learning = True
+        self._report = report
         self.reset()
 
     def configure(self, model: MotionModel, learning: bool) -> None:
-        """What was learnt holds only for the noise that it was learnt with."""
+        """The calibration holds only for the motion model that it was estimated with."""
         changed = not np.array_equal(model.covariance(np.ones(3)), self._model.covariance(np.ones(3)))
         self._model, self._learning = model, learning
         if changed or not learning:
             self.reset()
 
     def reset(self) -> None:
-        """Forget what was learnt."""
-        # The shares by which distances and turns fall short, and the radians of veering for each metre.
-        self._biases, self._covariance = np.zeros(3), np.diag(_BIASES**2)
-        self._factors, self._stretches = np.ones(2), 0  # On the variances of position and heading.
-        self._start: Estimate | None = None
-        self._since = Step.none()
+        """Discard the calibration."""
+        self._biases = np.zeros(3)
+        self._bias_covariance = np.diag(_BIAS_SIGMAS**2)
+        self._variance_factors = np.ones(2)  # For position and for heading.
+        self._segments = 0
+        self._segment_start: Estimate | None = None
+        self._segment = Step.zero()
 
     def step(self, move: Array) -> Step:
-        """Return a move that the wheels have reported, as the robot probably made it."""
-        if (size := gaussian.step_size(move)) < 1e-6:
-            return STILL
-        # AMCL's variances grow with the square of a step, so they are taken at its usual size.
-        noise = self._model.covariance(move * (SPACING / size))
+        """Return a reported move with its biases removed, and its noise."""
+        if is_zero(move):
+            return ZERO_STEP
+        # AMCL's variances grow with the square of a step, so they are taken at its usual size and scaled linearly.
+        size = gaussian.step_size(move)
+        noise = self._model.covariance(move * (KEY_SCAN_DISTANCE / size))
         step = Step(move.copy(), np.array(noise, float, order="C"))
-        _correct(step.move, step.noise, self._biases, self._factors, size / SPACING)
+        _calibrate(step.move, step.noise, self._biases, self._variance_factors, size / KEY_SCAN_DISTANCE)
         return step
 
     def learn(self, reading: Reading, step: Step, pose: Estimate | None) -> None:
-        """Take the last step, and where the map put the robot after it. `pose` is None if that is in doubt."""
-        if pose is None or not self._learning or reading.step is None or not reading.plausible:
-            self._start = None
+        """Take the last step, and the pose on the map after it. That is None if it is not reliable."""
+        if pose is None or not self._learning or reading.step is None or not reading.step_is_plausible:
+            self._segment_start = None
             return
-        self._since.extend(step)
-        size = math.inf if self._start is None else gaussian.step_size(self._since.move)
-        if size > _STRETCH and gaussian.max_position_variance(pose.covariance) < _PINNED**2:
-            if self._start is not None and size < 3 * _STRETCH:
-                self._measure(self._start, pose)
-            self._start, self._since = pose, Step.none()
+        self._segment.extend(step)
+        size = math.inf if self._segment_start is None else gaussian.step_size(self._segment.move)
+        if size > _SEGMENT_LENGTH and gaussian.max_position_variance(pose.covariance) < _MAX_POSE_SIGMA_M**2:
+            if self._segment_start is not None and size < 3 * _SEGMENT_LENGTH:
+                self._measure(self._segment_start, pose)
+            self._segment_start, self._segment = pose, Step.zero()
 
     def _measure(self, start: Estimate, end: Estimate) -> None:
-        claimed, noise = self._since
-        error = gaussian.between(start.pose, end.pose) - claimed
+        move, noise = self._segment
+        error = gaussian.between(start.pose, end.pose) - move
         error[2] = math.remainder(error[2], math.tau)
-        doubt = gaussian.transform_covariance(gaussian.rotation(-start.pose[2]), start.covariance + end.covariance)
+        to_robot = gaussian.rotation(-start.pose[2])
+        pose_noise = gaussian.transform_covariance(to_robot, start.covariance + end.covariance)
 
-        # A Kalman filter for the biases, in which an outlier counts for little.
-        forward, left, turn = claimed.tolist()
-        slopes = np.array([[forward, 0, 0], [left, 0, 0], [0, turn, forward]])
-        self._covariance += _FORGETTING
-        cross = slopes.dot(self._covariance)
-        unlearnt = cross.dot(slopes.T)
-        gaussian.invert_into(unlearnt + noise + doubt + error * error[:, None], inverse := np.empty((3, 3)))
+        # A Kalman update of the biases. Adding the squared error to the innovation covariance damps outliers.
+        forward, left, turn = move.tolist()
+        jacobian = np.array([[forward, 0, 0], [left, 0, 0], [0, turn, forward]])
+        self._bias_covariance += _BIAS_PROCESS_NOISE
+        cross = jacobian.dot(self._bias_covariance)
+        bias_noise = cross.dot(jacobian.T)
+        gaussian.invert_into(bias_noise + noise + pose_noise + error * error[:, None], inverse := np.empty((3, 3)))
         gain = cross.T.dot(inverse)
-        self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_LARGEST), _LARGEST)
-        self._covariance -= gain.dot(cross)
+        self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_MAX_BIASES), _MAX_BIASES)
+        self._bias_covariance -= gain.dot(cross)
+        self._update_noise(error, noise.diagonal() + 1e-12, pose_noise.diagonal(), bias_noise.diagonal())
 
-        # A step of expectation-maximization: the wheels get their share of the error, and the map's doubt the rest.
-        expected, doubt = noise.diagonal() + 1e-12, doubt.diagonal()
-        share = expected / (expected + doubt)
-        seen = (share * _MARGIN * error) ** 2 + share * (doubt + _LEAST + _PERSISTS * unlearnt.diagonal())
-        self._stretches += 1
-        rate = 1 / min(1 + self._stretches / 2, _MEMORY)
-        for axis, surprise in enumerate(((seen[0] + seen[1]) / (expected[0] + expected[1]), seen[2] / expected[2])):
-            factor = self._factors[axis] * min(max(surprise, 1 / _CLIP), _CLIP) ** rate
-            self._factors[axis] = min(max(factor, _BOUNDS[0]), _BOUNDS[1])
-        if max(self._factors) > _BOUNDS[1] / 2:
+    def _update_noise(self, error: Array, expected: Array, pose_variances: Array, bias_variances: Array) -> None:
+        """One step of expectation-maximization: the error is split between wheels and poses by their variances."""
+        share = expected / (expected + pose_variances)
+        floor = pose_variances + _VARIANCE_FLOOR + _BIAS_VARIANCE_INFLATION * bias_variances
+        measured = (share * _ERROR_INFLATION * error) ** 2 + share * floor
+        self._segments += 1
+        rate = 1 / min(1 + self._segments / 2, _MEMORY_SEGMENTS)
+        ratios = (measured[0] + measured[1]) / (expected[0] + expected[1]), measured[2] / expected[2]
+        for axis, ratio in enumerate(ratios):
+            factor = (
+                self._variance_factors[axis] * min(max(ratio, 1 / _MAX_VARIANCE_RATIO), _MAX_VARIANCE_RATIO) ** rate
+            )
+            self._variance_factors[axis] = min(max(factor, _MIN_VARIANCE_FACTOR), _MAX_VARIANCE_FACTOR)
+        if max(self._variance_factors) > _MAX_VARIANCE_FACTOR / 2:
             message = "The odometry is worse than its noise parameters claim. Tracking allows for part of that."
             self._report(Finding("odometry_noise", message + " `mcl_localizer calibrate` fits better values."))
 
 
 @kernel
-def _correct(move: Array, noise: Array, biases: Array, factors: Array, share: float) -> None:
+def _calibrate(move: Array, noise: Array, biases: Array, variance_factors: Array, noise_scale: float) -> None:
     for i in range(3):
         for j in range(3):
-            noise[i, j] *= share * math.sqrt(factors[i // 2] * factors[j // 2])
+            noise[i, j] *= noise_scale * math.sqrt(variance_factors[i // 2] * variance_factors[j // 2])
     move[2] = move[2] * (1 + biases[1]) + move[0] * biases[2]
     move[0], move[1] = move[0] * (1 + biases[0]), move[1] * (1 + biases[0])

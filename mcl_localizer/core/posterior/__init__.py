@@ -1,1 +1,1 @@
-"""Weighs the pose against every other place where the robot could be."""
+"""The posterior over places: the published pose against every other place where the robot could be."""

@@ -1,6 +1,6 @@
-"""Picks out the observations that are evidence about the place. Evidence is new surface, not time.
+"""Selects the observations that are evidence about the place.
 
-A view counts by the patches of the world that it is the first to show. Standing still proves nothing more.
+An observation counts by the patches of surface that it is the first to show, so standing still adds nothing.
 """
 
 from __future__ import annotations
@@ -11,92 +11,100 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.odometry.step import Motion
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.reading import SAME_PLACE, Motion, Reading
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
-MEMORY = 25.0  # Metres of path, after which a patch counts again.
-_PATCH, _SIDE = 0.4, 128  # Metres, and patches along a table that wraps around.
-_SPACING = 0.3  # Metres, or radians, between the views of a laser.
-_REVEALED = 0.25  # The share of a parked robot's scan that must be new to make a view, as when a crowd parts.
-_SHARING = 0.9  # Patches that are seen together share their errors, so evidence grows as this power of their number.
-_WANDER = gaussian.isotropic(0.02, 0.005)  # What the map's own errors add between two scans.
+HISTORY_M = 25.0  # Path after which a patch counts again, and a keyframe is dropped. Chosen.
+_PATCH_M = 0.4  # The side of a patch. Chosen.
+_TABLE_SIDE = 128  # Patches along a table that wraps around. Chosen: a power of two, wider than a scan.
+_KEYFRAME_DISTANCE = 0.3  # Metres or radians between one laser's keyframes. Chosen.
+_MIN_NEW_SHARE = 0.25  # Of a parked robot's scan, to make a keyframe, as when a crowd parts. Chosen.
+_CORRELATION_EXPONENT = 0.9  # On the number of new patches, since those seen together share their errors. Chosen.
+_MAP_DISTORTION = gaussian.isotropic(0.02, 0.005)  # Covariance that the map's errors add between keyframes. Chosen.
 
-Kind = tuple[type[SensorModel[Any]], bool]
+SensorKind = tuple[type[SensorModel[Any]], bool]  # The model, and whether its observations name their landmarks.
 
 
 class Keyframe(NamedTuple):
     sensor: SensorModel[Any]
     observation: Any
-    at: Array  # The pose by dead reckoning.
-    driven: float  # Metres.
-    noise: Array  # The covariance of the motion since the view before.
-    evidence: float  # Independent readings.
-    carried: float  # The probability of a carry since the view before.
-    watched: bool  # Scans would have shown one.
+    odometry: Array  # The dead-reckoning pose.
+    path_m: float  # Driven so far.
+    noise: Array  # The covariance of the motion since the keyframe before.
+    effective_readings: float  # The number of independent readings that it is worth.
+    kidnap_probability: float  # Since the keyframe before.
+    has_recent_scan: bool  # Scans would have revealed a kidnapping.
 
     @property
-    def kind(self) -> Kind:
-        """The map may be good for one kind of sensor, and bad for another."""
+    def kind(self) -> SensorKind:
+        """The map may be valid for one kind of sensor, and not for another."""
         return type(self.sensor), self.sensor.identifies
 
 
 class KeyframeSelector:
     def __init__(self) -> None:
-        self._patches: dict[type, Array] = {}  # When each was first seen, for each kind of sensor.
-        self._last: dict[Hashable, Array] = {}  # Where each laser's last view was.
-        self._driven, self._noise, self._carried = 0.0, np.zeros((3, 3)), 0.0
+        self._patches: dict[type, Array] = {}  # The path at which each was first seen, for each sensor model.
+        self._last_poses: dict[Hashable, Array] = {}  # Of each laser's last keyframe.
+        self._path_m = 0.0
+        self._noise = np.zeros((3, 3))
+        self._kidnap_probability = 0.0
 
     def reset(self) -> None:
         self._patches.clear()
-        self.take_next()
+        self.force_next()
 
-    def take_next(self) -> None:
-        self._last.clear()
+    def force_next(self) -> None:
+        """Make the next observation a keyframe, if it shows any new patch."""
+        self._last_poses.clear()
 
-    def take(self, reading: Reading, motion: Motion) -> Keyframe | None:
-        """Return the reading as a view, if it is news."""
+    def select(self, reading: Reading, motion: Motion) -> Keyframe | None:
+        """Return the reading as a keyframe, if it shows new patches."""
         sensor, observation = reading.sensor, reading.observation
-        self._driven += math.hypot(motion.step.move[0], motion.step.move[1])
-        self._noise += motion.step.noise
-        self._carried = max(self._carried, motion.carried)
-        if (
-            motion.broken or gaussian.max_position_variance(self._noise) > SAME_PLACE**2
-        ):  # What was seen before may lie elsewhere.
-            self.reset()
+        self._path_m += math.hypot(motion.selected.move[0], motion.selected.move[1])
+        self._noise += motion.selected.noise
+        self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
+        if motion.is_discontinuous or gaussian.max_position_variance(self._noise) > SAME_PLACE_DISTANCE**2:
+            self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
-        last = self._last.get(reading.source)
-        early = last is not None and gaussian.pose_distance(last, motion.end) < _SPACING
+        last = self._last_poses.get(reading.source)
+        early = last is not None and gaussian.pose_distance(last, motion.pose) < _KEYFRAME_DISTANCE
         if early and not motion.parked:
             return None
         if (patches := self._patches.get(type(sensor))) is None:
-            patches = self._patches[type(sensor)] = np.full(_SIDE * _SIDE, -np.inf)
-        seen = np.ascontiguousarray(sensor.seen(observation), np.float32)
-        news = _mark(patches, seen, motion.end, self._driven, _REVEALED * early)
-        if reading.is_scan and (news or not early):
-            self._last[reading.source], self._noise = motion.end, self._noise + _WANDER
-        if not news:
+            patches = self._patches[type(sensor)] = np.full(_TABLE_SIDE * _TABLE_SIDE, -np.inf)
+        points = np.ascontiguousarray(sensor.seen(observation), np.float32)
+        new_patches = _mark_seen(patches, points, motion.pose, self._path_m, _MIN_NEW_SHARE * early)
+        if reading.is_scan and (new_patches or not early):
+            self._last_poses[reading.source] = motion.pose
+            self._noise = self._noise + _MAP_DISTORTION
+        if not new_patches:
             return None
-        noise, carried, self._noise, self._carried = self._noise, self._carried, np.zeros((3, 3)), 0.0
-        evidence = sensor.readings_per_patch * news**_SHARING
-        return Keyframe(sensor, observation, motion.end, self._driven, noise, evidence, carried, motion.watched)
+        noise, self._noise = self._noise, np.zeros((3, 3))
+        kidnap, self._kidnap_probability = self._kidnap_probability, 0.0
+        readings = sensor.readings_per_patch * new_patches**_CORRELATION_EXPONENT
+        return Keyframe(sensor, observation, motion.pose, self._path_m, noise, readings, kidnap, motion.has_recent_scan)
 
 
 @kernel
-def _mark(patches: Array, points: Array, pose: Array, driven: float, least: float) -> float:
-    """Note the points' patches as seen, if at least this share of the points is new. Return the weight of the new."""
-    cos, sin, index, new = math.cos(pose[2]), math.sin(pose[2]), np.empty(points.shape[1], np.int64), 0
+def _mark_seen(patches: Array, points: Array, pose: Array, path_m: float, min_new_share: float) -> float:
+    """Mark the points' patches as seen, if enough of the points are new. Return the new patches' total weight."""
+    cos, sin = math.cos(pose[2]), math.sin(pose[2])
+    index, new_points = np.empty(points.shape[1], np.int64), 0
     for k in range(points.shape[1]):
         x, y = pose[0] + cos * points[0, k] - sin * points[1, k], pose[1] + sin * points[0, k] + cos * points[1, k]
-        # Walls at round distances from the start should not lie along the edges of patches.
-        column, row = int(math.floor(x / _PATCH + 0.37)), int(math.floor(y / _PATCH + 0.37))
-        index[k] = (row & (_SIDE - 1)) * _SIDE + (column & (_SIDE - 1))
-        new += patches[index[k]] < driven - MEMORY
-    news = 0.0
-    for k in range(len(index) if new >= least * len(index) else 0):
-        if patches[index[k]] < driven - MEMORY:
-            patches[index[k]], news = driven, news + points[2, k]
-    return news
+        # The offset keeps walls at round distances from the start off the edges of patches.
+        column, row = int(math.floor(x / _PATCH_M + 0.37)), int(math.floor(y / _PATCH_M + 0.37))
+        index[k] = (row & (_TABLE_SIDE - 1)) * _TABLE_SIDE + (column & (_TABLE_SIDE - 1))
+        new_points += patches[index[k]] < path_m - HISTORY_M
+    weight = 0.0
+    for k in range(len(index) if new_points >= min_new_share * len(index) else 0):
+        if patches[index[k]] < path_m - HISTORY_M:
+            patches[index[k]] = path_m
+            weight += points[2, k]
+    return weight

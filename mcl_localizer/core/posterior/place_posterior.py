@@ -1,8 +1,7 @@
-"""One posterior over places: the pose in use, each place that a search has found, and "somewhere else".
+"""One posterior over places: the published pose, each place that a search has found, and "off the map".
 
-It is a hidden Markov model. A hypothesis is a place together with how well the map matches the world there. So a
-stale map lowers what a view can prove, but refutes nothing. The past views are kept: a place that is found late is
-weighed over them, and then joins the others.
+It is a hidden Markov model, whose state is a place together with the map's validity there. So a stale map lowers what
+a keyframe can prove, but refutes nothing. Keyframes are stored, so that a place which is found late is weighed by them.
 """
 
 from __future__ import annotations
@@ -13,239 +12,263 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE, same_place_probability
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.posterior.hypotheses import FIRST_GUESS, KeyframeRecord, PoseHypotheses, best_gain, trace_back
-from mcl_localizer.core.posterior.keyframes import MEMORY, Keyframe
-from mcl_localizer.core.posterior.summary import PosteriorSummary, verdict_on
-from mcl_localizer.core.sensors.reading import BREAK, SAME_PLACE, Reading, within
+from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, max_expected_gain
+from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypotheses
+from mcl_localizer.core.posterior.keyframes import HISTORY_M, Keyframe
+from mcl_localizer.core.posterior.summary import PosteriorSummary, summarize
+from mcl_localizer.core.posterior.trace_back import trace_back
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
-_HEADINGS = 36  # That count as different places.
-_WRONG = 0.04  # The odds that a given pose is somewhere else altogether.
-_NEAR_GIVEN = 0.3  # The odds of each place right beside it.
-_FIRST_VIEW = -5.0, 8.0  # The most log odds that a given pose loses or gains by its first view.
-_NO_VERDICT = -0.55, -0.25  # Agreement, from chance (0) to perfect (1), that poses have both if right and if wrong.
-_ASTRAY = 0.01  # The probability at each view that a pose which is adrift is further off than it says.
-_LATE = 0.05  # The odds that the true place only begins to fit now, as when the robot drives out of an unmapped room.
-_ANY_MAP = 0.01  # The odds that a map is not of the place where the robot is, before anything is known.
-_ON_MAP = 0.05  # The odds that a robot has left a map that is known to be of its building.
-_LEARNING = 0.005  # How fast the map's usual quality is learnt, for each unit of evidence.
-_NEGLIGIBLE = 18.0  # The log odds against the best, at which a place is dropped.
-_UNWATCHED = np.array([1e-3, 0.03, 1, 1])  # Without scans, a carry is far likelier than a map that is of no use.
-_SOMEWHERE = gaussian.isotropic(1.0, 0.5)  # Stands in for the covariance of "somewhere else".
-_FRESH, _MOST_VIEWS = 5, 400
+_HEADINGS = 36  # That count as different places. Chosen.
+_PRUNE_LOG_ODDS = 18.0  # Against the best hypothesis, at which one is dropped. Chosen.
+_MAX_KEYFRAMES = 400  # Chosen: bounds memory, and the time of a search.
+_STARTUP_KEYFRAMES = 5  # For which a given pose is corrected even without recovery. Chosen.
+_OFF_MAP_COVARIANCE = gaussian.isotropic(1.0, 0.5)  # Published for the probability of being off the map. Chosen.
+
+# Priors, as odds.
+_WRONG_START_ODDS = 0.04  # That a given pose is at another place altogether. Chosen.
+_NEAR_START_ODDS = 0.3  # Of each place right beside a given pose. Chosen.
+_UNKNOWN_MAP_ODDS = 0.01  # That the robot is off the map, before anything is known. Chosen.
+_KNOWN_MAP_ODDS = 0.05  # That it is off a map which is known to be of its building. Chosen.
+_LATE_ENTRY_ODDS = 0.05  # That a robot which is off the map enters it at a keyframe. Chosen.
+_DRIFT_PROBABILITY = 0.01  # At each keyframe, that a very uncertain pose is further off than it says. Chosen.
+
+_FIRST_KEYFRAME_LOG_ODDS = -5.0, 8.0  # The least and most that its first keyframe gives a given pose. Chosen.
+_NEUTRAL_AGREEMENT = -0.55, -0.25  # From chance (0) to perfect (1): right and wrong poses both have these. Chosen.
+_VALIDITY_LEARNING_RATE = 0.005  # For each effective reading. Chosen.
+_VALIDITY_FACTORS_WITHOUT_SCANS = np.array([1e-3, 0.03, 1, 1])  # A kidnapping is then likelier than a bad map. Chosen.
 
 
 class PlacePosterior:
-    """The leader, which is the first of `places`, stands for the pose that is published."""
-
-    places: PoseHypotheses
+    hypotheses: PoseHypotheses
     history: deque[KeyframeRecord]
-    probabilities: Array  # Of the places. The rest is for somewhere else.
-    total: float  # The weight of all hypotheses.
-    unfound: float  # The most that a place could weigh by now, if no search has found it.
-    verdict: PosteriorSummary
+    probabilities: Array  # Of the hypotheses. The rest is for "off the map".
+    total_log_weight: float
+    unseen_log_weight_bound: float  # The most that a place could weigh by now, if no search has found it.
+    search_requested: bool
+    summary: PosteriorSummary
 
     def __init__(self) -> None:
-        self.log_count = 0.0  # Of distinct places on the map.
-        self._usual: dict[Hashable, Array] = {}  # How common each quality is on this map, by kind of view.
-        self._off_map = _ANY_MAP
+        self.log_place_count = 0.0  # Of distinct places on the map.
+        self._validity_priors: dict[Hashable, Array] = {}  # As learnt on this map, by kind of sensor.
+        self._off_map_odds = _UNKNOWN_MAP_ODDS
         self.start(np.zeros(3))
 
     def set_area(self, square_metres: float) -> None:
-        """Take a new map. The leader keeps its weight, and shows like any other whether it suits the map."""
-        self.log_count = math.log(max(square_metres / SAME_PLACE**2 * _HEADINGS, 1.0))
-        self._usual.clear()
+        """Take a new map. The published hypothesis keeps its weight, and later keyframes show whether it fits."""
+        self.log_place_count = math.log(max(square_metres / SAME_PLACE_DISTANCE**2 * _HEADINGS, 1.0))
+        self._validity_priors.clear()
         self.history.clear()
-        self.places = self.places.only(np.arange(min(len(self.places), 1)))
-        self._sum_up()
+        self.hypotheses = self.hypotheses.only_published()
+        self._summarize()
 
-    def start(self, at: Array, pose: Estimate | None = None, spread: Array | None = None, search: bool = False) -> None:
-        """Begin again from a pose that may be off by `spread` more than it says. With none, it only stands in."""
-        self.history, self._near = deque(maxlen=_MOST_VIEWS), None
-        self._complete_at: KeyframeRecord | None
-        self._views, self._evidence = 0, 0.0  # Since the start.
-        self.places = PoseHypotheses.of(at, np.empty((0, 3)))
-        self._elsewhere = math.log(self._off_map)
-        self.unfound, self._complete_at = math.inf if search else -math.inf, None
+    def start(
+        self, odometry: Array, pose: Estimate | None = None, error: Array | None = None, search: bool = False
+    ) -> None:
+        """Begin again from a pose, whose covariance may be too small by `error`. Without that, it has no weight."""
+        self.history = deque(maxlen=_MAX_KEYFRAMES)
+        self.hypotheses = PoseHypotheses.of(odometry, np.empty((0, 3)))
+        self.unseen_log_weight_bound = -math.inf
+        self.search_requested = search
+        self._start_prior: Estimate | None = None  # Until the first keyframe.
+        self._complete_at: KeyframeRecord | None = None
+        self._keyframes = 0
+        self._scan_readings = 0.0  # Effective readings since the start.
+        self._off_map_log_weight = math.log(self._off_map_odds)
         if pose is not None:
-            self.stand_in(pose, at)
-        if pose is not None and spread is not None:
-            self.places.weights[0], self._off_map = 0.0, _ON_MAP  # Whoever gives a pose vouches for the map too.
-            self._elsewhere = math.log(_WRONG * _ON_MAP)
-            self._near = Estimate(pose.pose, pose.covariance + spread, math.log(_NEAR_GIVEN))
-        self._sum_up()
+            self.set_placeholder(pose, odometry)
+        if pose is not None and error is not None:
+            self.hypotheses.log_weights[self.hypotheses.published_row] = 0.0
+            self._off_map_odds = _KNOWN_MAP_ODDS  # Whoever gives a pose also says that this is the right map.
+            self._off_map_log_weight = math.log(_WRONG_START_ODDS * _KNOWN_MAP_ODDS)
+            self._start_prior = Estimate(pose.pose, pose.covariance + error, math.log(_NEAR_START_ODDS))
+        self._summarize()
 
-    def stand_in(self, guess: Estimate, at: Array) -> None:
-        """Let a guess lead that has earned no weight, and drop the other places."""
-        weight = self._elsewhere - 2 * _NEGLIGIBLE
-        self.places = PoseHypotheses.of(at, guess.pose[np.newaxis], guess.covariance, weight)
-        self._sum_up()
+    def set_placeholder(self, guess: Estimate, odometry: Array) -> None:
+        """Publish this pose, at negligible weight, until a search returns. Drop the other hypotheses."""
+        log_weight = self._off_map_log_weight - 2 * _PRUNE_LOG_ODDS
+        self.hypotheses = PoseHypotheses.of(odometry, guess.pose[np.newaxis], guess.covariance, log_weight)
+        self._summarize()
 
-    def weigh(self, view: Keyframe, leader: Estimate | None, predicted: Estimate | None) -> None:
-        """Take in a view. The tracker knows the leader best, as it was `predicted` and as the view refined it."""
-        self.follow(view.at, leader, view.noise)
-        if (agreement := self.places.look(view)) is None and len(self.places):
+    def update(self, keyframe: Keyframe, tracked: Estimate | None, predicted: Estimate | None) -> None:
+        """Take in a keyframe, with the tracker's pose after it and as it was `predicted` before it."""
+        self.move_to(keyframe.odometry, tracked, keyframe.noise)
+        if (agreements := self.hypotheses.refine(keyframe)) is None and len(self.hypotheses):
             return
-        support = 0.0 if self._near is None or agreement is None else _first_view_odds(view, float(agreement[0]))
-        self._elsewhere -= max(support, 0.0)
-        past = self._record(view, predicted)
-        self._elsewhere -= min(support, 0.0)  # That makes the pose doubtful, but no other place likelier.
-        gain = best_gain(past.qualities, view.evidence, view.sensor.chance)
-        if agreement is not None:
-            before = float(self.places.weights[0])
-            stale = self.places.qualities[view.kind][0, 0] if view.kind in self.places.qualities else 0.0
-            self.places.weigh(past, agreement)
-            # A map that is known to be of no use here says nothing against the pose either.
-            self._elsewhere += stale * min(self.places.weights[0] - before, 0.0)
-            # No place can do better than a leader that fits as well as the map allows.
-            gain += self.places.qualities[view.kind][0, -1] * min(self.places.weights[0] - before - gain, 0.0)
+        row, start_log_odds = self.hypotheses.published_row, 0.0
+        if self._start_prior is not None and agreements is not None:
+            start_log_odds = _first_keyframe_log_odds(keyframe, float(agreements[row]))
+        self._off_map_log_weight -= max(start_log_odds, 0.0)
+        record = self._transition(keyframe, predicted)
+        self._off_map_log_weight -= min(start_log_odds, 0.0)  # Added late, since it makes no other place likelier.
+        gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
+        if agreements is not None:
+            before, stale = float(self.hypotheses.log_weights[row]), self.stale_map_probability(keyframe)
+            self.hypotheses.weigh(record, agreements)
+            change = self.hypotheses.log_weights[row] - before
+            # A map that is known to be invalid here says nothing against the pose either.
+            self._off_map_log_weight += stale * min(change, 0.0)
+            # No place can gain more than a published hypothesis at which the map is nearly perfect.
+            gain += self.hypotheses.validities[keyframe.kind][row, -1] * min(change - gain, 0.0)
             self._prune()
-            self._learn(view)
-        beside = past.near.share if past.near else -math.inf  # Where a pose that is given, or adrift, may really be.
-        self.unfound = max(self.unfound, past.anywhere, beside) + gain
-        self._sum_up()
+            self._learn_validity(keyframe)
+        near = record.entry_near.share if record.entry_near else -math.inf
+        self.unseen_log_weight_bound = max(self.unseen_log_weight_bound, record.entry_log_weight, near) + gain
+        self._summarize()
 
-    def follow(self, at: Array, leader: Estimate | None, *noise: Array) -> None:
-        """Bring the places up to the present."""
-        self.places.move_to(at, *noise)
-        if leader is not None and len(self.places):
-            self.places.poses[0], self.places.covariances[0] = leader[:2]
+    def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:
+        """Move the hypotheses to a dead-reckoning pose. The published one takes the tracker's pose."""
+        hypotheses, row = self.hypotheses, self.hypotheses.published_row
+        hypotheses.move_to(odometry, *noise)
+        if tracked is not None and len(hypotheses):
+            hypotheses.poses[row], hypotheses.covariances[row] = tracked[:2]
 
-    def propose(self, place: Estimate, reading: Reading, at: Array, leader: Estimate | None, refined: bool) -> None:
-        """Take the filter's estimate as a rival. Where no scan has `refined` the rivals, it knows its own best."""
-        self.follow(at, leader)
-        metres, radians = se2.separation(self.places.poses, place.pose)
-        known = np.flatnonzero((metres < SAME_PLACE) & (radians < SAME_PLACE))
-        if not refined and known.any():
-            self.places.poses[known[-1]], self.places.covariances[known[-1]] = place[:2]
+    def add_filter_estimate(
+        self, place: Estimate, reading: Reading, odometry: Array, tracked: Estimate | None, scans_refine: bool
+    ) -> None:
+        """Add the filter's estimate as a hypothesis. Unless scans refine them, it replaces one at the same place."""
+        self.move_to(odometry, tracked)
+        metres, radians = se2.separation(self.hypotheses.poses, place.pose)
+        same = np.flatnonzero((metres < SAME_PLACE_DISTANCE) & (radians < SAME_PLACE_DISTANCE))
+        if not scans_refine and len(competing := same[same != self.hypotheses.published_row]):
+            self.hypotheses.poses[competing[-1]], self.hypotheses.covariances[competing[-1]] = place[:2]
         elif self.history:
-            self._admit(
-                trace_back(PoseHypotheses.of(at, place.pose[np.newaxis], place.covariance), reading, self.history)
-            )
+            found = PoseHypotheses.of(odometry, place.pose[np.newaxis], place.covariance)
+            self._add(trace_back(found, reading, self.history))
 
-    def note_search(self) -> None:
-        """Note that a search has begun, which will find any place that could have won by now."""
-        self.unfound = -math.inf
+    def begin_search(self) -> None:
+        """Note that a search has begun, which will find any place that could be the likeliest by now."""
+        self.unseen_log_weight_bound = -math.inf
+        self.search_requested = False
 
-    def take_search(self, found: PoseHypotheses, newest: KeyframeRecord) -> None:
-        """Add a search's places, after weighing them by the views that have come since its `newest`."""
+    def add_search_result(self, found: PoseHypotheses, newest: KeyframeRecord) -> None:
+        """Add a search's places, after weighing them by the keyframes that have come since its `newest`."""
         history = list(self.history)
-        if not (known := [index for index, past in enumerate(history) if past is newest]):
-            self.unfound = math.inf  # The robot has been carried since.
+        if (index := next((index for index, record in enumerate(history) if record is newest), None)) is None:
+            self.search_requested = True  # The robot has been kidnapped since.
             return
-        for past in history[known[0] + 1 :]:
-            found.move_to(past.view.at, past.view.noise)
-            if (agreement := found.look(past.view)) is not None:
-                found.weigh(past, agreement, np.full(len(found), past.anywhere))
-        self._admit(found)
-        self.note_complete()
+        for record in history[index + 1 :]:
+            found.move_to(record.keyframe.odometry, record.keyframe.noise)
+            if (agreements := found.refine(record.keyframe)) is not None:
+                found.weigh(record, agreements, np.full(len(found), record.entry_log_weight))
+        self._add(found)
+        self.mark_complete()
 
-    def note_complete(self) -> None:
+    def mark_complete(self) -> None:
         self._complete_at = self.history[-1] if self.history else None
 
     @property
-    def complete(self) -> bool:
-        """Whether no place that fits is missing."""
+    def is_complete(self) -> bool:
+        """Whether the hypotheses include every place that fits the keyframes so far."""
         return bool(self.history) and self.history[-1] is self._complete_at
 
-    @property
-    def awaits_search(self) -> bool:
-        return self.unfound == math.inf
-
-    def _admit(self, found: PoseHypotheses) -> None:
-        found.move_to(self.places.at)
-        self.places = self.places.joined(found.only(np.argsort(-found.weights, kind="stable")))
+    def _add(self, found: PoseHypotheses) -> None:
+        found.move_to(self.hypotheses.odometry)
+        self.hypotheses = self.hypotheses.joined(found.select(np.argsort(-found.log_weights, kind="stable")))
         self._prune()
-        self._sum_up()
+        self._summarize()
 
-    def promote(self, row: int) -> Estimate:
-        """Make a place the leader, and return it."""
-        self.places = self.places.only(np.array([row, *(other for other in range(len(self.places)) if other != row)]))
-        self._sum_up()
-        return Estimate(self.places.poses[0].copy(), self.places.covariances[0].copy())
+    def publish(self, row: int) -> Estimate:
+        """Make a hypothesis the published one, and return it."""
+        place = Estimate(self.hypotheses.poses[row].copy(), self.hypotheses.covariances[row].copy())
+        self.hypotheses = self.hypotheses.with_published(row)
+        self._summarize()
+        return place
 
     def estimates(self) -> list[Estimate]:
         shares = self.probabilities / max(self.probabilities.sum(), 1e-300) + 1e-12
-        return [Estimate(*place) for place in zip(self.places.poses, self.places.covariances, shares, strict=True)]
+        places = zip(self.hypotheses.poses, self.hypotheses.covariances, shares, strict=True)
+        return [Estimate(*place) for place in places]
 
-    def spread(self, in_use: bool) -> Array:
-        """Return the covariance that the doubt about the place adds. For a mere guess, that is of all the others."""
-        known = self.verdict.known
-        if len(self.places) < 2:
-            return (1 - known) * _SOMEWHERE
-        delta = gaussian.offsets(self.places.poses, self.places.poses[0])
-        return (1 - known) * _SOMEWHERE + (delta.T * self.probabilities / (1.0 if in_use else known + 1e-300)) @ delta
+    def added_covariance(self, in_use: bool) -> Array:
+        """Return the covariance that the other places add. For a pose not in use, they are taken to be all there is."""
+        on_map, poses = self.summary.on_map_probability, self.hypotheses.poses
+        off_map = (1 - on_map) * _OFF_MAP_COVARIANCE
+        if len(poses) < 2:
+            return off_map
+        offsets = gaussian.offsets(poses, poses[self.hypotheses.published_row])
+        return off_map + (offsets.T * self.probabilities / (1.0 if in_use else on_map + 1e-300)) @ offsets
 
-    def map_is_stale(self, view: Keyframe) -> bool:
-        """Say whether the map at the leader is no better than chance."""
-        return view.kind in self.places.qualities and self.places.qualities[view.kind][0, 0] > 0.9
+    def stale_map_probability(self, keyframe: Keyframe) -> float:
+        """Return the probability that the map at the published pose is no better than chance, for this sensor."""
+        validities = self.hypotheses.validities.get(keyframe.kind)
+        return 0.0 if validities is None else validities[self.hypotheses.published_row, 0]
 
-    def _record(self, view: Keyframe, predicted: Estimate | None) -> KeyframeRecord:
-        """Let some of the weight be carried off, and note where a place that is not known yet could enter."""
-        astray = (
-            0.0
-            if predicted is None
-            else _ASTRAY * (1 - within(gaussian.max_position_variance(predicted.covariance))) ** 2
-        )
-        carried = self.total + math.log(view.carried + astray + 1e-300)
-        if view.carried > BREAK:
-            self.history.clear()  # The earlier views may be of somewhere else.
-        self._elsewhere = float(np.logaddexp(self._elsewhere, carried + view.watched * math.log(self._off_map) / 2))
-        # `_elsewhere` is only the part of the doubt that is off the map. At first, the rest is open to a search.
-        entering = math.log(_LATE) if self.history else -math.log(self._off_map)
-        near, self._near = self._near, None
+    def _transition(self, keyframe: Keyframe, predicted: Estimate | None) -> KeyframeRecord:
+        """Apply the chance of a kidnapping, and store the keyframe with the weights at which a place could enter."""
+        drift = 0.0
+        if predicted is not None:
+            variance = gaussian.max_position_variance(predicted.covariance)
+            drift = _DRIFT_PROBABILITY * (1 - same_place_probability(variance)) ** 2
+        kidnapped = self.total_log_weight + math.log(keyframe.kidnap_probability + drift + 1e-300)
+        if keyframe.kidnap_probability > DISCONTINUITY_PROBABILITY:
+            self.history.clear()  # The earlier keyframes may be of another place.
+        off_map = math.log(self._off_map_odds)
+        kidnapped_off_map = kidnapped + keyframe.has_recent_scan * off_map / 2
+        self._off_map_log_weight = float(np.logaddexp(self._off_map_log_weight, kidnapped_off_map))
+        # At the first keyframe, the places on the map that no search has tried hold their prior share.
+        entering = math.log(_LATE_ENTRY_ODDS) if self.history else -off_map
+        anywhere = max(kidnapped - off_map, self._off_map_log_weight + entering) - self.log_place_count
+        near, self._start_prior = self._start_prior, None
         if near is not None and predicted is not None:
             near = near._replace(pose=predicted.pose)
-        elif predicted is not None and len(self.places) and astray > _ASTRAY / 100:  # It may have slid.
-            near = Estimate(self.places.poses[0].copy(), predicted.covariance, float(self.places.weights[0]))
-        anywhere = max(carried - math.log(self._off_map), self._elsewhere + entering) - self.log_count
-        usual = self._usual.setdefault(view.kind, FIRST_GUESS)
-        usual = usual if view.watched else usual * _UNWATCHED / (usual @ _UNWATCHED)
-        self.history.append(KeyframeRecord(view, anywhere, near, usual, self._evidence))
-        self._views, self._evidence = self._views + 1, self._evidence + view.evidence * view.watched
-        while self.history[0].view.driven < view.driven - MEMORY:
+        elif predicted is not None and len(self.hypotheses) and drift > _DRIFT_PROBABILITY / 100:
+            row = self.hypotheses.published_row
+            log_weight = float(self.hypotheses.log_weights[row])
+            near = Estimate(self.hypotheses.poses[row].copy(), predicted.covariance, log_weight)
+        prior = self._validity_priors.setdefault(keyframe.kind, VALIDITY_PRIOR)
+        if not keyframe.has_recent_scan:
+            prior = prior * _VALIDITY_FACTORS_WITHOUT_SCANS / (prior @ _VALIDITY_FACTORS_WITHOUT_SCANS)
+        self.history.append(KeyframeRecord(keyframe, anywhere, near, prior, self._scan_readings))
+        self._keyframes += 1
+        self._scan_readings += keyframe.effective_readings * keyframe.has_recent_scan
+        while self.history[0].keyframe.path_m < keyframe.path_m - HISTORY_M:
             self.history.popleft()
         return self.history[-1]
 
-    def _learn(self, view: Keyframe) -> None:
-        """Learn from the leader, as far as it is believed, how good this map usually is, and that it is of here."""
-        rate, quality = _LEARNING * view.evidence * self.verdict.confidence, self.places.qualities[view.kind][0]
-        usual = self._usual[view.kind]
-        self._usual[view.kind] = usual + min(rate, 0.5) * (0.9 * quality + 0.1 / len(quality) - usual)
-        self._off_map += min(10 * rate, 1.0) * (max(quality[0], _ON_MAP) - self._off_map)
+    def _learn_validity(self, keyframe: Keyframe) -> None:
+        """Learn this map's usual validity from the published hypothesis, in proportion to its probability."""
+        rate = _VALIDITY_LEARNING_RATE * keyframe.effective_readings * self.summary.probability
+        validity = self.hypotheses.validities[keyframe.kind][self.hypotheses.published_row]
+        prior = self._validity_priors[keyframe.kind]
+        self._validity_priors[keyframe.kind] = prior + min(rate, 0.5) * (0.9 * validity + 0.1 / len(validity) - prior)
+        self._off_map_odds += min(10 * rate, 1.0) * (max(validity[0], _KNOWN_MAP_ODDS) - self._off_map_odds)
 
     def _prune(self) -> None:
-        if len(weights := self.places.weights) > 1:
-            rivals = 1 + np.argsort(-weights[1:], kind="stable")
-            rivals = rivals[weights[rivals] > weights.max() - _NEGLIGIBLE]
-            self.places = self.places.only(np.concatenate([[0], rivals])).distinct()
+        if len(self.hypotheses) > 1:
+            self.hypotheses = self.hypotheses.pruned(_PRUNE_LOG_ODDS)
 
-    def _sum_up(self) -> None:
-        self.probabilities, self.total, known = _normalize(self.places.weights, self._elsewhere)
-        evidence = self._evidence - self.history[0].earlier if self.history else 0.0
-        self.verdict = verdict_on(self.places, self.probabilities, known, evidence, self._views <= _FRESH)
+    def _summarize(self) -> None:
+        normalized = _normalize(self.hypotheses.log_weights, self._off_map_log_weight)
+        self.probabilities, self.total_log_weight, on_map = normalized
+        readings = self._scan_readings - self.history[0].earlier_readings if self.history else 0.0
+        starting = self._keyframes <= _STARTUP_KEYFRAMES
+        self.summary = summarize(self.hypotheses, self.probabilities, on_map, readings, starting)
 
 
-def _first_view_odds(view: Keyframe, agreement: float) -> float:
-    """Return the log odds for a given pose. Chance is what the best of a map's places scores; any one scores less."""
-    lead = (agreement - view.sensor.chance) / (1 - view.sensor.chance)
-    return float(np.clip(view.evidence * (lead - np.clip(lead, *_NO_VERDICT)), *_FIRST_VIEW))
+def _first_keyframe_log_odds(keyframe: Keyframe, agreement: float) -> float:
+    """Return the log odds for a given pose. `chance` is what the best wrong place scores; a given one scores less."""
+    excess = (agreement - keyframe.sensor.chance) / (1 - keyframe.sensor.chance)
+    log_odds = keyframe.effective_readings * (excess - np.clip(excess, *_NEUTRAL_AGREEMENT))
+    return float(np.clip(log_odds, *_FIRST_KEYFRAME_LOG_ODDS))
 
 
 @kernel
-def _normalize(weights: Array, elsewhere: float) -> tuple[Array, float, float]:
-    """Return the places' probabilities, the log of all weight, and the sum of the former."""
-    most = elsewhere
-    for weight in weights:
-        most = max(most, weight)
-    probabilities, known = np.empty(len(weights)), 0.0
-    for i in range(len(weights)):
-        probabilities[i] = math.exp(weights[i] - most)
-        known += probabilities[i]
-    total = known + math.exp(elsewhere - most)
-    for i in range(len(weights)):
+def _normalize(log_weights: Array, off_map_log_weight: float) -> tuple[Array, float, float]:
+    """Return the hypotheses' probabilities, the log of the total weight, and the sum of those probabilities."""
+    largest = off_map_log_weight
+    for log_weight in log_weights:
+        largest = max(largest, log_weight)
+    probabilities, on_map = np.empty(len(log_weights)), 0.0
+    for i in range(len(log_weights)):
+        probabilities[i] = math.exp(log_weights[i] - largest)
+        on_map += probabilities[i]
+    total = on_map + math.exp(off_map_log_weight - largest)
+    for i in range(len(log_weights)):
         probabilities[i] /= total
-    return probabilities, most + math.log(total), known / total
+    return probabilities, largest + math.log(total), on_map / total

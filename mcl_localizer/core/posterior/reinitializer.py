@@ -1,4 +1,4 @@
-"""Finds rivals to the pose without a search, by spreading the filter over the map."""
+"""Global localization without a laser's search: when to spread the filter over the map, and with what prior."""
 
 from __future__ import annotations
 
@@ -10,9 +10,12 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.posterior.place_posterior import PlacePosterior
 from mcl_localizer.core.sensors.reading import Reading
 
-_PATIENCE = 4.0  # A spread filter may take this many times the evidence that a search would need.
-_NEARBY, _ANY_HEADING = gaussian.isotropic(0.4, 0.25), gaussian.isotropic(0.7, 3.0)
-_PROPOSED = gaussian.isotropic(0.03, 0.015)
+_RETRY_FACTOR = 4.0  # A spread has failed after this many times the log weight that a search would need. Chosen.
+_RECOVERED_PROBABILITY = 0.9  # Of the published pose, from which on a new loss gets a new spread. Chosen.
+_NEARBY = gaussian.isotropic(0.4, 0.25)  # Covariance of the particles that stay near the pose. Chosen.
+_ANY_HEADING = gaussian.isotropic(0.7, 3.0)  # Of those that stay near its position. Chosen.
+_PROPOSAL_COVARIANCE = gaussian.isotropic(0.03, 0.015)  # Around each pose that the sensor proposes. Chosen.
+_NEARBY_PROPOSAL_ODDS = 300  # Against a distant one: bad odometry is commoner than a kidnapping. Chosen.
 
 
 class GlobalReinitializer:
@@ -24,33 +27,34 @@ class GlobalReinitializer:
         self.reset()
 
     def reset(self) -> None:
-        self._tried = False  # Since the pose was last sure.
+        self._has_spread = False  # Since the pose was last probable.
 
-    def due(self, reading: Reading, hypotheses: PlacePosterior, may_move: bool) -> Grid | None:
+    def area_if_due(self, reading: Reading, posterior: PlacePosterior, may_jump: bool) -> Grid | None:
         """Return the area to spread over, once the pose is likelier wrong than right, or if the last spread failed."""
-        self._tried = self._tried and hypotheses.verdict.confidence < 0.9
-        failed = hypotheses.unfound > hypotheses.total + (_PATIENCE - 1) * hypotheses.log_count
-        lost = bool(hypotheses.history) and hypotheses.verdict.known < 0.5 and may_move
-        if not (hypotheses.awaits_search or (lost and (failed or not self._tried))):
+        self._has_spread = self._has_spread and posterior.summary.probability < _RECOVERED_PROBABILITY
+        needed = posterior.total_log_weight + (_RETRY_FACTOR - 1) * posterior.log_place_count
+        failed = posterior.unseen_log_weight_bound > needed
+        lost = bool(posterior.history) and posterior.summary.on_map_probability < 0.5 and may_jump
+        if not (posterior.search_requested or (lost and (failed or not self._has_spread))):
             return None
         if not reading.sensor.evidence(reading.observation):
             return None
-        self._tried = True
+        self._has_spread = True
         return self.area
 
-    def likely(self, reading: Reading, pose: Estimate | None, confidence: float) -> list[Estimate]:
-        """Return where a spread should lean to: the pose, since the alarm may be false, and the sensor's proposals."""
-        likely, share = [], 0.0
+    def prior(self, reading: Reading, pose: Estimate | None, probability: float) -> list[Estimate]:
+        """Return the places that a spread favours: the pose, which may yet be right, and the sensor's proposals."""
+        places, share = [], 0.0
         if pose is not None:
-            share = min(max(confidence, 0.1), 0.99)
-            likely.append(Estimate(pose.pose, pose.covariance + _NEARBY, 0.7 * share))
-            likely.append(Estimate(pose.pose, pose.covariance + _ANY_HEADING, 0.3 * share))
+            share = min(max(probability, 0.1), 0.99)
+            places.append(Estimate(pose.pose, pose.covariance + _NEARBY, 0.7 * share))
+            places.append(Estimate(pose.pose, pose.covariance + _ANY_HEADING, 0.3 * share))
         poses = None if self._rng is None else reading.sensor.propose(reading.observation, self._rng)
         if poses is None or not len(poses):
-            return likely
+            return places
         shares = np.ones(len(poses))
-        if likely:  # Bad odometry is commoner than being carried.
-            metres, radians = se2.separation(poses, likely[0].pose)
-            shares += 300 * np.exp(-(metres**2) - radians**2)
+        if pose is not None:
+            metres, radians = se2.separation(poses, pose.pose)
+            shares += _NEARBY_PROPOSAL_ODDS * np.exp(-(metres**2) - radians**2)
         shares *= 0.8 * (1 - share) / shares.sum()
-        return likely + [Estimate(pose, _PROPOSED, share) for pose, share in zip(poses, shares, strict=True)]
+        return places + [Estimate(each, _PROPOSAL_COVARIANCE, part) for each, part in zip(poses, shares, strict=True)]

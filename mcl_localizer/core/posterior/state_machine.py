@@ -1,4 +1,4 @@
-"""The state machine: when the pose may move, and how far it can be relied on."""
+"""Decides when the pose may jump to another hypothesis, and sets the confidence and the state."""
 
 from __future__ import annotations
 
@@ -7,110 +7,119 @@ from enum import Enum, auto
 from mcl_localizer.core.base import events
 from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.base.state import State
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, same_place_probability
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
-from mcl_localizer.core.posterior.search_scheduler import Need
+from mcl_localizer.core.posterior.search_scheduler import SearchNeed
 from mcl_localizer.core.posterior.summary import PosteriorSummary
-from mcl_localizer.core.sensors.reading import BEYOND_DOUBT, SAME_PLACE, within
 
-_ENTER, _LEAVE = 0.92, 0.85  # The probabilities at which tracking begins and ends. The gap stops it from flickering.
-_LOST = 0.3
+_ENTER_TRACKING_PROBABILITY = 0.92  # Chosen.
+_LEAVE_TRACKING_PROBABILITY = 0.85  # Chosen: lower, for hysteresis.
+_LOST_PROBABILITY = 0.3  # Chosen.
 
 
 class Phase(Enum):
-    """What the pose has to its name. From ASKED on it is in use: the robot may be driving on it."""
+    """The initialization phase. From SEARCH_REQUESTED on the pose is in use: the robot may be driving on it."""
 
     IDLE = auto()  # There has been no start.
-    GUESSING = auto()  # It is the best of many places, and follows whichever that is.
-    ASKED = auto()  # Someone has asked for a search, so it will go to that search's best place.
-    UNPROVEN = auto()  # It has been moved to a place that is not beyond doubt yet.
-    BELIEVED = auto()  # It was given, or has been beyond doubt.
+    GLOBAL = auto()  # The pose follows whichever hypothesis is the heaviest.
+    SEARCH_REQUESTED = auto()  # The user has asked for a search, and the pose will jump to its best place.
+    TENTATIVE = auto()  # The pose has jumped to a place whose probability is not decisive yet.
+    ACCEPTED = auto()  # The pose was given, or its probability has been decisive.
 
 
 class StateMachine:
     def __init__(self, report: Report) -> None:
-        self.phase, self.state = Phase.IDLE, State.UNLOCALIZED
+        self.phase = Phase.IDLE
+        self.state = State.UNLOCALIZED
         self.confidence = 0.0  # The probability that the pose is within half a metre of the truth.
-        self.recover = True  # Without it, a pose that is believed stays where it is.
+        self.recovery_enabled = True  # Without it, an accepted pose never jumps.
         self._report = report
 
     @property
-    def tracking(self) -> bool:
+    def is_tracking(self) -> bool:
         return self.state is State.TRACKING
 
     @property
-    def in_use(self) -> bool:
-        return self.phase not in (Phase.IDLE, Phase.GUESSING)
+    def pose_in_use(self) -> bool:
+        return self.phase not in (Phase.IDLE, Phase.GLOBAL)
 
     @property
-    def may_move(self) -> bool:
-        return self.recover or self.phase is not Phase.BELIEVED
+    def may_jump(self) -> bool:
+        return self.recovery_enabled or self.phase is not Phase.ACCEPTED
 
     def restart(self, phase: Phase) -> None:
         self.phase = phase
-        self.state = State.AMBIGUOUS if self.in_use else self.state
+        self.state = State.AMBIGUOUS if self.pose_in_use else self.state
 
-    def need(self, verdict: PosteriorSummary) -> Need:
-        """Say how much a search is needed. A place that is about to be believed may only be the least wrong."""
-        believed = self.phase is Phase.BELIEVED
-        if believed and verdict.confidence > 0.5:
-            return Need.NONE
-        imminent = (not believed and verdict.proof > BEYOND_DOUBT) or (self.in_use and self.may_move and verdict.beaten)
-        return Need.CONFIRM if imminent else Need.LOOK
+    def search_need(self, summary: PosteriorSummary) -> SearchNeed:
+        """A place that is about to be accepted needs a search first: it may only be the best of those found so far."""
+        accepted = self.phase is Phase.ACCEPTED
+        if accepted and summary.probability > 0.5:
+            return SearchNeed.NONE
+        about_to_accept = not accepted and summary.debiased_probability > DECISIVE_PROBABILITY
+        about_to_jump = self.pose_in_use and self.may_jump and summary.is_outweighed
+        return SearchNeed.CONFIRM if about_to_accept or about_to_jump else SearchNeed.FIND
 
-    def next_leader(self, verdict: PosteriorSummary, complete: bool, pose: Estimate | None) -> int | None:
-        """Return the place to move the pose to, if any. `complete`: no place that fits is missing from the verdict."""
-        free = not self.in_use or (self.phase is Phase.ASKED and complete)
-        self.phase = Phase.UNPROVEN if self.phase is Phase.ASKED and complete else self.phase
+    def select_hypothesis(self, summary: PosteriorSummary, complete: bool, pose: Estimate | None) -> int | None:
+        """Return the row of the hypothesis to move the pose to, if any. `complete`: no place that fits is missing."""
+        search_returned = self.phase is Phase.SEARCH_REQUESTED and complete
+        if search_returned:
+            self.phase = Phase.TENTATIVE
         if pose is None:
-            return 0 if verdict.places else None
-        if (better := verdict.better) is None:
+            return 0 if summary.hypotheses else None  # They are sorted by weight.
+        if (better := summary.better) is None:
             return None
-        correction = better.gap < (SAME_PLACE if self.tracking else 2 * SAME_PLACE)
+        is_correction = better.distance_m < (SAME_PLACE_DISTANCE if self.is_tracking else 2 * SAME_PLACE_DISTANCE)
         # A pose that was just given is only roughly right, so it is corrected even without recovery.
-        if free or (correction and (self.may_move or verdict.fresh)):
+        if search_returned or not self.pose_in_use or (is_correction and (self.may_jump or summary.is_starting)):
             return better.row
-        if not (verdict.beaten and complete) or self.tracking:  # Say lost before moving.
+        if not (summary.is_outweighed and complete) or self.is_tracking:  # The state says lost before the pose jumps.
             return None
-        if not self.may_move:
-            message = f"The robot is at {events.place(better.pose)}, but recovery_enabled is false."
+        if not self.may_jump:
+            message = f"The robot is at {events.format_pose(better.pose)}, but recovery_enabled is false."
             self._report(Finding("better_place", message + " Give an initial pose."))
             return None
-        self.phase = Phase.UNPROVEN
+        self.phase = Phase.TENTATIVE
         return better.row
 
-    def judge(
-        self, verdict: PosteriorSummary, estimate: Estimate, doubt: float, fit: float, complete: bool, waiting: bool
+    def update(
+        self,
+        summary: PosteriorSummary,
+        estimate: Estimate,
+        wrong_track_probability: float,
+        fit: float,
+        complete: bool,
+        searching: bool,
     ) -> None:
-        """Set the confidence and the state. While `waiting` for a search, no pose begins to be tracked."""
-        place, was = verdict.confidence, self.state
-        if self.phase is not Phase.BELIEVED:
-            place = min(place, verdict.proof)
-            self.phase = Phase.BELIEVED if complete and verdict.proof > BEYOND_DOUBT else self.phase
-        near, believed = (
-            min(within(gaussian.max_position_variance(estimate.covariance)), 1 - doubt),
-            self.phase is Phase.BELIEVED,
-        )
-        self.confidence = place * near
-        if believed and min(place, near) > (_LEAVE if was is State.TRACKING else 1 if waiting else _ENTER):
+        """Set the confidence and the state. While a search is pending, the state does not enter `tracking`."""
+        right_place, old_state = summary.probability, self.state
+        if self.phase is not Phase.ACCEPTED:
+            right_place = min(right_place, summary.debiased_probability)
+            if complete and summary.debiased_probability > DECISIVE_PROBABILITY:
+                self.phase = Phase.ACCEPTED
+        variance = gaussian.max_position_variance(estimate.covariance)
+        accurate = min(same_place_probability(variance), 1 - wrong_track_probability)
+        self.confidence = right_place * accurate
+        threshold = _LEAVE_TRACKING_PROBABILITY if self.is_tracking else 1 if searching else _ENTER_TRACKING_PROBABILITY
+        several_places = summary.is_multimodal or wrong_track_probability >= _LOST_PROBABILITY
+        if self.phase is Phase.ACCEPTED and min(right_place, accurate) > threshold:
             self.state = State.TRACKING
-        elif believed and self.confidence < _LOST and not verdict.several and doubt < _LOST:
+        elif self.phase is Phase.ACCEPTED and self.confidence < _LOST_PROBABILITY and not several_places:
             self.state = State.LOST
         else:
             self.state = State.AMBIGUOUS
-        if self.state is not was:
-            cause = "too little of use has been in view, or the wheels and the scans disagree"
-            self._announce(
-                was, estimate, fit, cause if near < place else f"the robot may be elsewhere; the fit is {fit:.2f}"
-            )
+        if self.state is not old_state:
+            inaccurate = "too little of use has been in view, or the wheels and the scans disagree"
+            cause = inaccurate if accurate < right_place else f"the robot may be elsewhere; the fit is {fit:.2f}"
+            self._report(self._transition_finding(old_state, estimate, fit, cause))
 
-    def _announce(self, was: State, estimate: Estimate, fit: float, cause: str) -> None:
-        if self.tracking:
-            message = f"Found the robot at {events.place(estimate.pose)}, with a fit of {fit:.2f}."
-            self._report(Finding("found", message, "info"))
-        elif self.state is State.LOST:
-            self._report(Finding("lost", f"Lost: {cause}."))
-        elif was is State.TRACKING:
-            self._report(Finding("in_doubt", f"The pose is in doubt, and goes on by odometry: {cause}."))
-        else:
-            self._report(Finding("ambiguous", "No place is beyond doubt. Drive on, or give an initial pose.", "info"))
+    def _transition_finding(self, old_state: State, estimate: Estimate, fit: float, cause: str) -> Finding:
+        if self.is_tracking:
+            where = events.format_pose(estimate.pose)
+            return Finding("found", f"Found the robot at {where}, with a fit of {fit:.2f}.", "info")
+        if self.state is State.LOST:
+            return Finding("lost", f"Lost: {cause}.")
+        if old_state is State.TRACKING:
+            return Finding("in_doubt", f"The pose is in doubt, and goes on by odometry: {cause}.")
+        return Finding("ambiguous", "No place is beyond doubt. Drive on, or give an initial pose.", "info")

@@ -1,73 +1,79 @@
-"""What the posterior says of the pose, in the few numbers that the decision needs."""
+"""The few numbers of the posterior that the state machine needs."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.posterior.hypotheses import PoseHypotheses
-from mcl_localizer.core.sensors.reading import BEYOND_DOUBT, SAME_PLACE
 from mcl_localizer.kernels.jit import kernel
 
-_BETTER = 1.0  # The log odds by which a place must lead, to replace a guess or to correct the pose.
-# The best of many places gains by chance, as a random walk does: so much of its log odds for the square root of the
-# evidence beyond about one scan's, and at most.
-_SELECTION_BIAS, _ONE_SCAN, _MOST_BIAS = 0.65, 30.0, 6.0
+_BETTER_LOG_ODDS = 1.0  # By which a hypothesis must exceed the published one, to replace or correct it. Chosen.
+# Selection bias: the best of many places gains log odds by chance, as the maximum of many random walks does.
+_BIAS_PER_ROOT_READING = 0.65  # Log odds. Chosen.
+_UNBIASED_READINGS = 30.0  # About one scan's, whose bias the sensor's `chance` already covers. Chosen.
+_MAX_BIAS_LOG_ODDS = 6.0  # Chosen.
 
 
-class Rival(NamedTuple):
+class Competitor(NamedTuple):
     row: int
     pose: Array
-    gap: float  # Metres from the leader, or infinity if it faces another way.
+    distance_m: float  # From the published pose. Infinite if it faces another way.
 
 
 class PosteriorSummary(NamedTuple):
-    """What the posterior says of the leader."""
-
-    places: int
-    confidence: float  # Its probability, with all that are as good as the same place.
-    proof: float  # The same for a leader that was picked from many, with its neighbours along a corridor.
-    known: float  # The probability that the robot is at any of the places.
-    better: Rival | None  # The heaviest place, if that is clearly not the leader.
-    beaten: bool  # That one is likelier than not, and beyond doubt among all the places that are known.
-    fresh: bool = False  # The views so far are the first few since a start.
+    hypotheses: int
+    probability: float  # Of the published hypothesis, with those at the same place.
+    debiased_probability: float  # The same less the selection bias, with its neighbours along a corridor.
+    on_map_probability: float  # Of all hypotheses together.
+    better: Competitor | None  # The heaviest hypothesis, if it is clearly heavier than the published one.
+    is_outweighed: bool  # That one is likelier than not, and decisive among the hypotheses.
+    is_starting: bool = False  # Only a few keyframes have come since the last start.
 
     @property
-    def several(self) -> bool:
-        """Whether the robot is at one of several other places that are known."""
-        return self.known - self.confidence > 0.5 and not self.beaten
+    def is_multimodal(self) -> bool:
+        """Whether the robot is probably at one of several other hypotheses."""
+        return self.on_map_probability - self.probability > 0.5 and not self.is_outweighed
 
 
-def verdict_on(
-    places: PoseHypotheses, probabilities: Array, known: float, evidence: float, fresh: bool
+def summarize(
+    hypotheses: PoseHypotheses, probabilities: Array, on_map: float, readings: float, is_starting: bool
 ) -> PosteriorSummary:
-    """The first place is the leader. `evidence` is that of the views by which searches have picked the places."""
-    poses, weights = places.poses, places.weights
-    if not len(weights):
+    """`readings` are the effective readings of the keyframes by which searches have selected the hypotheses."""
+    poses, log_weights, published = hypotheses.poses, hypotheses.log_weights, hypotheses.published_row
+    if not len(poses):
         return PosteriorSummary(0, 0.0, 0.0, 0.0, None, False)
-    confidence, best = _around(poses, probabilities, 0, SAME_PLACE), int(weights.argmax())
-    bias = math.exp(min(max(_SELECTION_BIAS * (math.sqrt(evidence) - math.sqrt(_ONE_SCAN)), 0.0), _MOST_BIAS))
-    own = _around(poses, probabilities, 0, 2 * SAME_PLACE)
-    rival = _around(poses, probabilities, best, 2 * SAME_PLACE) if best else own
-    beaten = confidence < 1 - BEYOND_DOUBT and rival > 0.5 and _discounted(rival, known, bias) > BEYOND_DOUBT
+    probability, best = (
+        _probability_near(poses, probabilities, published, SAME_PLACE_DISTANCE),
+        int(log_weights.argmax()),
+    )
+    log_bias = _BIAS_PER_ROOT_READING * (math.sqrt(readings) - math.sqrt(_UNBIASED_READINGS))
+    bias = math.exp(min(max(log_bias, 0.0), _MAX_BIAS_LOG_ODDS))
+    own = _probability_near(poses, probabilities, published, 2 * SAME_PLACE_DISTANCE)
+    other = own if best == published else _probability_near(poses, probabilities, best, 2 * SAME_PLACE_DISTANCE)
+    outweighed = (
+        probability < 1 - DECISIVE_PROBABILITY and other > 0.5 and _debiased(other, on_map, bias) > DECISIVE_PROBABILITY
+    )
     better = None
-    if weights[best] > weights[0] + _BETTER:
-        metres, radians = se2.separation(poses[0], poses[best])
-        better = Rival(best, poses[best].copy(), metres if radians < SAME_PLACE else math.inf)
-    return PosteriorSummary(len(weights), confidence, _discounted(own, 1.0, bias), known, better, beaten, fresh)
+    if log_weights[best] > log_weights[published] + _BETTER_LOG_ODDS:
+        metres, radians = se2.separation(poses[published], poses[best])
+        better = Competitor(best, poses[best].copy(), metres if radians < SAME_PLACE_DISTANCE else math.inf)
+    return PosteriorSummary(len(poses), probability, _debiased(own, 1.0, bias), on_map, better, outweighed, is_starting)
 
 
-def _discounted(probability: float, total: float, bias: float) -> float:
+def _debiased(probability: float, total: float, bias: float) -> float:
+    """Return a part's share of a total, after dividing its odds by `bias`."""
     return probability / (probability + max(total - probability, 0.0) * bias + 1e-300)
 
 
 @kernel
-def _around(poses: Array, probabilities: Array, row: int, metres: float) -> float:
-    """Return the probability of a place, with all that lie this near it and face its way."""
+def _probability_near(poses: Array, probabilities: Array, row: int, metres: float) -> float:
+    """Return the probability of a hypothesis, with all that lie this near it and face its way."""
     total = 0.0
     for i in range(len(poses)):
         x, y, turn = gaussian.between(poses[row], poses[i])
-        total += probabilities[i] * (x * x + y * y < metres**2 and abs(turn) < SAME_PLACE)
+        total += probabilities[i] * (x * x + y * y < metres**2 and abs(turn) < SAME_PLACE_DISTANCE)
     return total

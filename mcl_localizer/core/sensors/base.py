@@ -1,4 +1,4 @@
-"""What a sensor model is."""
+"""The interface of a sensor model."""
 
 from __future__ import annotations
 
@@ -31,12 +31,12 @@ class Alignment(NamedTuple):
 
 
 class SensorModel(ABC, Generic[Observation]):
-    """The filter needs only `log_likelihood`. The rest lets the localizer judge places, and find them."""
+    """The filter needs only `log_likelihood`. The rest lets the localizer refine, compare and find poses."""
 
-    refines = False  # Whether one observation pins the pose well enough for `align` to move it.
+    refines = False  # Whether one observation constrains the pose well enough for `align` to move it.
     identifies = False  # Whether an observation names its place, as a tag does.
     chance = 0.5  # The share of readings that agree with the map at a wrong place that looks likely.
-    readings_per_patch = 1.0  # The independent readings in each patch of the world that is seen for the first time.
+    readings_per_patch = 1.0  # The independent readings in each 0.4 m square that is seen for the first time.
 
     @abstractmethod
     def log_likelihood(self, poses: Array, observation: Observation) -> Array:
@@ -61,33 +61,33 @@ class SensorModel(ABC, Generic[Observation]):
         return 0.0
 
     def local_search(self, pose: Array, observation: Observation) -> Estimate | None:
-        """Private: a place near this pose where the observation fits far better, and all but perfectly."""
+        """Private: a pose near this one at which the observation fits far better, and nearly perfectly."""
         return None
 
     def agreement(
         self, poses: Array, covariances: Array, observation: Observation
     ) -> tuple[Array, Array, Array] | None:
-        """Return the refined poses, their covariances, and the share of the readings that speaks for each."""
+        """Return the refined poses, their covariances, and the share of the readings that agrees at each."""
         if (aligned := self.align(poses, covariances, observation)) is None:
             return None
         return aligned.poses, aligned.covariances, aligned.fit + aligned.conflict + self.chance * aligned.unmapped
 
     def evidence(self, observation: Observation) -> float:
-        """Say how far one observation's fit can be trusted: 1 for a whole laser scan, less for a few readings."""
+        """Return one observation's weight in the average fit: 1 for a whole laser scan, less for a few readings."""
         return 1.0
 
     def seen(self, observation: Observation) -> Array:
-        """Return rows of the x and y of what was observed, in the robot's frame, and of how much each says."""
+        """Return rows of the x and y of what was observed, in the robot's frame, and of each one's weight."""
         return np.array([[0.0], [0.0], [1.0]])
 
     def pins(self, observation: Observation) -> bool:
-        """Say whether this is a laser's scan, and sees enough to pin the pose."""
+        """Say whether this is a laser's scan, with enough beams to constrain the pose."""
         return False
 
     def search(self, observation: Observation, rng: np.random.Generator, near: Region = None) -> Array:
         """Return (n, 3) rough poses, within a region, from which `align` finds every place that fits.
 
-        It is only asked of an observation that `pins`. With no such sensor, the filter is spread and left to gather.
+        It is only asked of an observation that `pins`. With no such sensor, the filter is spread over the map.
         """
         return np.empty((0, 3))
 

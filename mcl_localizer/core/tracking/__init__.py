@@ -1,1 +1,1 @@
-"""Follows one place on two tracks: the particle filter by the wheels, and the scan fit by scan odometry."""
+"""Follows one place on two tracks: the filter track by wheel odometry, and the scan track by scan odometry."""

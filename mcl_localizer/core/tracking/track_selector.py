@@ -1,4 +1,4 @@
-"""Decides between the two tracks when they part. Log odds are for the scans' track, against the filter's."""
+"""Selects one of the two tracks when they differ. All log odds are for the scan track, against the filter track."""
 
 from __future__ import annotations
 
@@ -6,106 +6,139 @@ import math
 
 import numpy as np
 
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, UNMODELLED_ERROR
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.reading import BEYOND_DOUBT, SAME_PLACE, SLIDE, Motion, Reading
+from mcl_localizer.core.odometry.step import Motion
+from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
-_DECISIVE = math.log(BEYOND_DOUBT / (1 - BEYOND_DOUBT))
-_VIEW = 3.0  # Metres of driving that bring a whole view of new surface.
-_LEAST_TRUST = 0.3  # What the map's evidence counts for, if it may all come from one thing that was moved.
-_MIRRORED = 0.1  # Metres for which the scans must mirror wheels of no record, to show that those have no sign.
-_SLIP, _PLAY = 3.0, 0.05  # Standard deviations by which two odometries differ if one has failed, and the least of one.
-# The prior, if one odometry has failed: while the wheels roll, and while they stand still, which they seldom get wrong.
-_ROLLING, _PARKED = -1.0, -10.0
-_CHALLENGER = -2.0  # The prior of a second track that was put at a better fit, and did not drive there.
-_STRONGEST, _MEMORY = 3.0, 50.0  # The most that other priors say, and the metres over which past decisions fade.
-_SWITCH, _LEAD = 3.0, 1.0  # The odds that a change of the lead takes for each metre of its jump, and at most if short.
+_DECISIVE_LOG_ODDS = math.log(DECISIVE_PROBABILITY / (1 - DECISIVE_PROBABILITY))
+_INDEPENDENT_SCAN_M = 3.0  # Path after which a scan shows wholly new surface. Chosen.
+_MIN_LIKELIHOOD_WEIGHT = 0.3  # Of an unreliable scan, which may show only one moved object. Chosen.
+_UNSIGNED_TEST_M = 0.1  # Path over which scan and wheel odometry must be opposite to show unsigned encoders. Chosen.
+_SLIP_SIGMAS = 3.0  # The difference between the two odometries at which one has probably failed. Chosen.
+_MIN_SLIP_SIGMA = 0.05  # Metres or radians. Chosen.
+_PARKED_PATH = 0.01  # Metres or radians of wheel odometry, below which the wheels have stood still. Chosen.
+
+# Prior log odds.
+_SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
+_PARKED_PRIOR = -10.0  # If the wheels stood still, which they seldom report wrongly. Chosen.
+_RELOCATED_PRIOR = -2.0  # If a local search moved the scan track to a better fit. Chosen.
+_MAX_PRIOR = 3.0  # Limits the other priors. Chosen.
+_HISTORY_DISTANCE = 50.0  # Metres or radians over which earlier decisions fade from the prior. Chosen.
+
+# Hysteresis: the log odds that a switch needs.
+_SWITCH_LOG_ODDS_PER_M = 3.0  # For each metre between the tracks. Chosen.
+_MAX_SHORT_SWITCH_LOG_ODDS = 1.0  # For a switch to the scan track of under a metre. Chosen.
 
 
 @kernel
-def distance(first: Array, second: Array) -> float:
-    """Return how far apart two poses put a thing that is 2 m away."""
+def track_distance(first: Array, second: Array) -> float:
+    """Return the metres by which two poses disagree about a point that is 2 m away."""
     turn = gaussian.between(first, second)[2]
     return math.sqrt((first[0] - second[0]) ** 2 + (first[1] - second[1]) ** 2 + (2 * turn) ** 2)
 
 
 class TrackSelector:
     def __init__(self) -> None:
-        self._slip, self._variance = np.zeros(3), np.zeros(3)  # Scans less wheels, and its noise, over the last metre.
-        self._steps = 0.0, 0.0  # Forward, by wheels and by scans, averaged over the last few.
-        self._record = 0.0  # Which odometry has been right, when one had failed.
-        self.reunite()
+        self._slip = np.zeros(3)  # Scan odometry less wheel odometry, over about the last metre.
+        self._slip_variance = np.zeros(3)
+        self._mean_forward = 0.0, 0.0  # Metres in a step, by wheels and by scans, averaged over the last few.
+        self._history_log_odds = 0.0  # From earlier decisions after one odometry had failed.
+        self.restart()
 
-    def reunite(self, challenged: bool = False) -> None:
-        """Note that the tracks are one again, or that the second has just been put at a better fit."""
-        self.odds, self.scans_lead = 0.0, False
-        self._challenged, self._mirrored = challenged, 0.0
-        self._past = self._present = 0.0  # The map's evidence, from the views that were passed and from this one.
-        self._failed, self._rolled = 0.0, 0.0  # The probability that one odometry has failed, and the wheels' path.
+    def restart(self, relocated: bool = False) -> None:
+        """Begin a new comparison: the tracks are equal again, or a local search has `relocated` the scan track."""
+        self.log_odds = 0.0
+        self.scan_track_selected = False
+        self._relocated = relocated
+        self._unsigned_progress = 0.0  # At 1, the encoders are known to report unsigned speed.
+        self._past_log_likelihood = 0.0  # The ratio from surface that the robot has passed.
+        self._present_log_likelihood = 0.0  # The ratio from the last scan.
+        self._failure_probability = 0.0  # That one odometry has failed.
+        self._wheel_path = 0.0  # Metres or radians.
 
     @property
-    def trusts_scans(self) -> bool:
-        """Whether scan odometry is the better guide. It is, until the map says otherwise."""
-        return self.scans_lead or min(self._record, 0.0) + self._past + self._present > _ROLLING
+    def prefers_scan_odometry(self) -> bool:
+        """Whether dead reckoning should use scan odometry. It should, until the map speaks against that."""
+        log_odds = min(self._history_log_odds, 0.0) + self._past_log_likelihood + self._present_log_likelihood
+        return self.scan_track_selected or log_odds > _SLIP_PRIOR
 
     @property
-    def doubt(self) -> float:
-        """The probability that the track which does not lead is the right one."""
-        if self._challenged and self.scans_lead:  # It was picked for its fit, so a lead proves little.
+    def wrong_track_probability(self) -> float:
+        """The probability that the track which is not selected is the right one."""
+        if self._relocated and self.scan_track_selected:  # It was picked for its fit, so a better fit proves little.
             return 0.5
-        return 0.5 - 0.5 * math.tanh((self.odds if self.scans_lead else -self.odds) / 2)
+        return 0.5 - 0.5 * math.tanh((self.log_odds if self.scan_track_selected else -self.log_odds) / 2)
 
     def move(self, motion: Motion) -> None:
-        wheels, scans, claimed, seen = _note_slip(self._slip, self._variance, *motion.wheels, motion.scans.move)
-        # A track that stands still must not be paid again and again for the same view.
-        self._past += self._present * min((scans if self._present > 0 else wheels) / _VIEW, 1.0)
-        self._rolled += wheels
-        # Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that.
-        if self._mirrored < 1:
-            share = abs(claimed) / _MIRRORED * math.exp(max(self._record, 0.0))
-            self._steps = claimed, seen = (self._steps[0] + claimed) / 2, (self._steps[1] + seen) / 2
-            self._mirrored = max(self._mirrored + (share if abs(claimed + seen) < claimed / 2 else -share), 0.0)
-        self._record *= math.exp(-max(wheels, scans) / _MEMORY)
+        wheel_size, scan_size, wheel_forward, scan_forward = _update_slip(
+            self._slip, self._slip_variance, *motion.wheels, motion.scans.move
+        )
+        # Count each surface once, by the path of the track that it favours, or a stationary track gains without bound.
+        present = self._present_log_likelihood
+        self._past_log_likelihood += present * min(
+            (scan_size if present > 0 else wheel_size) / _INDEPENDENT_SCAN_M, 1.0
+        )
+        self._wheel_path += wheel_size
+        if self._unsigned_progress < 1:
+            self._test_unsigned(wheel_forward, scan_forward)
+        self._history_log_odds *= math.exp(-max(wheel_size, scan_size) / _HISTORY_DISTANCE)
 
-    def weigh(self, reading: Reading, motion: Motion, filtered: Estimate, scanned: Estimate, trust: float) -> bool:
-        """Take the two tracks, each refined by this scan. Say whether one is beyond doubt."""
-        odds = reading.sensor.compare(filtered.pose, scanned.pose, reading.observation)
-        self._present = odds * min(_LEAST_TRUST + trust, 1.0)
-        evidence = self._past + self._present
-        self.odds = self._prior(motion, filtered, scanned) + evidence
-        gap = distance(filtered.pose, scanned.pose)
-        if self.scans_lead:
-            self.scans_lead = self.odds > -min(_SWITCH * max(gap - SAME_PLACE, 0.0), _DECISIVE)
-        else:
-            self.scans_lead = self.odds > min(_SWITCH * gap, _LEAD if gap < 2 * SAME_PLACE else _DECISIVE)
-        side = 1 if self.scans_lead else -1
-        if decided := side * self.odds > _DECISIVE and side * evidence > _DECISIVE / 2:
-            self._record += self._failed * (side * _STRONGEST - self._record) / 2
-        # A filter that is surely wrong must not wait for the map: by then it may be too far off to be of any help.
-        return decided or (self.odds > _DECISIVE and gap > SAME_PLACE)
+    def _test_unsigned(self, wheel_forward: float, scan_forward: float) -> None:
+        """Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that."""
+        share = abs(wheel_forward) / _UNSIGNED_TEST_M * math.exp(max(self._history_log_odds, 0.0))
+        wheels, scans = (self._mean_forward[0] + wheel_forward) / 2, (self._mean_forward[1] + scan_forward) / 2
+        self._mean_forward = wheels, scans
+        opposite = abs(wheels + scans) < wheels / 2
+        self._unsigned_progress = max(self._unsigned_progress + (share if opposite else -share), 0.0)
 
-    def _prior(self, motion: Motion, filtered: Estimate, scanned: Estimate) -> float:
-        squared = float((self._slip**2 / (self._variance + _PLAY**2)).sum()) / _SLIP**2
-        self._failed = max(self._failed, 1 - math.exp(-(squared**2)))
-        if self._mirrored >= 1:
-            return _STRONGEST + max(self._record, 0.0)
-        if self._challenged:
-            return _CHALLENGER
-        if self._rolled < _PLAY / 5:
-            return _PARKED
-        # While the odometries agree, a filter that leaves the second track has more likely followed a chance fit.
-        squared = gaussian.mahalanobis(filtered.pose, scanned.pose, scanned.covariance + SLIDE)
-        agreeing = min(math.sqrt(1 + squared) - 1, _STRONGEST * motion.inlier_weight)
-        return agreeing + self._failed * (_ROLLING + self._record - agreeing)
+    def update(
+        self, reading: Reading, motion: Motion, filter_track: Estimate, scan_track: Estimate, scan_reliability: float
+    ) -> bool:
+        """Take the two tracks, each refined by this scan. Say whether the selection is final."""
+        log_ratio = reading.sensor.compare(filter_track.pose, scan_track.pose, reading.observation)
+        self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
+        log_likelihood = self._past_log_likelihood + self._present_log_likelihood
+        self.log_odds = self._prior(motion, filter_track, scan_track) + log_likelihood
+        gap = track_distance(filter_track.pose, scan_track.pose)
+        self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
+        sign = 1 if self.scan_track_selected else -1
+        decided = sign * self.log_odds > _DECISIVE_LOG_ODDS and sign * log_likelihood > _DECISIVE_LOG_ODDS / 2
+        if decided:
+            self._history_log_odds += self._failure_probability * (sign * _MAX_PRIOR - self._history_log_odds) / 2
+        # A filter that is surely wrong is reseeded on the prior alone: later it may be too far off to be of use.
+        return decided or (self.log_odds > _DECISIVE_LOG_ODDS and gap > SAME_PLACE_DISTANCE)
+
+    def _switch_threshold(self, gap: float) -> float:
+        if self.scan_track_selected:
+            return -min(_SWITCH_LOG_ODDS_PER_M * max(gap - SAME_PLACE_DISTANCE, 0.0), _DECISIVE_LOG_ODDS)
+        limit = _MAX_SHORT_SWITCH_LOG_ODDS if gap < 2 * SAME_PLACE_DISTANCE else _DECISIVE_LOG_ODDS
+        return min(_SWITCH_LOG_ODDS_PER_M * gap, limit)
+
+    def _prior(self, motion: Motion, filter_track: Estimate, scan_track: Estimate) -> float:
+        squared = float((self._slip**2 / (self._slip_variance + _MIN_SLIP_SIGMA**2)).sum()) / _SLIP_SIGMAS**2
+        self._failure_probability = max(self._failure_probability, 1 - math.exp(-(squared**2)))
+        if self._unsigned_progress >= 1:
+            return _MAX_PRIOR + max(self._history_log_odds, 0.0)
+        if self._relocated:
+            return _RELOCATED_PRIOR
+        if self._wheel_path < _PARKED_PATH:
+            return _PARKED_PRIOR
+        # While the odometries agree, a filter that leaves the scan track has more likely followed a chance fit.
+        squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)
+        no_failure = min(math.sqrt(1 + squared) - 1, _MAX_PRIOR * motion.inlier_weight)
+        return no_failure + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - no_failure)
 
 
 @kernel
-def _note_slip(slip: Array, variance: Array, wheels: Array, noise: Array, scans: Array) -> tuple[float, ...]:
-    """Add a step to the sums, which fade over a metre or radian. Return the moves' sizes, and their way forward."""
-    by_wheels, by_scans = gaussian.step_size(wheels), gaussian.step_size(scans)
-    kept = math.exp(-max(by_wheels, by_scans))
+def _update_slip(slip: Array, variance: Array, wheels: Array, noise: Array, scans: Array) -> tuple[float, ...]:
+    """Add a step to the sums, which decay over a metre or radian. Return both moves' sizes and forward parts."""
+    wheel_size, scan_size = gaussian.step_size(wheels), gaussian.step_size(scans)
+    decay = math.exp(-max(wheel_size, scan_size))
     for i in range(3):
-        slip[i], variance[i] = kept * slip[i] + scans[i] - wheels[i], kept**2 * variance[i] + noise[i, i]
-    return by_wheels, by_scans, wheels[0], scans[0]
+        slip[i] = decay * slip[i] + scans[i] - wheels[i]
+        variance[i] = decay**2 * variance[i] + noise[i, i]
+    return wheel_size, scan_size, wheels[0], scans[0]

@@ -1,31 +1,45 @@
-"""Follows one place on two tracks, and takes the pose from the likelier."""
+"""Owns the pose and the filter. It follows one place on two tracks, and takes the pose from the likelier.
+
+The filter track is the filter's estimate, moved on by wheel odometry. The scan track is moved by scan odometry.
+Each is refined against the map.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from mcl_localizer.core.base.thresholds import (
+    KEY_SCAN_DISTANCE,
+    SAME_PLACE_DISTANCE,
+    same_place_probability,
+)
+from mcl_localizer.core.filters.base import Belief
+from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.reading import SAME_PLACE, SPACING, STILL, Motion, Reading, Step, within
-from mcl_localizer.core.tracking.filter_scheduler import LEAST_SPREAD, FilterScheduler
+from mcl_localizer.core.odometry.step import Motion, Step
+from mcl_localizer.core.sensors.reading import Reading
+from mcl_localizer.core.tracking.filter_scheduler import MIN_SPREAD, FilterScheduler
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.rate_limiter import CorrectionRateLimiter
-from mcl_localizer.core.tracking.track_selector import TrackSelector, distance
+from mcl_localizer.core.tracking.track_selector import TrackSelector, track_distance
 
-# Metres within which the tracks are one, and beyond which they have parted. A fit may be a cell off in a thick wall.
-_TOGETHER, _APART = 0.04, 0.3
-_REACH = 3 * SAME_PLACE  # By which the filter may move the pose. Further off, it has found another place.
-_CONFLICT, _STRONG = 0.1, 0.3  # The share of beams through walls, and the authority, to look for a better fit with.
-_WEAK = 0.7  # The share of the cloud's reach that counts as doubt, when the scan earns no trust.
-_LINGERS = 0.8  # The share of the doubt that outlasts a scan. One scan's noise would make the state flicker.
-_SETTLING = 3  # Scans that may use the whole of the cloud's spread. More would let a parked robot follow a pallet.
+_EQUAL_TRACKS_M = 0.04  # Within this the tracks are one. Chosen: under a cell.
+_DIVERGED_TRACKS_M = 0.3  # Beyond this they disagree. Chosen: a fit may be a few cells off in a thick wall.
+_MAX_FILTER_CORRECTION = 3 * SAME_PLACE_DISTANCE  # Further off, the filter has found another place. Chosen.
+_LOCAL_SEARCH_CONFLICT = 0.1  # The share of beams through walls that starts a local search. Chosen.
+_LOCAL_SEARCH_INLIER_WEIGHT = 0.3  # The least that a local search needs. Chosen.
+_CLOUD_ERROR_SHARE = 0.7  # Of the cloud's error bound, taken as the pose's deviation with an unreliable scan. Chosen.
+_WRONG_TRACK_DECAY = 0.8  # For each scan, so that one scan's noise does not toggle the state. Chosen.
+_SCANS_BEFORE_COMMIT = 3  # That use the cloud's covariance as prior. Chosen: more let a parked robot follow a pallet.
 
 
 class _Track:
-    """Each observation refines the prior afresh until a result is kept, so a parked robot gains no certainty."""
+    """Each observation refines the same prior until a result is committed, so a parked robot gains no certainty."""
 
     def __init__(self, place: Estimate) -> None:
         self.prior = self.estimate = place
@@ -33,140 +47,174 @@ class _Track:
     def move(self, step: Step) -> None:
         self.prior = self.estimate = Estimate(*gaussian.predict(self.prior.pose, self.prior.covariance, *step))
 
-    def refine(self, reading: Reading, conflict: float, keep: bool) -> None:
+    def refine(self, reading: Reading, conflict: float, commit: bool) -> None:
         self.estimate = reading.sensor.refine(self.prior, reading.observation, conflict)
-        self.prior = self.estimate if keep else self.prior
+        self.prior = self.estimate if commit else self.prior
 
 
 class Tracker:
-    """The first track is the filter's estimate, carried on by the wheels. The second follows scan odometry."""
-
-    def __init__(self, filtering: FilterScheduler) -> None:
-        self.match_scans = True  # Without it, there is no second track.
-        self.estimate: Estimate | None = None
+    def __init__(self, belief: Belief) -> None:
+        self.use_scan_track = True
+        self.estimate: Estimate | None = None  # The selected track.
         self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
-        self.predicted: Estimate | None = None  # The second track before the last observation: wide only if adrift.
-        self.doubt = 0.0  # The probability that the pose is wrong, beyond what its covariance says.
-        self.agreed = False  # The tracks have not parted.
-        self.overruled = False  # The last scan has put the second track beyond doubt.
-        self._filter, self._referee, self._fit = filtering, TrackSelector(), Fit()
+        self.predicted: Estimate | None = None  # The scan track before the last observation.
+        self.wrong_track_probability = 0.0  # That the pose is wrong, beyond what its covariance says.
+        self.tracks_agree = False
+        self.wheels_refuted = False  # The last scan has decided for the scan track.
+        self.filter_updated = False  # By the last reading.
+        self._filter = FilterScheduler(belief)
+        self._selector = TrackSelector()
+        self._fit = Fit()
 
     @property
     def fit(self) -> float:
         return self._fit.value
 
     @property
-    def trusts_scans(self) -> bool:
-        return self.match_scans and self._referee.trusts_scans
+    def prefers_scan_odometry(self) -> bool:
+        return self.use_scan_track and self._selector.prefers_scan_odometry
+
+    @property
+    def filter_is_global(self) -> bool:
+        """Whether the cloud covers several places or the whole map."""
+        return self._filter.is_global
 
     def reset(self) -> None:
-        """Forget which odometry has been the more reliable, and how right the map has been."""
-        self._referee = TrackSelector()
+        """Discard which odometry has been the more reliable, and how well the map has fitted."""
+        self._selector = TrackSelector()
         self._fit.reset()
 
     def start(self, place: Estimate) -> None:
-        self.guess(Estimate(place.pose, place.covariance + LEAST_SPREAD))
+        """Put the filter and both tracks on a place."""
+        self.reseed_filter([place])
+        self.set_tracks(Estimate(place.pose, place.covariance + MIN_SPREAD))
         self._fit.restart()
 
-    def guess(self, place: Estimate) -> None:
-        """Put both tracks on a place, which may be only the best of a filter that is still exploring."""
-        self.estimate = self.published = self.predicted = place
-        self._first, self._second, self._smoothing = _Track(place), _Track(place), CorrectionRateLimiter()
-        self._unkept = math.inf  # How far the second track has moved, or grown unsure, since it kept a refinement.
-        self._scans = 0  # Since the first track was put on the filter's estimate.
-        self._referee.reunite()
+    def reseed_filter(self, places: Sequence[Estimate], area: Grid | None = None) -> None:
+        """Draw a new cloud from these places. With an area, the share that they leave is uniform over it."""
+        self._filter.reseed(places, area)
 
-    def update(self, reading: Reading, motion: Motion, filtered: Estimate | None) -> Estimate | None:
-        """Take the filter's estimate, if it has been updated. Return that, if it may be of another place."""
+    def set_tracks(self, place: Estimate) -> None:
+        """Put both tracks on a place, and leave the filter as it is."""
+        self.estimate = self.published = self.predicted = place
+        self._filter_track = _Track(place)
+        self._scan_track = _Track(place)
+        self._limiter = CorrectionRateLimiter()
+        self._distance_since_commit = math.inf  # The scan track's path, plus a term for its growing variance.
+        self._scans_since_filter_update = 0
+        self._selector.restart()
+
+    def update(self, reading: Reading, motion: Motion, tracking: bool = True) -> Estimate | None:
+        """Move and correct the filter and both tracks. Return the filter's estimate, if it may be of another place."""
+        filtered = self._filter.update(reading, motion, None if tracking else self.estimate)
+        self.filter_updated = filtered is not None
         if self.estimate is None:
             return filtered
-        expected, rival = gaussian.compose(self.estimate.pose, motion.step.move), None
-        self._first.move(motion.wheels)
-        self._second.move(motion.scans)
-        self._referee.move(motion)
-        self._unkept += (
-            gaussian.step_size(motion.scans.move) + gaussian.max_position_variance(motion.scans.noise) / SPACING
-        )
+        predicted_pose = gaussian.compose(self.estimate.pose, motion.selected.move)
+        self._filter_track.move(motion.wheels)
+        self._scan_track.move(motion.scans)
+        self._selector.move(motion)
+        variance = gaussian.max_position_variance(motion.scans.noise)
+        self._distance_since_commit += gaussian.step_size(motion.scans.move) + variance / KEY_SCAN_DISTANCE
+        other_place = None
         if filtered is not None:
-            rival = self._take(filtered, reading.is_scan or not motion.watched)
-        self.look(reading, motion)
+            other_place = self._take_filter_estimate(filtered, reading.is_scan or not motion.has_recent_scan)
+        self.correct(reading, motion)
         if reading.is_scan:
-            self.published = self._smoothing.apply(self.estimate, expected)
-        return rival
+            self.published = self._limiter.apply(self.estimate, predicted_pose)
+        return other_place
 
-    def _take(self, filtered: Estimate, polished: bool) -> Estimate | None:
-        if self._filter.exploring:
-            self._filter.settle(filtered, self._first.prior.pose)
+    def _take_filter_estimate(self, filtered: Estimate, best_sensor: bool) -> Estimate | None:
+        prior = self._filter_track.prior
+        if self._filter.is_global:
+            self._filter.check_convergence(filtered, prior.pose)
             return filtered
-        if gaussian.pose_distance(filtered.pose, self._first.prior.pose) > _REACH:
-            self._filter.gather([self._first.prior])
+        if gaussian.pose_distance(filtered.pose, prior.pose) > _MAX_FILTER_CORRECTION:
+            self.reseed_filter([prior])
             return filtered
-        if polished:  # Between scans, a tag would only put the cloud's rough mean in place of a finer pose.
-            self._first.prior, self._scans = Estimate(filtered.pose, filtered.covariance + LEAST_SPREAD), 0
+        if best_sensor:  # Between scans, a tag would only replace a refined pose with the cloud's rough mean.
+            self._filter_track.prior = Estimate(filtered.pose, filtered.covariance + MIN_SPREAD)
+            self._scans_since_filter_update = 0
         return None
 
-    def look(self, reading: Reading, motion: Motion) -> None:
-        """Refine the tracks by the observation, and choose between them."""
-        first, second, referee, conflict = self._first, self._second, self._referee, self._fit.conflict
-        self.predicted, due = second.prior, self._unkept > SPACING or not reading.is_scan
-        self.overruled, trust = False, self._fit.trust(motion.inlier_weight) if reading.is_scan else 1.0
-        self._scans += reading.is_scan
-        settled = due if self._filter.exploring else self._scans == _SETTLING
-        first.refine(reading, conflict, keep=settled or not reading.is_scan)
-        if not (self.match_scans and motion.watched):
-            second.prior = second.estimate = first.estimate
-        elif due or distance(first.estimate.pose, second.estimate.pose) > _TOGETHER:
-            second.refine(reading, conflict, due)
-            self._unkept = 0.0 if due and reading.is_scan else self._unkept
-        if distance(first.estimate.pose, second.estimate.pose) < _TOGETHER:
-            referee.reunite()
+    def correct(self, reading: Reading, motion: Motion) -> None:
+        """Refine the tracks by the observation, and select one."""
+        filter_track, scan_track, selector = self._filter_track, self._scan_track, self._selector
+        self.predicted = scan_track.prior
+        self.wheels_refuted = False
+        reliability = self._fit.scan_reliability(motion.inlier_weight) if reading.is_scan else 1.0
+        independent = self._distance_since_commit > KEY_SCAN_DISTANCE or not reading.is_scan
+        self._refine_tracks(reading, motion, independent)
+        if track_distance(filter_track.estimate.pose, scan_track.estimate.pose) < _EQUAL_TRACKS_M:
+            selector.restart()
         elif reading.is_scan:
-            referee.scans_lead |= self._has_leapt(motion)
-            if referee.weigh(reading, motion, first.estimate, second.estimate, trust):
-                self._restart_loser(trust)
-        self.estimate = self.published = (second if referee.scans_lead else first).estimate
+            selector.scan_track_selected |= self._filter_track_jumped(motion)
+            if selector.update(reading, motion, filter_track.estimate, scan_track.estimate, reliability):
+                self._merge_tracks(reliability)
+        self.estimate = self.published = (scan_track if selector.scan_track_selected else filter_track).estimate
         self._fit.update(reading, motion, self.estimate)
-        if reading.is_scan or not motion.watched:
-            self._weigh_doubts(self.estimate.pose, trust)
-        driving = due and self.agreed and self.match_scans and motion.wheels is not STILL
-        if driving and self._fit.conflict > _CONFLICT and motion.inlier_weight > _STRONG:
-            self._challenge(reading, self.estimate.pose)
+        if reading.is_scan or not motion.has_recent_scan:
+            self._update_wrong_track_probability(self.estimate.pose, reliability)
+        driving = independent and self.tracks_agree and self.use_scan_track and not motion.wheels_still
+        contradicted = self._fit.conflict > _LOCAL_SEARCH_CONFLICT
+        if driving and contradicted and motion.inlier_weight > _LOCAL_SEARCH_INLIER_WEIGHT:
+            self._search_locally(reading, self.estimate.pose)
 
-    def _has_leapt(self, motion: Motion) -> bool:
-        """Say whether the first track has leapt from a pose at which the second goes on. It must earn the lead anew."""
+    def _refine_tracks(self, reading: Reading, motion: Motion, independent: bool) -> None:
+        """An observation is `independent` if it shares few errors with the last one that was committed."""
+        filter_track, scan_track, conflict = self._filter_track, self._scan_track, self._fit.conflict
+        self._scans_since_filter_update += reading.is_scan
+        commit = independent if self._filter.is_global else self._scans_since_filter_update == _SCANS_BEFORE_COMMIT
+        filter_track.refine(reading, conflict, commit or not reading.is_scan)
+        if not (self.use_scan_track and motion.has_recent_scan):
+            scan_track.prior = scan_track.estimate = filter_track.estimate
+        elif independent or track_distance(filter_track.estimate.pose, scan_track.estimate.pose) > _EQUAL_TRACKS_M:
+            scan_track.refine(reading, conflict, independent)
+            if independent and reading.is_scan:
+                self._distance_since_commit = 0.0
+
+    def _filter_track_jumped(self, motion: Motion) -> bool:
+        """Say whether the filter track has left the predicted pose, while the scan track has stayed on it."""
         assert self.estimate is not None
-        expected = gaussian.compose(self.estimate.pose, motion.wheels.move)
-        first, second = (gaussian.pose_distance(track.estimate.pose, expected) for track in (self._first, self._second))
-        return first > SAME_PLACE and second < _APART
+        predicted = gaussian.compose(self.estimate.pose, motion.wheels.move)
+        return (
+            gaussian.pose_distance(self._filter_track.estimate.pose, predicted) > SAME_PLACE_DISTANCE
+            and gaussian.pose_distance(self._scan_track.estimate.pose, predicted) < _DIVERGED_TRACKS_M
+        )
 
-    def _weigh_doubts(self, pose: Array, trust: float) -> None:
-        gap = gaussian.pose_distance(self._first.estimate.pose, self._second.estimate.pose)
-        if gap > _APART and not self._referee.scans_lead:  # A second track that is adrift contradicts nothing.
-            gap -= math.sqrt(gaussian.max_position_variance(self._second.estimate.covariance))
-        if gap < _APART:
-            self.agreed, parted = True, 0.0
-        else:
-            elsewhere = min((gap - _APART) / (SAME_PLACE - _APART), 1.0)
-            self.agreed, parted = False, max(self._referee.doubt * elsewhere, _LINGERS * self.doubt)
-        # A weak scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
-        reach = 0.0 if self._filter.exploring else _WEAK * (1 - trust) * self._filter.reach(pose)
-        self.doubt = max(parted, 1 - within(reach**2))
+    def _update_wrong_track_probability(self, pose: Array, scan_reliability: float) -> None:
+        gap = gaussian.pose_distance(self._filter_track.estimate.pose, self._scan_track.estimate.pose)
+        if gap > _DIVERGED_TRACKS_M and not self._selector.scan_track_selected:  # A wide track contradicts nothing.
+            gap -= math.sqrt(gaussian.max_position_variance(self._scan_track.estimate.covariance))
+        self.tracks_agree = gap < _DIVERGED_TRACKS_M
+        diverged = 0.0
+        if not self.tracks_agree:
+            other_place = min((gap - _DIVERGED_TRACKS_M) / (SAME_PLACE_DISTANCE - _DIVERGED_TRACKS_M), 1.0)
+            remembered = _WRONG_TRACK_DECAY * self.wrong_track_probability
+            diverged = max(self._selector.wrong_track_probability * other_place, remembered)
+        # An unreliable scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
+        sigma = 0.0
+        if not self._filter.is_global:
+            sigma = _CLOUD_ERROR_SHARE * (1 - scan_reliability) * self._filter.error_bound(pose)
+        self.wrong_track_probability = max(diverged, 1 - same_place_probability(sigma**2))
 
-    def _challenge(self, reading: Reading, pose: Array) -> None:
-        """Beams pass through walls, so both tracks may be on the wrong ones. Let the second try a better fit."""
+    def _search_locally(self, reading: Reading, pose: Array) -> None:
+        """Beams pass through walls, so both tracks may be on the wrong ones. Move the scan track to a better fit."""
         if (place := reading.sensor.local_search(pose, reading.observation)) is not None:
-            self._second = _Track(place)
-            self._referee.reunite(challenged=True)
+            self._scan_track = _Track(place)
+            self._selector.restart(relocated=True)
 
-    def spread(self) -> Array:
-        """Return the covariance that covers the other track too."""
-        offset = gaussian.offsets(self._first.estimate.pose, self._second.estimate.pose)
-        return np.outer(offset, offset) * self._referee.doubt
+    def other_track_covariance(self) -> Array:
+        """Return the covariance that the track which is not selected adds to the pose."""
+        offset = gaussian.offsets(self._filter_track.estimate.pose, self._scan_track.estimate.pose)
+        return np.outer(offset, offset) * self._selector.wrong_track_probability
 
-    def _restart_loser(self, trust: float) -> None:
-        self.overruled = self._referee.scans_lead
-        winner, loser = (self._second, self._first) if self.overruled else (self._first, self._second)
-        loser.prior = loser.estimate = place = winner.estimate
-        if self.overruled:
-            self._filter.cover(place, trust)
-        self._referee.reunite()
+    def _merge_tracks(self, scan_reliability: float) -> None:
+        """Put the rejected track on the selected one."""
+        self.wheels_refuted = self._selector.scan_track_selected
+        place = (self._scan_track if self.wheels_refuted else self._filter_track).estimate
+        rejected = self._filter_track if self.wheels_refuted else self._scan_track
+        rejected.prior = rejected.estimate = place
+        if self.wheels_refuted:
+            self._filter.reseed_unless_covered(place, scan_reliability)
+        self._selector.restart()

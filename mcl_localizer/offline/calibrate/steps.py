@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mcl_localizer.core.base.state import State
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.reading import SPACING
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
 
@@ -84,7 +84,7 @@ class StepCollector:
             return
         if model is None or result.pose is None or result.odometry is None or not isinstance(result.observation, Scan):
             return
-        if self._last is not None and max(se2.separation(self._last[1].pose, result.pose)) < SPACING:
+        if self._last is not None and max(se2.separation(self._last[1].pose, result.pose)) < KEY_SCAN_DISTANCE:
             return
         aligned = model.align(result.pose[np.newaxis], _WEAK_PRIOR, result.observation)
         if aligned is None or aligned.fit[0] < _MIN_FIT:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.parameters import SPECS, Parameters
+from mcl_localizer.pipeline.base.clock import DriveClock
 
 __all__ = [
     "BEYOND_TUNING",
@@ -11,7 +12,6 @@ __all__ = [
     "EMPTY_SCAN",
     "EVENTS",
     "LASER_BLIND",
-    "LONGEST_INTERVAL",
     "MISPLACED",
     "Finding",
     "Report",
@@ -23,11 +23,11 @@ __all__ = [
 EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "unknown_tag"})
 # With any of these, the path on the map is not the robot's.
 MISPLACED = frozenset({"mount_wrong", "map_mirrored", "odometry_mirrored", "map_fits_nowhere"})
-LONGEST_INTERVAL = 10.0  # Seconds between observations. After a longer one, it is the clock that has jumped.
 EMPTY_SCAN = Finding("empty_scan", "A scan has no valid range. Check the laser, and laser_max_range.")
 BLIND = "the laser sees nothing, where the map has walls in range"
 LASER_BLIND = Finding("laser_blind", f"The pose cannot be checked: {BLIND}. Check whether it is dead or covered.")
-_FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
+_FIRST_PAUSE_S = 5.0  # Before a condition is reported again. Chosen.
+_LONGEST_PAUSE_S = 600.0  # Chosen.
 _NOISE_PARAMETERS = ("alpha_matrix", "alpha1", "alpha2", "alpha3", "alpha4", "alpha5")
 BEYOND_TUNING = Finding(
     "odometry_noise",
@@ -45,22 +45,18 @@ def suited(finding: Finding, parameters: Parameters) -> Finding:
 
 
 class Throttle:
-    """Repeats a condition at ever longer intervals of `clock`, which counts the seconds of the drive."""
+    """Passes on each event, and repeats a condition at ever longer intervals."""
 
-    def __init__(self, report: Report) -> None:
-        self.clock = 0.0
+    def __init__(self, report: Report, clock: DriveClock) -> None:
         self._report = report
-        self._last: dict[str, tuple[float, float]] = {}
-
-    def advance(self, interval: float) -> None:
-        """Take the seconds from one observation's stamp to the next. A clock that jumps, either way, adds none."""
-        if 0 < interval < LONGEST_INTERVAL:
-            self.clock += interval
+        self._clock = clock
+        self._last: dict[str, tuple[float, float]] = {}  # By code: when it was reported, and the pause after that.
 
     def __call__(self, finding: Finding) -> None:
         if finding.code not in EVENTS:
-            said, pause = self._last.get(finding.code, (self.clock, 0.0))
-            if self.clock - said < pause:
+            now = self._clock.seconds
+            reported_at, pause = self._last.get(finding.code, (now, 0.0))
+            if now - reported_at < pause:
                 return
-            self._last[finding.code] = self.clock, min(max(2 * pause, _FIRST_PAUSE), _LONGEST_PAUSE)
+            self._last[finding.code] = now, min(max(2 * pause, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
         self._report(finding)

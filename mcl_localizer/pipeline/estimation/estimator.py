@@ -1,13 +1,11 @@
-"""From stamped observations to results: when to start, when to update the filter, and what to publish.
+"""From stamped observations to results: starts the core, and turns each observation into a reading for it.
 
 The node, replay and the library's `Localizer` all come through here.
 """
 
 from __future__ import annotations
 
-import math
 import time
-from collections import defaultdict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
 from functools import partial
@@ -21,44 +19,41 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.laser.blocked import BlockedLaserDetector
-from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.base.findings import LASER_BLIND, Throttle
+from mcl_localizer.pipeline.base.clock import DriveClock
+from mcl_localizer.pipeline.base.findings import LASER_BLIND, Report
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation import models
-from mcl_localizer.pipeline.estimation.initial_pose import InitialPoseHandler, Start, is_far_off
-from mcl_localizer.pipeline.estimation.safety import FRESH_SECONDS
+from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, InitialPoseHandler
+from mcl_localizer.pipeline.estimation.observability import Observability
+from mcl_localizer.pipeline.estimation.update_policy import UpdatePolicy
 from mcl_localizer.pipeline.tf.frames import is_plausible
 
-_MOST_SOURCES = 1000
-_ANY = "any source"
-
-OdometryAt = Callable[[int], Array | None]
+OdometryAt = Callable[[int], Array | None]  # The odometry's pose at a stamp, if that is known.
 
 
 class Estimator:
-    def __init__(self, parameters: Parameters, report: Throttle, executor: Executor | None) -> None:
+    def __init__(self, parameters: Parameters, report: Report, clock: DriveClock, executor: Executor | None) -> None:
         rng = np.random.default_rng(parameters.random_seed if parameters.random_seed >= 0 else None)
         self._filter = models.belief(parameters, rng)
-        search = parameters.filter_type == "particle"  # The grid finds the robot by itself.
+        search = parameters.filter_type == "particle"  # The grid filter finds the robot by itself.
         self._localizer = Localizer(self._filter, models.motion_model(parameters), rng, report, executor, search)
-        self._report, self._starts = report, InitialPoseHandler(report)
+        self._report = report
+        self._initial_poses = InitialPoseHandler(report, clock)
+        self._update_policy = UpdatePolicy(parameters)
+        self._observability = Observability(clock)
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
-        self._begun = self._announce = self._has_updated = self._wants_search = False
+        self._started = False
+        self._publishable = False  # There has been an initial pose, or the state has been tracking.
+        self._has_updated = False
+        self._search_requested = False
         self._deferred_start: Callable[[Array], bool] | None = None
-        self._updated_at: dict[Hashable, Array] = {}  # The odometry at each source's last update.
-        self._seen_at = -math.inf  # The clock when an observation was last of use.
-        self._of_use = False  # Whether the last one was.
-        self._area: Grid | None = None
-        self._sights: defaultdict[Hashable, BlockedLaserDetector] = defaultdict(BlockedLaserDetector)
-        self.is_blind = False  # Whether the last scan saw none of the walls that it should have.
         self.set_parameters(parameters)
 
     def set_parameters(self, parameters: Parameters) -> None:
-        self._parameters = self._filter.settings = parameters
+        self._parameters = self._filter.settings = self._update_policy.parameters = parameters
         self._localizer.configure(
             models.motion_model(parameters),
             parameters.recovery_enabled,
@@ -68,40 +63,40 @@ class Estimator:
 
     def expect_area(self) -> None:
         """Note that a new map has come. `set_area` follows once it is ready."""
-        self._starts.follow_map()
+        self._initial_poses.note_new_map()
 
     def set_area(self, grid: Grid) -> None:
-        self._area = self._filter.grid = grid
+        self._observability.area = self._filter.grid = grid
         self._localizer.set_map(grid)
         self.request_update()
 
     def request_update(self) -> None:
-        self._updated_at.clear()
-        self._localizer.look_again()
+        self._update_policy.force_next()
+        self._localizer.force_keyframe()
 
-    def start(self, start: Start) -> None:
+    def start(self, start: InitialPose) -> None:
         """Start from a pose at the next observation."""
-        self._starts.hold(start)
+        self._initial_poses.hold(start)
 
-    def offer_start(self, start: Start) -> bool:
-        """As `start`, unless the sender only repeats itself. Say whether the pose is news."""
-        if is_news := not self._starts.is_repeat(start, self._localizer):
-            self._starts.hold(start)
+    def offer_start(self, start: InitialPose) -> bool:
+        """As `start`, unless the sender only repeats itself. Say whether the pose is new."""
+        if is_new := not self._initial_poses.is_repeat(start, self._localizer):
+            self._initial_poses.hold(start)
         self.request_update()  # The sender may be waiting for a pose.
-        return is_news
+        return is_new
 
     def relocalize(self) -> None:
         """Search the whole map from the next observation on."""
-        self._starts.cancel()
-        self._wants_search = True
+        self._initial_poses.cancel()
+        self._search_requested = True
 
     def _start_anywhere(self) -> None:
-        self._begun, self._wants_search = True, False
+        self._started, self._search_requested = True, False
         self._localizer.start_anywhere()
         self.request_update()
 
     def forget_odometry(self) -> None:
-        """Take the next observation as made where the last one was, and forget what was learnt from the old ones."""
+        """Take the next observation as made where the last one was, and discard the odometry's calibration."""
         self._last = None
         self._localizer.reset()
 
@@ -115,46 +110,51 @@ class Estimator:
         return self._last is not None
 
     @property
+    def laser_is_blind(self) -> bool:
+        return self._observability.laser_is_blind
+
+    @property
     def dead_reckoning(self) -> Array:
-        """The pose by wheels and scans, without the map. It never jumps."""
+        """The pose by wheel and scan odometry, without the map. It never jumps."""
         return self._localizer.odometry
 
     def cloud(self) -> tuple[Array, Array]:
         return self._filter.cloud()
 
     def waiting_for(self) -> str | None:
-        """Say what must come, besides observations, before a pose is announced."""
+        """Say what must come, besides observations, before a pose is published."""
         if self._localizer.state is State.UNLOCALIZED:
-            return "a search of the map" if self._begun else "an initial pose"
-        return None if self._announce else "an initial pose, or for the robot to move: no place fits beyond doubt"
+            return "a search of the map" if self._started else "an initial pose"
+        return None if self._publishable else "an initial pose, or for the robot to move: no place fits beyond doubt"
 
     def skip(self, stamp: int, odometry_at: OdometryAt) -> None:
         """Pass over an observation for which there is no map yet."""
-        self._starts.coast(stamp, odometry_at)
+        self._initial_poses.advance(stamp, odometry_at)
 
     def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> None:
         """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""
-        if self._wants_search:
+        if self._search_requested:
             self._start_anywhere()
-        if self._begun and self._starts.pending is None:
+        if self._started and self._initial_poses.pending is None:
             return
         start = partial(self._take_start, area, odometry_at, map_is_changing)
-        if self._starts.pending is not None and self._has_updated:
+        if self._initial_poses.pending is not None and self._has_updated:
             self._deferred_start = start
         else:
             start(odometry)
 
     def _take_start(self, area: Grid, odometry_at: OdometryAt, map_is_changing: bool, odometry: Array) -> bool:
         """Say whether a pose was taken."""
-        if (start := self._starts.pending) is not None:
-            self._starts.place(self._localizer, odometry_at, odometry)
+        if (start := self._initial_poses.pending) is not None:
+            self._initial_poses.anchor(self._localizer, odometry_at, odometry)
             if map_is_changing:
                 return False
-            if self._starts.apply(self._localizer, area):
-                self._begun, self._announce = True, self._announce or start.vouched
+            if self._initial_poses.apply(self._localizer, area):
+                self._started = True
+                self._publishable |= start.publishable
                 self.request_update()
                 return True
-        if not self._begun and self._parameters.start_without_pose:
+        if not self._started and self._parameters.start_without_pose:
             self._start_anywhere()
         return False
 
@@ -167,69 +167,38 @@ class Estimator:
         source: Hashable = None,
         pace: float = 1.0,
     ) -> float | None:
-        """Take in an observation, which is None for silence. Return the milliseconds of a filter update, if any."""
-        start, self._deferred_start, self._has_updated = self._deferred_start, None, True
-        update_ms = self._update(stamp, odometry, sensor, observation, source, pace)
+        """Take in an observation, or None for odometry alone. Return the milliseconds of a filter update, if any."""
+        start, self._deferred_start = self._deferred_start, None
+        self._has_updated = True
+        update_ms = self._update(self._reading(stamp, odometry, sensor, observation, source), odometry, pace)
         # A new pose is for this moment. The step that led here, which only the scans may have seen, must not move it.
         if start is not None and start(self.dead_reckoning if odometry is None else odometry):
-            return self._update(stamp, odometry, sensor, observation, source, pace)
+            return self._update(self._reading(stamp, odometry, sensor, observation, source), odometry, pace)
         return update_ms
 
-    def _update(
-        self,
-        stamp: int,
-        odometry: Array | None,
-        sensor: SensorModel[Any],
-        observation: Any,
-        source: Hashable,
-        pace: float,
-    ) -> float | None:
+    def _reading(
+        self, stamp: int, odometry: Array | None, sensor: SensorModel[Any], observation: Any, source: Hashable
+    ) -> Reading:
         last_stamp, last_odometry = self._last or (stamp, odometry)
         self._last, seconds = (stamp, odometry), (stamp - last_stamp) / 1e9
         step, plausible = None, True
         if odometry is not None and last_odometry is not None:
             step = gaussian.between(last_odometry, odometry)
             plausible = is_plausible(step, seconds, odometry)
-        pins = sensor.pins(observation)
-        if isinstance(observation, Scan):
-            self.is_blind = self._misses_walls(observation, pins, source)
-        self._of_use = pins or (odometry is not None and not (isinstance(observation, Scan) and self.is_blind))
-        if self._of_use:
-            self._seen_at = self._report.clock
-        place = self._localizer.odometry if odometry is None else odometry
-        if observation is None:  # The filter must still follow the path, since noise depends on its shape.
-            due = self._is_due(_ANY, place, 1.0)
-        elif due := sensor.evidence(observation) > 0 and self._is_due(source, place, pace):
-            self._updated_at[_ANY] = place
+        return Reading(step, sensor, observation, source, False, seconds, plausible)
+
+    def _update(self, reading: Reading, odometry: Array | None, pace: float) -> float | None:
+        self._observability.update(reading, odometry is not None, self._localizer)
+        pose = self._localizer.odometry if odometry is None else odometry
+        if reading.observation is None:
+            reading.update_due = self._update_policy.take_null_observation(pose)
+        elif reading.sensor.evidence(reading.observation) > 0:
+            reading.update_due = self._update_policy.take_observation(reading.source, pose, pace)
         started = time.perf_counter()
-        updated = self._localizer.update(Reading(step, sensor, observation, source, due, seconds, plausible))
+        updated = self._localizer.update(reading)
         update_ms = (time.perf_counter() - started) * 1e3 if updated else None
-        self._announce = self._announce or self._localizer.state is State.TRACKING
+        self._publishable |= self._localizer.state is State.TRACKING
         return update_ms
-
-    def _misses_walls(self, scan: Scan, pins: bool, source: Hashable) -> bool:
-        """Say whether the laser is dead or covered. In an open hall it sees nothing either, and the wheels serve."""
-        if len(self._sights) > _MOST_SOURCES:
-            self._sights.clear()
-        sight = self._sights[source]
-        if pins or sight.has_echoes(scan):
-            sight.note(scan)
-            return False
-        if (estimate := self._localizer.estimate()) is None or self._area is None:
-            return False
-        # Beyond its edge, the map cannot say that there is nothing to see.
-        return is_far_off(self._area, estimate.pose, 0.0) or sight.should_see(scan, self._area, estimate.pose)
-
-    def _is_due(self, source: Hashable, odometry: Array, pace: float) -> bool:
-        """Say whether the robot has moved enough since this sensor's last update, and if so count from here."""
-        if (last := self._updated_at.get(source)) is not None:
-            (metres, radians), parameters = gaussian.separation(last, odometry), self._parameters
-            if metres < pace * parameters.update_min_d and radians < pace * parameters.update_min_a:
-                return False
-        elif len(self._updated_at) > _MOST_SOURCES:
-            self._updated_at.clear()
-        self._updated_at[source] = odometry
-        return True
 
     def result(
         self,
@@ -239,16 +208,25 @@ class Estimator:
         observation: Any = None,
         odom_to_base: Transform | None = None,
     ) -> Result:
-        localizer, pending = self._localizer, self._starts.pending
-        pose, covariance, _ = localizer.estimate() or (None, None, None)
-        state, confidence = localizer.state, localizer.confidence
-        if pose is None and pending is not None and pending.vouched:
-            pose, covariance, _ = pending.estimate
-        elif pose is not None and self._report.clock - self._seen_at > FRESH_SECONDS:
-            state, confidence = State.LOST, 0.0
-            if self.is_blind:
-                self._report(LASER_BLIND)
-        particles = len(self._filter.cloud()[1])
-        health, inputs = (state, localizer.fit, confidence), (odometry, observation, odom_to_base)
-        of_use = self._of_use and observation is not None
-        return Result(stamp, *health, pose, covariance, particles, update_ms, self._announce, *inputs, of_use=of_use)
+        observability, pending = self._observability, self._initial_poses.pending
+        state, fit, confidence, estimate = self._localizer.output(observability.is_recent)
+        if estimate is not None and observability.laser_is_blind and not observability.is_recent:
+            self._report(LASER_BLIND)
+        if estimate is None and pending is not None and pending.publishable:
+            estimate = pending.estimate
+        pose, covariance, _ = estimate or (None, None, None)
+        return Result(
+            stamp,
+            state,
+            fit,
+            confidence,
+            pose,
+            covariance,
+            len(self._filter.cloud()[1]),
+            update_ms,
+            self._publishable,
+            odometry,
+            observation,
+            odom_to_base,
+            of_use=observability.is_informative and observation is not None,
+        )

@@ -17,63 +17,69 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.pipeline.base.findings import Finding, Throttle
+from mcl_localizer.pipeline.base.clock import DriveClock
+from mcl_localizer.pipeline.base.findings import Finding, Report
 from mcl_localizer.pipeline.tf.frames import is_plausible
 
-_CERTAIN = 1e-3  # A variance this small comes from a program that knows, not from a click.
-_RECENT_SECONDS = 5.0  # Fast DDS takes 3 s to send a large map's lost pieces again.
-_OFF_MAP = 5.0  # Metres.
+_TRUSTED_VARIANCE = 1e-3  # m². One this small comes from a program that knows the pose, not from a click. Chosen.
+_RECENT_S = 5.0  # Chosen: Fast DDS takes 3 s to send a large map's lost fragments again.
+_OFF_MAP_M = 5.0  # Beyond the map's edge, at which a pose is refused. Chosen.
+_REPEAT_DISTANCE_M = 0.25  # Driven, after which the same pose is a new one. Chosen.
 
 
-class Start(NamedTuple):
+class InitialPose(NamedTuple):
     """A pose, when the robot was there (0 for now), and its initial_pose_mode."""
 
     estimate: Estimate
     stamp: int
     mode: str
-    vouched: bool = True  # Someone has said that the robot is there now, so the pose may be published unchecked.
+    publishable: bool = True  # Someone has said that the robot is there now, so the pose may be published unchecked.
 
 
 class InitialPoseHandler:
-    def __init__(self, report: Throttle) -> None:
-        self.pending: Start | None = None
+    def __init__(self, report: Report, clock: DriveClock) -> None:
+        self.pending: InitialPose | None = None
         self._report = report
-        self._last: Start | None = None
-        self._heard = 0.0  # The clock when the last one came, or was repeated.
-        self._is_stale = False  # The last one was for an earlier map, so the same pose is news.
+        self._clock = clock
+        self._last: InitialPose | None = None
+        self._received_at = 0.0  # The clock when the last one came, or was repeated.
+        self._predates_map = False  # The last one was for an earlier map, so the same pose counts as new.
         # The last one's pose at the first observation after it, and the dead reckoning then.
         self._pose = np.zeros(3)
         self._anchor: Array | None = None
 
-    def is_repeat(self, start: Start, localizer: Localizer) -> bool:
-        """Clients repeat a pose until they hear back. The same pose after a silence, a drive or a new map is news."""
-        last, recent, self._heard = self._last, self._is_recent(), self._report.clock
-        if last is None or self._is_stale or not recent:
+    def is_repeat(self, start: InitialPose, localizer: Localizer) -> bool:
+        """Clients repeat a pose until they hear back. The same pose counts as new after a pause, a drive or a map."""
+        last, recent = self._last, self._is_recent()
+        self._received_at = self._clock.seconds
+        if last is None or self._predates_map or not recent:
             return False
         if not all(np.array_equal(last.estimate[i], start.estimate[i]) for i in (0, 1)):
             return False
         if localizer.searching or self._anchor is None or start.stamp == last.stamp:
             return True
-        return bool(se2.separation(localizer.odometry, self._anchor)[0] <= 0.25)
+        return bool(se2.separation(localizer.odometry, self._anchor)[0] <= _REPEAT_DISTANCE_M)
 
     def _is_recent(self) -> bool:
-        return self._report.clock - self._heard < _RECENT_SECONDS
+        return self._clock.seconds - self._received_at < _RECENT_S
 
-    def hold(self, start: Start) -> None:
+    def hold(self, start: InitialPose) -> None:
         self.pending = self._last = start
-        self._heard, self._anchor, self._is_stale = self._report.clock, None, False
+        self._received_at = self._clock.seconds
+        self._anchor = None
+        self._predates_map = False
 
     def cancel(self) -> None:
         self.pending = self._last = None
 
-    def follow_map(self) -> None:
+    def note_new_map(self) -> None:
         """Hold a recent pose again, since it may have been meant for the map that has just come."""
-        self._is_stale = True
+        self._predates_map = True
         if self._is_recent():
             self.pending = self.pending or self._last
 
-    def coast(self, stamp: int, odometry_at: Callable[[int], Array | None]) -> None:
-        """Keep a new pose up with the wheels, while there is no map to take it on."""
+    def advance(self, stamp: int, odometry_at: Callable[[int], Array | None]) -> None:
+        """Move a new pose on by wheel odometry, while there is no map to take it on."""
         if (start := self.pending) is None or self._anchor is not None or (now := odometry_at(stamp)) is None:
             return
         estimate, then = start.estimate, odometry_at(start.stamp) if start.stamp else None
@@ -81,26 +87,26 @@ class InitialPoseHandler:
             estimate = estimate._replace(pose=se2.compose(estimate.pose, step))
         self.pending = start._replace(estimate=estimate, stamp=stamp)
 
-    def place(self, localizer: Localizer, odometry_at: Callable[[int], Array | None], odometry: Array) -> None:
+    def anchor(self, localizer: Localizer, odometry_at: Callable[[int], Array | None], odometry: Array) -> None:
         """Move a new pose on by the odometry since its stamp, and tie it to the dead reckoning, which never jumps."""
         if self.pending is not None and self._anchor is None:
             self._pose, self._anchor = self.pending.estimate.pose, localizer.odometry.copy()
-            self._heard = self._report.clock  # After a pause in the scans, the clock has leapt.
+            self._received_at = self._clock.seconds  # After a pause in the scans, the clock has advanced in one step.
             if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
                 self._pose = se2.compose(self._pose, se2.between(then, odometry))
 
     def apply(self, localizer: Localizer, grid: Grid) -> bool:
-        """Use the pending pose, which has been placed. Say whether it was taken."""
+        """Use the pending pose, which has been anchored. Say whether it was taken."""
         assert self.pending is not None and self._anchor is not None
         (estimate, _, mode, _), self.pending = self.pending, None
-        where = events.place(estimate.pose)
+        where = events.format_pose(estimate.pose)
         if mode != "global" and is_far_off(grid, estimate.pose):
             message = f"Ignored the initial pose {where}: it is far off the map. Check the map and its origin."
             self._report(Finding("initial_pose", message))
             return False
         since = se2.between(self._anchor, localizer.odometry)
         estimate = estimate._replace(pose=se2.compose(self._pose, since) if since.any() else self._pose)
-        if mode == "trust" or estimate.covariance.diagonal()[:2].max() < _CERTAIN:
+        if mode == "trust" or estimate.covariance.diagonal()[:2].max() < _TRUSTED_VARIANCE:
             self._report(Finding("initial_pose", f"Starting at {where}.", "info"))
             localizer.start_at(estimate)
         elif mode == "search":
@@ -108,12 +114,12 @@ class InitialPoseHandler:
             localizer.start_near(estimate)
         else:
             self._report(Finding("initial_pose", "Searching the whole map, since initial_pose_mode is global.", "info"))
-            if localizer.estimate() is None:
+            if localizer.output().estimate is None:
                 localizer.start_at(estimate)  # Something to publish meanwhile.
             localizer.start_anywhere()
         return True
 
 
-def is_far_off(grid: Grid, pose: Array, metres: float = _OFF_MAP) -> bool:
+def is_far_off(grid: Grid, pose: Array, metres: float = _OFF_MAP_M) -> bool:
     cell, margin = grid.to_cells(pose[np.newaxis, :2])[0], metres / grid.resolution
     return bool((cell < -margin).any() or (cell > np.add(grid.cells.shape[::-1], margin)).any())

@@ -89,9 +89,9 @@ class MapKeeper:
             self._feature_area = feature_maps.ceiling.area()
         elif feature_maps.landmarks is not None:
             self._feature_area = feature_maps.landmarks.area(parameters.landmark_max_range)
-        self._gather()
+        self._merge_models()
 
-    def follow(self, old: Parameters, new: Parameters) -> None:
+    def set_parameters(self, old: Parameters, new: Parameters) -> None:
         """Build again the models that a change of parameters concerns."""
         if self.newest is not None and models.map_recipe(old) != models.map_recipe(new):
             self._prepare(self.newest, new)
@@ -112,9 +112,9 @@ class MapKeeper:
             except MemoryError:
                 message = "Out of memory while preparing the map. Crop it, or use larger cells."
                 self._report(Finding("map", message, "error"))
-            self._gather()
+            self._merge_models()
         old, self.area = self.area, self.grid or self._feature_area
         return None if old is self.area else self.area
 
-    def _gather(self) -> None:
+    def _merge_models(self) -> None:
         self.models = {**self._of_map, **self._of_feature_maps, "silence": NullSensorModel()}

@@ -53,7 +53,7 @@ def motion_model(parameters: Parameters) -> MotionModel:
 
 def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSettings]:
     """Return all that a laser model depends on, besides the map."""
-    settings = _part(LaserSettings, parameters)
+    settings = _settings_of(LaserSettings, parameters)
     skipping = settings.do_beamskip and parameters.laser_model_type == "likelihood_field_prob"
     model = _LASER_MODELS[parameters.laser_model_type]
     if model is LikelihoodField and parameters.filter_type == "particle":  # The grid has to find the robot by itself.
@@ -68,7 +68,7 @@ def laser_model(grid: Grid, parameters: Parameters) -> LaserModel:
 
 def map_recipe(parameters: Parameters) -> object:
     """Return all that `map_models` depends on, besides the map."""
-    return laser_recipe(parameters), bool(parameters.sonar_topics) and _part(SonarSettings, parameters)
+    return laser_recipe(parameters), bool(parameters.sonar_topics) and _settings_of(SonarSettings, parameters)
 
 
 def map_models(grid: Grid, parameters: Parameters) -> Models:
@@ -83,7 +83,7 @@ def map_models(grid: Grid, parameters: Parameters) -> Models:
 
 def feature_recipe(parameters: Parameters) -> object:
     """Return all that `feature_models` depends on, besides the feature maps."""
-    return _part(LandmarkSettings, parameters), _part(CeilingSettings, parameters)
+    return _settings_of(LandmarkSettings, parameters), _settings_of(CeilingSettings, parameters)
 
 
 def feature_models(feature_maps: FeatureMaps, parameters: Parameters) -> Models:
@@ -102,5 +102,5 @@ def feature_models(feature_maps: FeatureMaps, parameters: Parameters) -> Models:
     return built
 
 
-def _part(group: type[_Settings], parameters: Parameters) -> _Settings:
+def _settings_of(group: type[_Settings], parameters: Parameters) -> _Settings:
     return group(**{item.name: getattr(parameters, item.name) for item in fields(group)})

@@ -6,7 +6,7 @@ from mcl_localizer.core.base.state import State
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
 
-FRESH_SECONDS = 1.5  # For which an observation that was of use vouches for the pose.
+FRESH_SECONDS = 1.5  # For which an informative observation keeps the pose valid. Chosen.
 _LONG_AGO = -(2**63)
 
 
@@ -19,13 +19,13 @@ class Safety:
     def __init__(self, maps: MapKeeper) -> None:
         self._maps = maps
         self._tracking = False
-        self._vouched_at: int | None = None
+        self._confirmed_at: int | None = None
         self._stamp: int | None = None
         self.tf_stamp: int | None = None  # That of the odometry last heard on /tf.
 
     def restart(self) -> None:
-        """Let nothing that came before vouch for the pose."""
-        self._vouched_at = self._stamp = None
+        """Discard the earlier observations."""
+        self._confirmed_at = self._stamp = None
 
     def is_tf_frozen(self, stamp: int) -> bool:
         """The odometry's topic can carry the pose on, but not the robot in TF, where Nav2 looks for it."""
@@ -37,17 +37,17 @@ class Safety:
         if result.observation is None:
             return
         if result.odom_to_base is None or (on_topic and self.is_tf_frozen(result.stamp)):  # The odometry has stopped.
-            self._vouched_at = _LONG_AGO
+            self._confirmed_at = _LONG_AGO
         elif result.of_use and result.announce and result.stamp != self._stamp:  # A hung driver repeats itself.
-            self._vouched_at, self._stamp = now, result.stamp
+            self._confirmed_at, self._stamp = now, result.stamp
 
     def is_fresh(self, now: int) -> bool:
         """Say whether an observation has lately given map to odom."""
-        return self._vouched_at is not None and abs(now - self._vouched_at) <= FRESH_SECONDS * 1e9
+        return self._confirmed_at is not None and abs(now - self._confirmed_at) <= FRESH_SECONDS * 1e9
 
     def has_lapsed(self, now: int) -> bool:
         """Say whether an input has failed, as opposed to having yet to begin."""
-        return self._vouched_at is not None and not self.is_fresh(now)
+        return self._confirmed_at is not None and not self.is_fresh(now)
 
     def is_safe(self, now: int) -> bool:
         return self._tracking and self.is_fresh(now) and not self._maps.is_changing

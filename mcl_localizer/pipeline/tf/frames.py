@@ -15,7 +15,8 @@ from mcl_localizer.messages import rigid
 from mcl_localizer.messages.conversions import frame_name, stamp_of, transform_of
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.base.findings import LONGEST_INTERVAL, Finding, Report
+from mcl_localizer.pipeline.base.clock import LONGEST_INTERVAL
+from mcl_localizer.pipeline.base.findings import Finding, Report
 from mcl_localizer.pipeline.tf.transforms import TransformBuffer, Unavailable
 
 _MIN_TRANSFORM_WAIT_S = 0.2  # Chosen: applies if transform_tolerance is smaller.
