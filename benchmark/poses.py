@@ -23,12 +23,12 @@ from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.ceiling import mosaic
 from mcl_localizer.offline.demo.run import find_map
 from mcl_localizer.offline.simulator import (
+    CeilingSensor,
     Detector,
     Drive,
     Lamps,
     Laser,
     Route,
-    Skyward,
     SonarRing,
     World,
     box,
@@ -131,7 +131,9 @@ def _office_cases(folder: Path) -> Iterator[Case]:
     yield case("sonar", kidnapping(), few, f"sonar_topics:={list(ring.topics)}", sensors=[ring])
     yield case("landmarks", kidnapping(), few, listed, cold=True, grid=None, sensors=[Detector(tags)])
     yield case("laser_and_tags", kidnapping(), listed, sensors=[Laser(), Detector(tags)])
-    yield case("ceiling", loop(), few, f"ceiling_file:={folder / 'ceiling.yaml'}", grid=None, sensors=[Skyward(lamps)])
+    yield case(
+        "ceiling", loop(), few, f"ceiling_file:={folder / 'ceiling.yaml'}", grid=None, sensors=[CeilingSensor(lamps)]
+    )
 
 
 def _corridor_end() -> Case:

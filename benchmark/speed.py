@@ -19,7 +19,7 @@ from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.offline.bags.records import CLOUD, SCAN, TRANSFORMS, is_static
 from mcl_localizer.offline.simulator import Drive, Lidar, Route, office
 from mcl_localizer.parameters import Parameters
-from mcl_localizer.pipeline.adapters.base import Moment
+from mcl_localizer.pipeline.adapters.base import MessageContext
 from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.tf.frames import Frames
@@ -104,12 +104,12 @@ def clouds() -> None:
             elif record.type == CLOUD:
                 data, stamp = bytes(store.serialize_cdr(record.message, CLOUD)), stamp_of(record.message)
         odometry = rigid.flatten(frames.choose_odometry(stamp, True))
-        moment = Moment(stamp, odometry, frames.mount(lidar.frame, stamp), frames, parameters)
+        moment = MessageContext(stamp, odometry, frames.mount(lidar.frame, stamp), frames, parameters)
         read = partial(_read_cloud, CloudAdapter(), data, moment)
         _show(f"slicing {rings * lidar.columns:,} points, {driver}", partial(median_ms, read, 100))
 
 
-def _read_cloud(adapter: CloudAdapter, data: bytes, moment: Moment) -> None:
+def _read_cloud(adapter: CloudAdapter, data: bytes, moment: MessageContext) -> None:
     adapter.read(cdr.cloud(data), moment)
 
 

@@ -45,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
-    from mcl_localizer.core.maps.graded import GRADED, three_valued
+    from mcl_localizer.core.maps.graded import GRADED, thresholded
     from mcl_localizer.files.maps import UnusableMap
     from mcl_localizer.pipeline.base.findings import Finding
 
@@ -60,7 +60,7 @@ def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
     cell = grid.resolution
     size = f"{width} x {height} cells at {cell:g} m, or {width * cell:.1f} x {height * cell:.1f} m"
     log.add(Finding("map_size", f"{inputs.map.path} has {size}.", "info"))
-    if three_valued(grid) is not grid:
+    if thresholded(grid) is not grid:
         log.add(GRADED)
     return grid
 

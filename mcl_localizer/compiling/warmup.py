@@ -24,8 +24,8 @@ from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, max_expected_g
 from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypotheses
 from mcl_localizer.core.posterior.keyframes import Keyframe
 from mcl_localizer.core.sensors.base import SensorModel
-from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
-from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces, steady
+from mcl_localizer.core.sensors.laser.scan import Scan, subsample
+from mcl_localizer.core.sensors.laser.slicing import deskew, nearest_surfaces
 from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.parameters import Parameters
@@ -97,7 +97,7 @@ def _align(parameters: Parameters) -> None:
     laser.align(np.array([_START.pose]), np.array([_START.covariance]), _scan())
     laser.compare(_START.pose, _START.pose, _scan())
     gaussian.transform_covariance(gaussian.rotation(0.0), _START.covariance)
-    spread_over(_scan().points, 1)
+    subsample(_scan().points, 1)
     gaussian.separation(_START.pose, _START.pose)
     gaussian.mahalanobis(_START.pose, _START.pose, _START.covariance)
 
@@ -120,7 +120,7 @@ def _localize(parameters: Parameters) -> None:
 
 
 def _use_other_sensors(parameters: Parameters) -> None:
-    steady(np.ones((3, 1), np.float32), np.zeros(1), np.zeros((3, 3, 4), np.float32), 0.0, 1.0)
+    deskew(np.ones((3, 1), np.float32), np.zeros(1), np.zeros((3, 3, 4), np.float32), 0.0, 1.0)
     if parameters.cloud_topic:
         nearest_surfaces(np.ones((3, 1), np.float32), np.empty(0), np.eye(3, dtype=np.float32), (0.0, 1.0, 0.0, 1.0))
     for model, observation in _other_sensors(_room(), parameters):
@@ -144,7 +144,7 @@ def _other_sensors(grid: Grid, parameters: Parameters) -> Iterator[tuple[SensorM
         feature_maps = FeatureMaps(landmarks=Landmarks(points, ("a", "b", "c")))
         yield models.feature_models(feature_maps, parameters)["tags"], Sightings(points[1:], (0.0, 0.0), (1, 2))
     if parameters.ceiling_file:
-        from mcl_localizer.core.sensors.ceiling import Trail
+        from mcl_localizer.core.sensors.ceiling import BrightnessHistory
 
         feature_maps = FeatureMaps(ceiling=Ceiling(np.ones((4, 4)), 1.0, (0.0, 0.0, 0.0)))
-        yield models.feature_models(feature_maps, parameters)["ceiling"], Trail(points, np.ones(3))
+        yield models.feature_models(feature_maps, parameters)["ceiling"], BrightnessHistory(points, np.ones(3))

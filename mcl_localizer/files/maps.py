@@ -15,7 +15,7 @@ import numpy as np
 import yaml
 from PIL import Image
 
-from mcl_localizer.core.maps.graded import three_valued
+from mcl_localizer.core.maps.graded import thresholded
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
@@ -60,7 +60,7 @@ def load_map(path: str | Path, warn: Warn = ignore) -> Grid:
 def usable_map(description: MapDescription, warn: Warn = ignore) -> Grid:
     """Read a map to localize on, or raise `UnusableMap` with the likely cause."""
     grid, transparent = _read_image(description, warn)
-    if problem := three_valued(grid).problem():
+    if problem := thresholded(grid).problem():
         if transparent > 0.5:
             problem = (
                 f"{transparent:.0%} of its image is transparent, which reads as unknown, and that leaves no free space "

@@ -36,7 +36,7 @@ class ParticleFilter(particle.ParticleFilter):
     def __init__(self, rng: np.random.Generator, settings: FilterSettings | None = None, grid: Grid | None = None):
         if settings is not None:
             checks.instance("settings", settings, FilterSettings, "FilterSettings(...), or None")
-        self._anywhere = False
+        self._is_global = False
         super().__init__(checks.generator(rng), settings, grid)
 
     @property
@@ -46,7 +46,7 @@ class ParticleFilter(particle.ParticleFilter):
 
     @grid.setter
     def grid(self, grid: Grid | None) -> None:
-        if self._anywhere or (grid is not None and self.settings.recovery_alpha_fast > 0):  # It will be drawn from.
+        if self._is_global or (grid is not None and self.settings.recovery_alpha_fast > 0):  # It will be drawn from.
             _with_free_space(grid)
         self._grid = None if grid is None else checked_grid(grid)
 

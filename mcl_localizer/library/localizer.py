@@ -10,16 +10,16 @@ import numpy as np
 
 from mcl_localizer.compiling.warmup import warm_up
 from mcl_localizer.core.base import events
-from mcl_localizer.core.maps.graded import GRADED, three_valued
+from mcl_localizer.core.maps.graded import GRADED, thresholded
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.library import checks, slips
+from mcl_localizer.library import checks, unit_checks
 from mcl_localizer.library.maps import laser_grid
-from mcl_localizer.library.scan import as_the_node_reads, checked_scan
+from mcl_localizer.library.scan import checked_scan, with_laser_parameters
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
 from mcl_localizer.pipeline.base.clock import DriveClock
@@ -78,7 +78,7 @@ class Localizer:
         self._report = Throttle(_log, self._clock)
         self._stamp = 0
         self._laser_origins: set[tuple[float, float]] = set()
-        self._headings = slips.Headings()
+        self._headings = unit_checks.YawRateCheck()
         self._estimator = Estimator(self._parameters, self._report, self._clock, None)
         self._use(given)
         if (chosen := self._parameters).set_initial_pose:
@@ -92,15 +92,15 @@ class Localizer:
         Call `start` after this, since it refuses a pose that is far off the map in use.
         The same map again changes nothing, and with first_map_only=True no map does.
         """
-        if three_valued(grid := laser_grid(grid)).same_as(self._grid):
+        if thresholded(grid := laser_grid(grid)).same_as(self._grid):
             return
         if self._parameters.first_map_only:
-            slips.LOG.info("Ignored a new map, since first_map_only is true.")
+            unit_checks.LOG.info("Ignored a new map, since first_map_only is true.")
         else:
             self._use(grid)
 
     def _use(self, given: Grid) -> None:
-        grid = three_valued(own := Grid(given.cells.copy(), given.resolution, given.origin))
+        grid = thresholded(own := Grid(given.cells.copy(), given.resolution, given.origin))
         self._laser, self._grid = models.laser_model(grid, self._parameters), grid
         if grid is not own:
             self._report(GRADED)
@@ -114,7 +114,7 @@ class Localizer:
         near, and otherwise as `initial_pose_mode` says. It may be called again at any time.
         """
         pose = checks.pose("pose", pose)
-        slips.heed_angle("The yaw given to start", pose[2])
+        unit_checks.warn_if_degrees("The yaw given to start", pose[2])
         pose[2] = se2.wrap(pose[2])
         spread = np.zeros((3, 3)) if covariance is None else checks.covariances("covariance", covariance)
         if is_far_off(self._grid, pose):
@@ -139,7 +139,7 @@ class Localizer:
         cure = "its pose as three finite numbers, x, y and yaw, or None if there is none"
         wheels = None if odometry is None else checks.pose("odometry", odometry, cure)
         wheels = None if self._parameters.odom_source == "laser" else wheels
-        scan = as_the_node_reads(checked_scan(scan), self._parameters)
+        scan = with_laser_parameters(checked_scan(scan), self._parameters)
 
         interval, self._stamp, estimator = (stamp - self._stamp) / 1e9, stamp, self._estimator
         self._clock.advance(interval)
@@ -181,7 +181,7 @@ def _read(keywords: dict[str, Any]) -> Parameters:
         if getattr(parameters, name):
             raise LocalizerError(f"parameter {name} serves only the node and replay; {cure}")
     for note in notes:
-        slips.LOG.warning("%s.", note)
+        unit_checks.LOG.warning("%s.", note)
     return parameters
 
 
@@ -194,4 +194,4 @@ def _plain(value: Any) -> Any:
 
 def _log(finding: Finding) -> None:
     level = {"info": logging.INFO, "warning": logging.WARNING}.get(finding.level, logging.ERROR)
-    slips.LOG.log(level, finding.message)
+    unit_checks.LOG.log(level, finding.message)

@@ -11,12 +11,12 @@ import numpy as np
 
 from mcl_localizer.core.maps import distance
 from mcl_localizer.core.maps import grid as core
-from mcl_localizer.core.maps.graded import three_valued
+from mcl_localizer.core.maps.graded import thresholded
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files import maps
 from mcl_localizer.files.text import Warn, ignore
-from mcl_localizer.library import checks, slips
+from mcl_localizer.library import checks, unit_checks
 
 _MAX_SAMPLES = 10**8  # Chosen: bounds the memory of `sample_free`.
 
@@ -37,8 +37,8 @@ class Grid(core.Grid):
         if not (isinstance(cells, np.ndarray) and cells.dtype.kind in "iuf"):  # A large map must not become floats.
             cells = checks.floats("cells", cells, "a two-dimensional array of numbers")
         super().__init__(_as_int8(values := np.asarray(cells)), resolution, checks.pose("the map's origin", origin))
-        self._scale_problem = slips.cell_scale_problem(values)
-        slips.heed_angle("The yaw of the map's origin", self.origin[2])
+        self._scale_problem = unit_checks.cell_scale_problem(values)
+        unit_checks.warn_if_degrees("The yaw of the map's origin", self.origin[2])
 
     def to_cells(self, points: Array) -> Array:
         """Return (column, row) of (n, 2) points in metres, in fractions of cells: a cell's centre is at one half."""
@@ -95,9 +95,9 @@ def laser_grid(value: object) -> core.Grid:
     """Return a checked grid for a laser model. Warn, or raise, if its values are not on the 0 to 100 scale."""
     grid = checked_grid(value)
     if scale_problem := getattr(grid, "_scale_problem", None):
-        if three_valued(grid).problem():
+        if thresholded(grid).problem():
             raise LocalizerError(scale_problem)
-        slips.LOG.warning("The map is probably misread: %s.", scale_problem)
+        unit_checks.LOG.warning("The map is probably misread: %s.", scale_problem)
     return grid
 
 

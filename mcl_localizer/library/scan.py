@@ -11,7 +11,7 @@ import numpy as np
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser import scan as core
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.library import checks, slips
+from mcl_localizer.library import checks, unit_checks
 from mcl_localizer.messages import rigid
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter, range_limits
@@ -96,8 +96,10 @@ class Scan(core.Scan):
             valid = ranges[(ranges > min_range) & (ranges < max_range)]
             if len(valid) > _MAX_SAME_BEARING_READINGS and np.ptp(valid) > _MAX_SAME_BEARING_SPREAD_M:
                 raise checks.refusal("angle_increment", 0, "the radians from one beam to the next")
-        slips.heed_angle("A scan's angle_min", angle_min)
-        slips.heed_angle("A scan's angle_increment, summed over its beams,", angle_increment * max(len(ranges) - 1, 0))
+        unit_checks.warn_if_degrees("A scan's angle_min", angle_min)
+        unit_checks.warn_if_degrees(
+            "A scan's angle_increment, summed over its beams,", angle_increment * max(len(ranges) - 1, 0)
+        )
         readings = _RangeArguments(
             ranges, angle_min, angle_increment, min_range, max_range, _mount(mount), checks.step(sweep, "sweep")
         )
@@ -119,7 +121,7 @@ def _finite_pairs(name: str, value: object) -> Array:
     return rows[(np.abs(rows) <= checks.MAX_MAGNITUDE).all(axis=1)]
 
 
-def as_the_node_reads(scan: core.Scan, parameters: Parameters) -> core.Scan:
+def with_laser_parameters(scan: core.Scan, parameters: Parameters) -> core.Scan:
     """Return a scan of the localizer's own, with the laser's parameters applied."""
     readings = scan._readings if isinstance(scan, Scan) else None
     min_range, max_range = range_limits(readings.min_range if readings else 0.0, scan.max_range, parameters)
@@ -128,7 +130,7 @@ def as_the_node_reads(scan: core.Scan, parameters: Parameters) -> core.Scan:
         readings = readings._replace(
             min_range=min_range,
             max_range=max_range,
-            mount=readings.mount if mount is None else rigid.floor_plan(mount),
+            mount=readings.mount if mount is None else rigid.planar_projection(mount),
         )
         return core.Scan.from_ranges(*readings)
     rays = checks.bounded("points", scan.points) - scan.origin
@@ -147,8 +149,8 @@ def _mount(value: object) -> Array:
     if (mount := checks.floats("mount", value, expected)).shape == (
         3,
     ):  # By a quaternion, to round as one from TF does.
-        slips.heed_angle("The yaw of a scan's mount", checks.pose("mount", mount, expected)[2])
-        return rigid.floor_plan(rigid.planar(mount))
+        unit_checks.warn_if_degrees("The yaw of a scan's mount", checks.pose("mount", mount, expected)[2])
+        return rigid.planar_projection(rigid.planar(mount))
     if mount.shape not in ((2, 3), (3, 3)):  # The third row of a homogeneous matrix says nothing.
         raise checks.refusal("mount", mount, expected)
     return checks.bounded("mount", mount)[:2].copy()

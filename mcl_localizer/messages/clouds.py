@@ -16,7 +16,7 @@ _TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "
 _TIME_FIELDS = ("time", "t", "timestamp", "offset_time", "time_stamp")
 _MAX_TIME_OFFSET_S = 0.5  # Chosen: between the stamp and any point.
 LARGE = 500_000  # Bytes. Derived: just under the 512 kB of Fast DDS's shared memory segment.
-LOSS_CURE = (
+LOSS_ADVICE = (
     "Have the driver publish reliably (Ouster: use_system_default_qos), or start it with the Fast DDS profile "
     "config/large_clouds.xml: see lasers.md."
 )
@@ -90,7 +90,7 @@ def loss_advice(size: int) -> str:
     """Return advice on message loss for clouds of `size` bytes, or "" if they are too small to be at risk."""
     if size < LARGE:
         return ""
-    return f"A cloud has {size / 1e6:.1f} MB, and such messages get lost if their QoS is best effort. {LOSS_CURE}"
+    return f"A cloud has {size / 1e6:.1f} MB, and such messages get lost if their QoS is best effort. {LOSS_ADVICE}"
 
 
 def _values(message: Any, field: Any) -> Array:

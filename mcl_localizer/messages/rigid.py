@@ -111,7 +111,7 @@ def correction(pose: Array, odometry: Transform) -> Transform:
 
 
 @lru_cache(maxsize=32)  # Mounts seldom move. Callers must not change the result.
-def floor_plan(transform: Transform) -> Array:
+def planar_projection(transform: Transform) -> Array:
     """Return the 2 x 3 matrix that takes (x, y, 1) of the child's plane to (x, y) of the parent's, seen from above."""
     ahead = rotate(transform.rotation, (1.0, 0.0, 0.0))
     left = rotate(transform.rotation, (0.0, 1.0, 0.0))

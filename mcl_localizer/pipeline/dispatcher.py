@@ -7,7 +7,7 @@ from typing import Any
 from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import conversions, rigid
-from mcl_localizer.pipeline.adapters.base import Adapter, Moment, OdometryAdapter, adapter_for
+from mcl_localizer.pipeline.adapters.base import Adapter, MessageContext, OdometryAdapter, adapter_for
 from mcl_localizer.pipeline.base.clock import LONGEST_INTERVAL, DriveClock
 from mcl_localizer.pipeline.base.findings import BLIND, EMPTY_SCAN, Finding, Report
 from mcl_localizer.pipeline.base.results import Result, Statistics
@@ -17,8 +17,8 @@ from mcl_localizer.pipeline.estimation.maps import MapKeeper
 from mcl_localizer.pipeline.estimation.safety import Safety
 from mcl_localizer.pipeline.tf import own_clock
 from mcl_localizer.pipeline.tf.frames import Frames
-from mcl_localizer.pipeline.tf.pending import PendingObservation, Placement, Queue
-from mcl_localizer.pipeline.tf.transforms import Unavailable
+from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation, Queue
+from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 
 _MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
 _NULL_SENSOR = NullSensorModel()
@@ -74,7 +74,7 @@ class ObservationDispatcher:
                 result = self._drop(pending, flush) if placement is None else self._use(pending, placement)
                 self.statistics.tf_delay += 0.1 * (min(pending.waited, patience) / 1e9 - self.statistics.tf_delay)
             elif placement is not None:
-                result = self._use(pending, placement)._replace(unprompted=True)
+                result = self._use(pending, placement)._replace(odometry_only=True)
             else:
                 continue
             self.safety.note(result, pending.stamp if now is None else now, self._frames.source == "topic")
@@ -98,11 +98,11 @@ class ObservationDispatcher:
         for adapter in self._adapters.values():
             adapter.reset()
 
-    def _locate(self, pending: PendingObservation, last_chance: bool) -> Placement:
+    def _locate(self, pending: PendingObservation, last_chance: bool) -> ObservationTransforms:
         frames, source = self._frames, self._frames.source
         try:
             odometry = frames.choose_odometry(pending.stamp, last_chance)
-        except Unavailable as error:
+        except TransformUnavailable as error:
             pause = pending.stamp - self._used_stamp
             if pending.adapter.model != "laser" or not frames.fall_back_on_scans(error, pause, last_chance):
                 raise
@@ -117,14 +117,14 @@ class ObservationDispatcher:
                 )
             self._estimator.change_odometry(None if "laser" in (source, frames.source) else frames.odometry)
         mount = pending.adapter.place(frames, pending.source[1], pending.stamp)
-        return Placement(odometry, mount)
+        return ObservationTransforms(odometry, mount)
 
     def _drop(self, pending: PendingObservation, at_end: bool) -> Result:
         assert pending.error is not None
         self.statistics.dropped["no transform"] += 1
         gap, noun = pending.error.gap, pending.adapter.noun
         cure = "that the clocks agree, and use_sim_time"
-        cure = cure if gap else f"odom_frame_id and base_frame_id{pending.adapter.mount_cure}"
+        cure = cure if gap else f"odom_frame_id and base_frame_id{pending.adapter.mount_advice}"
         if not gap and not self._frames.source and pending.adapter.model == "laser":
             cure += ". On a robot without wheel odometry, set odom_source to laser"
         advice = own_clock.advice(pending) or f"Check {cure}"
@@ -135,7 +135,7 @@ class ObservationDispatcher:
             self._report(Finding("no_transform", f"Dropped a {noun}: {pending.error}. {advice}."))
         return self._estimator.result(pending.stamp)
 
-    def _use(self, pending: PendingObservation, placement: Placement) -> Result:
+    def _use(self, pending: PendingObservation, placement: ObservationTransforms) -> Result:
         odom_to_base, mount = placement
         adapter, estimator, frames, stamp = pending.adapter, self._estimator, self._frames, pending.stamp
         self.obstacle, self._used_stamp = None, stamp
@@ -146,7 +146,9 @@ class ObservationDispatcher:
             return estimator.result(stamp)
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
-        observation, well_formed = self._read(pending, Moment(stamp, odometry, mount, frames, frames.parameters))
+        observation, well_formed = self._read(
+            pending, MessageContext(stamp, odometry, mount, frames, frames.parameters)
+        )
         if not pending.predates_pose:
             estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing)
         if observation is None:
@@ -168,7 +170,7 @@ class ObservationDispatcher:
         used = (_NULL_SENSOR if observation is None else observation) if well_formed else None
         return estimator.result(stamp, update_ms, odometry, used, odom_to_base)
 
-    def _read(self, pending: PendingObservation, moment: Moment) -> tuple[Any, bool]:
+    def _read(self, pending: PendingObservation, moment: MessageContext) -> tuple[Any, bool]:
         """Return the observation, and whether the message was well formed."""
         adapter = pending.adapter
         try:

@@ -81,7 +81,7 @@ class Pipeline:
             message, sightings = self._tags.split(message, self.parameters)
             for seen in sightings:
                 self.add_observation("/tf", seen)
-            self._fill_in(self._tags, message.transforms)
+            self._add_null_observations(self._tags, message.transforms)
         self.frames.add_transforms(message, static)
         self.examiner.add_transforms(message, static)
         for link in () if static else message.transforms:
@@ -91,16 +91,16 @@ class Pipeline:
     def add_odometry(self, message: Any) -> None:
         self.frames.add_odometry(message)
         if self._tags is not None:
-            self._fill_in(self._tags, [message])
+            self._add_null_observations(self._tags, [message])
 
     def add_observation(self, topic: str, message: Any, arrival: int = 0) -> None:
         """Queue any sensor's message. The time of its `arrival` matters only if it is stamped 0."""
         self._dispatcher.add(topic, message, arrival)
         if self._tags is not None:
-            self._tags.heard()
+            self._tags.note_observation()
 
-    def _fill_in(self, tags: Tags, links: list[Any]) -> None:
-        for null_observation in tags.fill_in(links, self.parameters):
+    def _add_null_observations(self, tags: Tags, links: list[Any]) -> None:
+        for null_observation in tags.null_observations(links, self.parameters):
             self._dispatcher.add("", null_observation)
 
     def add_initial_pose(self, message: Any) -> bool:
@@ -163,7 +163,7 @@ class Pipeline:
         if self.maps.area is None:
             return "a map"
         if not self.statistics.scans:
-            return "a scan" if set(self.maps.models) <= {"laser", "silence"} else "an observation"
+            return "a scan" if set(self.maps.models) <= {"laser", "null"} else "an observation"
         if not self._dispatcher.obstacle and (waiting := self._dispatcher.queue.overdue(FRESH_SECONDS / 2 * 1e9)):
             return f"a transform for the {waiting.adapter.noun}: {waiting.error}"
         return self._dispatcher.obstacle or self._estimator.waiting_for()

@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from mcl_localizer.messages import livox
-from mcl_localizer.messages.clouds import LARGE, LOSS_CURE
+from mcl_localizer.messages.clouds import LARGE, LOSS_ADVICE
 
 _CLOUD_TIMEOUT_S = 0.5  # Chosen: five periods of a 10 Hz lidar.
 
@@ -52,6 +52,5 @@ class CloudArrivals:
         if time.monotonic() - self._last_arrival < _CLOUD_TIMEOUT_S or 0 < self._max_bytes < LARGE:
             return None
         size = f"its clouds have {self._max_bytes / 1e6:.1f} MB" if self._max_bytes else "no cloud has come"
-        return (
-            f"{sender} with best effort QoS, and {size}. Above {LARGE / 1e6:g} MB, most get lost that way. {LOSS_CURE}"
-        )
+        loss = f"Above {LARGE / 1e6:g} MB, most get lost that way."
+        return f"{sender} with best effort QoS, and {size}. {loss} {LOSS_ADVICE}"

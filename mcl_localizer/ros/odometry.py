@@ -47,9 +47,9 @@ class LaserOdometry:
         """Publish the odometry at a scan's stamp."""
         if self._topic is None or result.odom_to_base is None or result.odometry is None:
             return
-        if result.of_use:
+        if result.informative:
             self._velocity.add(result.stamp, result.odometry)
-        self._send(result.stamp, result.odometry, result.of_use)
+        self._send(result.stamp, result.odometry, result.informative)
 
     def is_running(self, now: int) -> bool:
         """Say whether the last scan is recent enough to extrapolate from."""

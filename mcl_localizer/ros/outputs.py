@@ -44,7 +44,7 @@ class Outputs:
         """Publish the transforms for a usable scan, and the pose after a filter update."""
         frame, odom = parameters.global_frame_id, parameters.odom_frame_id
         self.odometry.note(result)
-        if not result.announce or result.pose is None or result.covariance is None or result.odometry is None:
+        if not result.publishable or result.pose is None or result.covariance is None or result.odometry is None:
             return
         if parameters.tf_broadcast and (correction := result.map_to_odom) is not None:
             stamp = result.stamp + round(parameters.transform_tolerance * 1e9)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters.markov import blur, priors
 from mcl_localizer.core.filters.markov import cells as pyramid
-from mcl_localizer.core.filters.markov.cells import HEADINGS, TOP, Cells, Lattice
+from mcl_localizer.core.filters.markov.cells import HEADINGS, TOP, Cells, SearchLattice
 from mcl_localizer.core.filters.markov.filter import GridFilter
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.motion.differential import DifferentialMotion
@@ -92,7 +92,7 @@ def test_it_matches_a_brute_force_bayes_filter(brute_force, limit, tolerance):
 @pytest.mark.parametrize("alpha", [0.02, 0.2, 2.0])
 def test_motion_has_the_mean_and_variances_of_its_model(alpha):
     """The largest noise is too wide for the finest cells."""
-    step, lattice = np.array([0.3, 0.0, 0.1]), Lattice(0.0, 0.0, 0.05)
+    step, lattice = np.array([0.3, 0.0, 0.1]), SearchLattice(0.0, 0.0, 0.05)
     noise = DifferentialMotion(*[alpha] * 4).covariance(step)
     start = priors.gaussian(Estimate(np.array([1.0, -2.0, 3.0]), isotropic(0.1, 0.1)), lattice, 50_000)
     cells = blur.move(start, lattice, step, noise, 400_000, 1e-12)
@@ -121,7 +121,7 @@ poses = st.tuples(st.floats(-1e3, 1e3), st.floats(-1e3, 1e3), st.floats(-7, 7))
 
 @given(poses, st.integers(1, TOP))
 def test_a_cell_contains_its_pose_and_is_the_parent_of_its_children(pose, level):
-    lattice = Lattice(0.0, 0.0, 0.1)
+    lattice = SearchLattice(0.0, 0.0, 0.1)
     key = lattice.keys(np.array([pose]), level)
     offset = lattice.centres(key)[0] - pose
     assert (np.abs([*offset[:2], se2.wrap(offset[2])]) <= lattice.sizes(level) / 2 + 1e-9).all()
@@ -134,7 +134,7 @@ def test_a_cell_contains_its_pose_and_is_the_parent_of_its_children(pose, level)
 @given(st.integers(0, 1000), st.integers(8, 500))
 def test_coarsening_meets_its_limit_and_loses_no_mass(seed, limit):
     rng = np.random.default_rng(seed)
-    cells = pyramid.total(Cells(Lattice(0.0, 0.0, 0.1).keys(rng.normal(size=(600, 3)), 0), rng.random(600) ** 8))
+    cells = pyramid.total(Cells(SearchLattice(0.0, 0.0, 0.1).keys(rng.normal(size=(600, 3)), 0), rng.random(600) ** 8))
     coarse = pyramid.coarsen(cells, limit)
     assert coarse.size <= limit
     assert coarse.masses.sum() == pytest.approx(cells.masses.sum())

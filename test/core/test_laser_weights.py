@@ -15,7 +15,7 @@ from mcl_localizer.core.maps.rays import expected_ranges
 from mcl_localizer.core.numerics.se2 import compose, transform
 from mcl_localizer.core.sensors.laser.beam import BeamModel
 from mcl_localizer.core.sensors.laser.field import ClassicField, LikelihoodField
-from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.core.sensors.laser.scan import Scan, subsample
 
 POSE = np.array([[1.05, 2.05, 0.0]])
 
@@ -159,7 +159,7 @@ def test_threads_do_not_change_the_weights(model):
 
 @given(st.integers(1, 800), st.integers(1, 100))
 def test_beams_are_subsampled_evenly_up_to_the_limit(count, limit):
-    chosen = spread_over(np.arange(count)[:, None], limit)[:, 0]
+    chosen = subsample(np.arange(count)[:, None], limit)[:, 0]
     assert len(set(chosen)) == len(chosen) == min(count, limit)
     assert np.diff([-1, *chosen, count]).max() <= math.ceil(count / limit)
 

@@ -12,7 +12,7 @@ from mcl_localizer.core.maps.features import Ceiling
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.gaussian import isotropic
-from mcl_localizer.core.sensors.ceiling import CeilingModel, Trail
+from mcl_localizer.core.sensors.ceiling import BrightnessHistory, CeilingModel
 from mcl_localizer.core.sensors.landmarks import LandmarkModel, Sightings
 from mcl_localizer.core.sensors.sonar import Echo, SonarModel
 
@@ -69,7 +69,7 @@ def test_the_ceiling_model_is_invariant_to_gain_and_uses_the_mosaic_origin():
     columns = 0.2 + np.exp(-0.5 * ((np.arange(60) + 0.5 - 30) / 4) ** 2)  # A strip light, 3 m along the image.
     model = CeilingModel(Ceiling(np.tile(columns, (20, 1)), 0.1, (5.0, 0.0, math.pi / 2)))
     behind = np.array([0.0, 0.2, 0.5, 0.9, 1.4])
-    trail = Trail(np.column_stack((-behind, 0 * behind)), 0.2 + np.exp(-0.5 * ((behind + 0.3) / 0.4) ** 2))
+    trail = BrightnessHistory(np.column_stack((-behind, 0 * behind)), 0.2 + np.exp(-0.5 * ((behind + 0.3) / 0.4) ** 2))
     poses = np.array([(4.0, y, math.pi / 2) for y in (2.7, 2.0, 3.3, 4.5, 99.0)])
     logs = model.log_likelihood(poses, trail)
     assert logs[0] > logs[1:].max() + 0.5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.maps.grid import UNKNOWN, Grid
-from mcl_localizer.core.sensors.laser.search import Lattice
+from mcl_localizer.core.sensors.laser.search import SearchLattice
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, disc, office
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, office_cells
@@ -96,8 +96,8 @@ def test_one_of_two_lasers_in_a_crowd_causes_no_flood_of_searches(monkeypatch):
         if number % 2:
             scan.ranges[:] = np.minimum(scan.ranges, np.where(np.arange(360) % 4, 0.7, np.inf))
 
-    searches, search = [], Lattice.search
-    monkeypatch.setattr(Lattice, "search", lambda *arguments: searches.append(1) or search(*arguments))
+    searches, search = [], SearchLattice.search
+    monkeypatch.setattr(SearchLattice, "search", lambda *arguments: searches.append(1) or search(*arguments))
     drive = office_drive(sensors=[Laser(frame="high"), Laser(frame="low")])
     trial = Trial(drive).play(edited(drive.records(), "/scan", crowd))
     trial.assert_tracks(metres=0.2)

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from mcl_localizer.core.sensors.laser.search import Lattice
+from mcl_localizer.core.sensors.laser.search import SearchLattice
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, office
 from mcl_localizer.parameters import read_settings
@@ -20,7 +20,7 @@ GRID_SETTINGS = {"filter_type": "grid", "grid_max_cells": 60_000}
 
 @pytest.fixture(autouse=True)
 def no_search(monkeypatch):
-    monkeypatch.setattr(Lattice, "search", lambda *_: np.empty((0, 3)))
+    monkeypatch.setattr(SearchLattice, "search", lambda *_: np.empty((0, 3)))
 
 
 def kidnapping_drive():

@@ -35,7 +35,7 @@ def test_a_cold_start_in_identical_aisles_stays_ambiguous():
     drive = Drive(aisles(), Route((13.0, 7.0, 0.0)).move(10, forward=0.5), [Laser(range_max=8.0)])
     trial = Trial(drive, start=None, grid=drawn_grid(aisles())).play()
     assert set(trial.states()) == {"ambiguous"}
-    assert not any(result.announce for result in trial.results)
+    assert not any(result.publishable for result in trial.results)
     assert min(np.trace(result.covariance[:2, :2]) for result in trial.posed()) > 1.0
 
 

@@ -49,7 +49,7 @@ def test_when_tf_stops_the_topic_is_used():
 def test_scans_stamped_zero_follow_the_drive_with_one_warning(stopped, seconds, source):
     trial = Trial(short_drive()[0], odom_source=source).play(edited(until(seconds, *stopped), "/scan", unstamp))
     trial.assert_tracks(since=seconds + 1.5 * bool(seconds))
-    trial.pipeline.examiner.report_news()
+    trial.pipeline.examiner.report_new_findings()
     assert [finding.code for finding in trial.complaints() if finding.code != "odometry_stopped"] == ["stamp_zero"]
 
 

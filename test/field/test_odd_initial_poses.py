@@ -56,10 +56,10 @@ def test_an_early_pose_is_held_until_odometry_and_map_come(by_topic):
         messages.occupancy_grid(drive.stamp(4), office_cells(), office.RESOLUTION, office.ORIGIN),
     )
     trial.feed(record for record in records if record.time < drive.stamp(4))
-    assert not any(result.announce and result.pose is not None for result in trial.results)
+    assert not any(result.publishable and result.pose is not None for result in trial.results)
     assert "map" in trial.pipeline.waiting_for()
     trial.play(record for record in records if record.time >= drive.stamp(4)).assert_tracks(since=4.1, share=1.0)
-    assert all(result.announce for result in trial.during(4.1))
+    assert all(result.publishable for result in trial.during(4.1))
 
 
 def test_a_pose_far_off_the_map_gets_one_warning():

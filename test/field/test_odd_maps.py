@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mcl_localizer.core.maps.graded import three_valued
+from mcl_localizer.core.maps.graded import thresholded
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import compose, transform
 from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box, messages, office
@@ -60,10 +60,10 @@ def test_a_map_of_probabilities_is_read_by_thresholds(start):
 
 def test_thresholds_leave_three_values_and_the_grey_around_a_scaled_map_alone():
     grid = Grid(office_cells(), 0.05)
-    assert three_valued(grid) is grid
+    assert thresholded(grid) is grid
     for grey in (17, 66):
-        assert three_valued(Grid(np.where(grid.cells == UNKNOWN, grey, grid.cells), 0.05)).same_as(grid)
-    row = three_valued(Grid([[0, 25, 26, 64, 65, 100, 101, -1, -128]], 0.05)).cells[0]
+        assert thresholded(Grid(np.where(grid.cells == UNKNOWN, grey, grid.cells), 0.05)).same_as(grid)
+    row = thresholded(Grid([[0, 25, 26, 64, 65, 100, 101, -1, -128]], 0.05)).cells[0]
     assert row.tolist() == [FREE, FREE, UNKNOWN, UNKNOWN, OCCUPIED, OCCUPIED, UNKNOWN, UNKNOWN, UNKNOWN]
 
 

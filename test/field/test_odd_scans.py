@@ -84,7 +84,7 @@ def test_a_short_laser_s_beams_without_an_echo_are_no_surface_and_no_fault(no_ec
     drive = office_drive(short_route(), sensors=[Laser(range_max=2.5, no_echo=no_echo)], odometry_rate=10)
     trial = Trial(drive).play()
     trial.assert_tracks()
-    trial.pipeline.examiner.report_news()
+    trial.pipeline.examiner.report_new_findings()
     assert min(result.fit for result in trial.results) > 0.8 and not trial.complaints()
     assert trial.said("enough remain")
 

@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.maps.features import FeatureMaps, Landmarks
-from mcl_localizer.offline.simulator import Detector, Drive, Lamps, Laser, Route, Skyward, SonarRing, messages, office
+from mcl_localizer.offline.simulator import (
+    CeilingSensor,
+    Detector,
+    Drive,
+    Lamps,
+    Laser,
+    Route,
+    SonarRing,
+    messages,
+    office,
+)
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, merged, short_route
 from support.worlds import aisles, twin_rooms
@@ -33,7 +43,7 @@ def assert_tracking_and_near(trial, since, until=math.inf, metres=0.3):
 
 def test_sonar_finds_the_robot_from_a_cold_start_and_after_a_kidnapping():
     trial = Trial(kidnapping_drive(RING, 7.0, 11.0), start=None, **SONAR).play()
-    assert set(trial.states(until=2.0)) == {"ambiguous"} and not trial.during(until=2.0)[-1].announce
+    assert set(trial.states(until=2.0)) == {"ambiguous"} and not trial.during(until=2.0)[-1].publishable
     assert_tracking_and_near(trial, 6.5, 7.0)
     assert "tracking" not in trial.states(9.0, 10.5)
     assert_tracking_and_near(trial, 17.0)
@@ -96,7 +106,7 @@ def test_with_no_tag_in_view_dead_reckoning_continues_and_tracking_ends():
     drive = Drive(aisles(), Route((2.0, 7.0, 0.0)).move(20, forward=0.7), [], odometry_rate=20.0)
     trial = trial_with_feature_maps(drive, FeatureMaps(office.landmarks()), start="true").play()
     assert np.diff([result.stamp for result in trial.results]).max() < 0.5e9
-    assert all(result.unprompted and result.map_to_odom is not None for result in trial.results)
+    assert all(result.odometry_only and result.map_to_odom is not None for result in trial.results)
     assert_tracking_and_near(trial, 0.0, 3.0)
     assert "tracking" not in trial.states(since=12.0)
 
@@ -122,6 +132,6 @@ def test_a_moved_tag_does_not_disturb_laser_tracking():
 
 def test_the_ceiling_places_the_robot_and_keeps_it_when_the_lights_dim():
     lamps = Lamps(twin_rooms())
-    sensor = Skyward(lamps, gain=lambda seconds: 1.0 if seconds < 24 else 0.4)
+    sensor = CeilingSensor(lamps, gain=lambda seconds: 1.0 if seconds < 24 else 0.4)
     drive = Drive(twin_rooms(), Route((3.0, 0.8, 0.0)).move(30, forward=0.7, turn=0.4), [sensor], odometry_rate=20.0)
     assert_tracking_and_near(trial_with_feature_maps(drive, FeatureMaps(ceiling=lamps.draw())).play(), 22.0)

@@ -31,7 +31,7 @@ def test_a_cold_start_is_right_from_the_first_scan(field_of_view):
 def test_nothing_is_announced_before_the_first_tracking_and_everything_after():
     trial = Trial(kidnapping_drive(driving_on), start=None).play()
     first = trial.states().index("tracking")
-    assert [result.announce for result in trial.results] == [number >= first for number in range(len(trial.results))]
+    assert [result.publishable for result in trial.results] == [number >= first for number in range(len(trial.results))]
     assert all(result.map_to_odom for result in trial.results[first:])
 
 
@@ -74,4 +74,4 @@ def test_on_the_map_of_another_building_the_state_is_never_tracking():
     drive = Drive(hall, Route((8.0, 4.0, 0.0)).move(8, forward=0.5, turn=1 / 6))
     trial = Trial(drive, start=None).play()
     assert "tracking" not in trial.states()
-    assert not any(result.announce for result in trial.results)
+    assert not any(result.publishable for result in trial.results)

@@ -21,7 +21,7 @@ from mcl_localizer import (
     compose,
 )
 from mcl_localizer.cli.main import main
-from mcl_localizer.library import slips
+from mcl_localizer.library import unit_checks
 
 # Arguments in their order, and after a bar those that are taken only by keyword.
 FIRST_RELEASE_CALLS = {
@@ -210,7 +210,7 @@ def drive(yaws):
     ],
 )
 def test_angles_that_look_like_degrees_are_used_with_one_warning(caplog, call, words):
-    slips.looks_like_degrees.cache_clear()
+    unit_checks.looks_like_degrees.cache_clear()
     with caplog.at_level(logging.WARNING, "mcl_localizer"):
         call(), call()
     assert [words in text for text in caplog.messages if "degrees" in text] == [True] * bool(words)

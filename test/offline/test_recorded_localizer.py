@@ -124,7 +124,7 @@ def test_the_output_bag_places_the_scans_on_its_map(run):
         frame, place = link.header.frame_id, rigid.compose(step, place)
     seen = np.flatnonzero(np.isfinite(scan.ranges))
     ends = scan.ranges[seen] * np.exp(1j * (scan.angle_min + scan.angle_increment * seen))
-    ends = np.column_stack([ends.real, ends.imag, np.ones(len(ends))]) @ rigid.floor_plan(place).T
+    ends = np.column_stack([ends.real, ends.imag, np.ones(len(ends))]) @ rigid.planar_projection(place).T
     around = [grid.state_at(se2.transform((x, y, 0), ends)) for x in (-0.05, 0, 0.05) for y in (-0.05, 0, 0.05)]
     assert np.mean(np.max(around, axis=0) == 100) > 0.9
 

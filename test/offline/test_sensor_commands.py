@@ -11,7 +11,7 @@ from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.replay.trajectory import read_tum
-from mcl_localizer.offline.simulator import Detector, Drift, Lamps, Laser, Route, Skyward, SonarRing, office
+from mcl_localizer.offline.simulator import CeilingSensor, Detector, Drift, Lamps, Laser, Route, SonarRing, office
 from support.features import write_landmarks
 from support.simulated import OFFICE_MAP, office_drive
 
@@ -69,14 +69,16 @@ def test_a_robot_with_tags_gets_no_advice_meant_for_a_laser(tmp_path, capsys):
 
 def test_a_ceiling_built_with_a_camera_serves_a_light_sensor_at_dusk(tmp_path):
     lamps, output = Lamps(office.world()), tmp_path / "ceiling.yaml"
-    _, bag = record(tmp_path, Laser(), Skyward(lamps))
+    _, bag = record(tmp_path, Laser(), CeilingSensor(lamps))
     assert run("ceiling", bag, "--map", OFFICE_MAP, "--output", output) == 0
     (later := tmp_path / "later").mkdir()
 
     def overscaled_odometry(wheels, rng):
         return 1.1 * wheels  # 0.56 m too far by the end.
 
-    drive, bag = record(later, Skyward(lamps, lux=True, gain=lambda seconds: 0.3), odometry_error=overscaled_odometry)
+    drive, bag = record(
+        later, CeilingSensor(lamps, lux=True, gain=lambda seconds: 0.3), odometry_error=overscaled_odometry
+    )
     assert np.median(replay_errors(drive, bag, "-p", f"ceiling_file:={output}", *START)[-20:]) < 0.25
 
 

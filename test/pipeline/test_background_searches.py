@@ -45,7 +45,7 @@ def play(drive, records, delay, **options):
 
 def test_a_slow_search_is_brought_up_to_where_the_robot_now_is():
     trial, searches = play(*short_drive(), delay=3.0, start=None)
-    assert len(trial.during(0, 3)) == 30 and not any(result.announce for result in trial.during(0, 3))
+    assert len(trial.during(0, 3)) == 30 and not any(result.publishable for result in trial.during(0, 3))
     trial.assert_tracks(since=3.2, share=1.0)
     assert len(searches) == 1
 
@@ -54,7 +54,7 @@ def test_map_to_odom_goes_on_during_a_search():
     route = Route((3.2, 2.2, 0.0)).move(2, forward=0.5).carry((9.0, 6.6, 0.0)).move(7, forward=0.5)
     drive = office_drive(route)
     trial, _ = play(drive, drive.records(), delay=2.0)
-    assert all(result.announce and result.map_to_odom for result in trial.results)
+    assert all(result.publishable and result.map_to_odom for result in trial.results)
     assert set(trial.states(2.5, 4.0)) == {"lost"}
     trial.assert_tracks(since=7.0)
 

@@ -61,7 +61,7 @@ def test_a_healthy_robot_has_no_warning_and_runs_no_mount_trial(monkeypatch):
 )
 def test_a_clock_offset_is_logged_with_its_size(seconds, words):
     trial = played("/scan", lambda scan, _: restamp(scan, seconds))
-    trial.pipeline.examiner.report_news()
+    trial.pipeline.examiner.report_new_findings()
     assert len(trial.said("clock", f"scan is {words}")) == 1
 
 
@@ -190,7 +190,7 @@ def test_a_map_topic_whose_unknown_space_is_free():
 def test_the_mount_trial_finds_the_true_mount(roll, yaw):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
     trial = Trial(drive, laser_mount=LEVEL_MOUNT).play(records)
-    trial.pipeline.examiner.try_mounts()
+    trial.pipeline.examiner.score_mounts()
     advice = re.search(r"laser_mount to \[(.*?)\]", problems(trial)["mount_wrong"])
     *place, found_roll, _, found_yaw = map(float, advice[1].split(","))
     assert place == [0.15, 0, 0.3] and found_roll == pytest.approx(roll, abs=0.01)
@@ -205,7 +205,7 @@ def test_a_mount_yaw_error_is_logged_though_the_scans_fit():
 
 def test_a_mirrored_map():
     trial = played(grid=Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN), start=None)
-    trial.pipeline.examiner.try_mounts()
+    trial.pipeline.examiner.score_mounts()
     assert "map_mirrored" in problems(trial)
 
 
@@ -214,7 +214,7 @@ def test_a_mirrored_map_and_a_wrong_mount_at_once(roll, yaw, code):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
     mirrored = Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN)
     trial = Trial(drive, start=None, grid=mirrored, laser_mount=LEVEL_MOUNT).play(records)
-    trial.pipeline.examiner.try_mounts()
+    trial.pipeline.examiner.score_mounts()
     (finding,) = [finding for finding in trial.pipeline.examiner.findings() if finding.level != "info"]
     *_, found_roll, _, found_yaw = map(float, re.search(r"laser_mount to \[(.*?)\]", finding.message)[1].split(","))
     assert finding.code == code and (found_roll, found_yaw) == pytest.approx((roll, yaw), abs=0.1)
@@ -253,7 +253,7 @@ def test_a_growing_course_error_is_crabbing_and_a_constant_one_is_the_mount(degr
     route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.9)
     drive = office_drive(route, sensors=[Laser(beams=180, rate=5)], odometry_error=gyro, odometry_rate=5)
     trial = Trial(drive, grid="office", laser_mount=[*LEVEL_MOUNT[:5], laser_yaw]).play(drive.records())
-    trial.pipeline.examiner.try_mounts()
+    trial.pipeline.examiner.score_mounts()
     reported = {finding.code for finding in trial.pipeline.examiner.findings()} & {
         "odometry_crabbing",
         "mount_wrong",

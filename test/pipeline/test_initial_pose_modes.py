@@ -23,7 +23,9 @@ def clicked(offset, variances=(0.25, 0.25, 0.0685), **settings):
 def test_without_start_without_pose_the_localizer_waits_for_an_initial_pose():
     drive, records = short_drive()
     trial = Trial(drive, start=None, start_without_pose=False).play(records)
-    assert {(result.state, result.pose, result.announce) for result in trial.results} == {("unlocalized", None, False)}
+    assert {(result.state, result.pose, result.publishable) for result in trial.results} == {
+        ("unlocalized", None, False)
+    }
     assert "initial pose" in trial.pipeline.waiting_for()
 
 
@@ -32,7 +34,7 @@ def test_without_start_without_pose_the_localizer_waits_for_an_initial_pose():
 def test_a_bad_click_leads_to_the_true_pose_within_15_scans(mode, offset):
     trial = clicked(offset, initial_pose_mode=mode, recovery_enabled=False)
     trial.assert_tracks(since=3.5)
-    assert all(result.announce and result.map_to_odom for result in trial.during(2.0))
+    assert all(result.publishable and result.map_to_odom for result in trial.during(2.0))
     assert trial.findings
 
 

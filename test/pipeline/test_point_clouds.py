@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from mcl_localizer.cli.main import main
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.sensors.laser.slicing import steady
+from mcl_localizer.core.sensors.laser.slicing import deskew
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import clouds, rigid
 from mcl_localizer.messages.rigid import Transform
@@ -20,7 +20,7 @@ from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.replay.trajectory import read_tum
 from mcl_localizer.offline.simulator import Laser, Lidar, Route, messages, office
-from mcl_localizer.pipeline.adapters.base import Moment
+from mcl_localizer.pipeline.adapters.base import MessageContext
 from mcl_localizer.pipeline.adapters.cloud import CloudAdapter
 from mcl_localizer.pipeline.tf.frames import Frames
 from support.lidars import each_cloud, registered
@@ -43,7 +43,7 @@ def cloud(rows, kind="<f4", padding=0, names="xyz"):
 
 def sliced(message, mount, settings):
     """The surfaces, as offsets from the sensor."""
-    scan = CloudAdapter().read(message, Moment(STAMP, np.zeros(3), mount, Frames(settings, print), settings))
+    scan = CloudAdapter().read(message, MessageContext(STAMP, np.zeros(3), mount, Frames(settings, print), settings))
     return scan.points - scan.origin
 
 
@@ -131,7 +131,7 @@ def test_each_valid_point_is_transformed_by_the_pose_at_its_time(seed):
     shares = rng.random(50)
     expected = np.einsum("kn,kij,jn->in", shares ** np.c_[0:3], motion, np.vstack([points, np.ones(50)]))
     points[:, 7] = expected[:, 7] = 0
-    steady(points, 1.7e9 + 2 * shares, motion, 1.7e9, 1.7e9 + 2)
+    deskew(points, 1.7e9 + 2 * shares, motion, 1.7e9, 1.7e9 + 2)
     assert points == pytest.approx(expected, abs=1e-4)
 
 
@@ -289,7 +289,7 @@ def test_a_lidars_own_clock_is_named_with_each_drivers_setting(tmp_path, capfd, 
     records = list(restamped(records, "/points", seconds))
     assert main(["check", str(write_bag(tmp_path / "bag", records)), "--map", str(OFFICE_MAP)]) > 0
     live = Trial(drive).play(records)
-    live.pipeline.examiner.report_news()
+    live.pipeline.examiner.report_new_findings()
     for said in (" ".join(capfd.readouterr().out.split()), " ".join(finding.message for finding in live.findings)):
         assert all(
             word in said for word in ("own clock", "TIME_FROM_ROS_TIME", "use_timestamp_type", "use_lidar_clock")

@@ -14,7 +14,7 @@ from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.sonar import range_message
 from mcl_localizer.parameters import Parameters, read_settings
-from mcl_localizer.pipeline.adapters.base import Moment, adapter_for
+from mcl_localizer.pipeline.adapters.base import MessageContext, adapter_for
 from mcl_localizer.pipeline.adapters.ceiling import brightness_of
 from mcl_localizer.pipeline.adapters.tags import Tags
 
@@ -23,7 +23,7 @@ def echo(reading, pitch=0.0, **fields):
     message = range_message(0, "sonar", 0.4, reading, 4.0)
     vars(message).update(fields)
     mount = Transform((0.1, 0.2, 0.3), quaternion_of(0.0, pitch, 1.0))
-    return adapter_for(message).read(message, Moment(0, np.zeros(3), mount, None, Parameters()))
+    return adapter_for(message).read(message, MessageContext(0, np.zeros(3), mount, None, Parameters()))
 
 
 def test_a_range_is_placed_by_its_mount_and_infinity_is_no_echo():

@@ -14,7 +14,7 @@ from mcl_localizer.offline.simulator import messages
 from mcl_localizer.offline.simulator.messages import SECOND
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.tf.frames import Frames
-from mcl_localizer.pipeline.tf.transforms import TransformBuffer, Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformBuffer, TransformUnavailable
 
 T0 = 1_700_000_000 * SECOND
 seeds = st.integers(0, 10_000)
@@ -91,14 +91,14 @@ def test_nothing_is_extrapolated_by_even_a_nanosecond(samples):
     buffer = history(*samples)
     assert x_at(buffer, 0) == 1
     for seconds in (-1e-9, samples[-1][0] + 1e-9):
-        with pytest.raises(Unavailable):
+        with pytest.raises(TransformUnavailable):
             x_at(buffer, seconds)
 
 
 def test_history_reaches_ten_seconds_back_and_takes_late_data_inside_it():
     buffer = history((0, 0), (2, 2), (12, 12), (7, 100), (1, 1))
     assert (x_at(buffer, 2), x_at(buffer, 7), x_at(buffer, 9.5)) == (2, 100, 56)
-    with pytest.raises(Unavailable):
+    with pytest.raises(TransformUnavailable):
         x_at(buffer, 1)
 
 
@@ -132,7 +132,7 @@ def test_switching_between_static_and_dynamic_loses_the_history():
     buffer.add("odom", "base", T0, at_x(5), static=True)
     assert x_at(buffer, 0.5) == 5
     buffer.add("odom", "base", T0 + 2 * SECOND, at_x(2))
-    with pytest.raises(Unavailable):
+    with pytest.raises(TransformUnavailable):
         x_at(buffer, 1)
 
 
@@ -141,14 +141,14 @@ def test_a_time_jump_clears_dynamic_links_and_keeps_static_ones():
     buffer.add("base", "laser", T0, at_x(3), static=True)
     buffer.clear_dynamic()
     assert x_at(buffer, 0, "base", "laser") == 3
-    with pytest.raises(Unavailable, match="'odom' and 'base'"):
+    with pytest.raises(TransformUnavailable, match="'odom' and 'base'"):
         x_at(buffer, 0)
 
 
 def test_a_loop_of_frames_does_not_hang():
     buffer = history((0, 1))
     buffer.add("base", "odom", T0, at_x(-1))
-    with pytest.raises(Unavailable):
+    with pytest.raises(TransformUnavailable):
         x_at(buffer, 0, source="laser")
 
 

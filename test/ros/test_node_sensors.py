@@ -10,7 +10,7 @@ from sensor_msgs.msg import Illuminance, Image, PointCloud2, Range
 
 from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.numerics.se2 import compose
-from mcl_localizer.offline.simulator import Detector, Lamps, Lidar, Route, Skyward, SonarRing, office
+from mcl_localizer.offline.simulator import CeilingSensor, Detector, Lamps, Lidar, Route, SonarRing, office
 from mcl_localizer.offline.simulator.messages import SECOND
 from support.features import write_ceiling, write_landmarks
 from support.ros_robot import AT_START, is_near, to_ros
@@ -94,7 +94,7 @@ def test_ceiling_images_and_illuminance(start_node, tmp_path):
     for lux, topic, kind in ((True, "illuminance", Illuminance), (False, "ceiling", Image)):
         robot = start_node({**AT_START, "ceiling_file": write_ceiling(tmp_path, lamps.draw()), "random_seed": 1})
         robot.change("configure", "activate")
-        assert follows(robot, Skyward(lamps, lux=lux), {topic: kind})
+        assert follows(robot, CeilingSensor(lamps, lux=lux), {topic: kind})
     image = Image(encoding="h264")
     image.header.frame_id, image.header.stamp = "upward", robot.heard["amcl_pose"][-1].header.stamp
     robot.send("ceiling", image)

@@ -79,7 +79,7 @@ def test_without_wheel_odometry_the_node_sends_odometry_that_never_jumps(start_n
     robot.change("configure", "activate")
     player = Player(robot, office_drive(route), ("tf_static", "scan"))
     stamps = [player.drive_until_answered()]
-    while player.now < player.drive.stamp(route.carried_at[0] - 0.2):
+    while player.now < player.drive.stamp(route.kidnapped_at[0] - 0.2):
         stamps += player.play(1)
     after = player.play_unhurried(40)
     assert len(stamps) > 40

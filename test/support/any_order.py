@@ -232,7 +232,7 @@ class AnyOrder(RuleBasedStateMachine):
         arrays = (result.pose, result.covariance, result.odometry, *(result.map_to_odom or ()))
         assert all(np.isfinite(array).all() for array in arrays if array is not None)
         assert -1 <= result.fit <= 1 and 0 <= result.confidence <= 1
-        if result.announce and result.map_to_odom is not None and result.stamp in self.good_stamps:
+        if result.publishable and result.map_to_odom is not None and result.stamp in self.good_stamps:
             self.last_good_scan_at = self.ticks
 
     def check_lock(self):

@@ -31,7 +31,7 @@ class ParticleFilter:
 
     _poses: Array
     _weights: Array
-    _anywhere: bool  # Global localization is in progress: the particles have not converged yet.
+    _is_global: bool  # Global localization is in progress: the particles have not converged yet.
     _updates_since_resampling: int
 
     def __init__(self, rng: np.random.Generator, settings: FilterSettings | None = None, grid: Grid | None = None):
@@ -68,13 +68,13 @@ class ParticleFilter:
         if not len(self._poses):
             raise LocalizerError("the filter has no particles yet; call start() or spread() first")
         self._poses = motion.sample(self._poses, step, self._rng)
-        if self._anywhere:
+        if self._is_global:
             self._redraw_outside_free_space()
         log_likelihoods = np.ascontiguousarray(sensor.log_likelihood(self._poses, observation), dtype=float)
         self._update_likelihood_averages(resampling.reweigh(self._weights, log_likelihoods))
         estimate, bins = summarize(self._poses, self._weights)
-        self._anywhere = self._anywhere and not (estimate.is_compact() and estimate.share > _CONVERGED_SHARE)
-        if self._anywhere and estimate.covariance[:2, :2].trace() > _DIFFUSE_VARIANCE_M2:
+        self._is_global = self._is_global and not (estimate.is_compact() and estimate.share > _CONVERGED_SHARE)
+        if self._is_global and estimate.covariance[:2, :2].trace() > _DIFFUSE_VARIANCE_M2:
             estimate = scattered.at_mode(estimate, self._poses, self._weights)
         self._updates_since_resampling += 1
         if self._updates_since_resampling >= self.settings.resample_interval and self._needs_resampling():
@@ -87,7 +87,7 @@ class ParticleFilter:
 
     def _restart(self, poses: Array, is_global: bool) -> None:
         self._replace(columns(poses).T)
-        self._anywhere = is_global
+        self._is_global = is_global
         self._w_slow = self._w_fast = 0.0
 
     def _replace(self, poses: Array) -> None:
@@ -122,7 +122,7 @@ class ParticleFilter:
         count, settings = len(self._weights), self.settings
         return (
             resampling.effective_size(self._weights) <= settings.resample_threshold * count * (1 + 1e-9)
-            or not (self._anywhere or settings.min_particles <= count <= settings.max_particles)
+            or not (self._is_global or settings.min_particles <= count <= settings.max_particles)
             or self._injection_probability() > settings.resample_threshold
         )
 
@@ -130,12 +130,12 @@ class ParticleFilter:
         settings = self.settings
         wanted = resampling.kld_size(bins, settings.pf_err, settings.pf_z)
         share = self._injection_probability()
-        if self._anywhere or share > 0:
+        if self._is_global or share > 0:
             wanted = settings.max_particles
         count = min(max(wanted, settings.min_particles), settings.max_particles)
-        if self._anywhere:
+        if self._is_global:
             count = max(count, min(max(_GLOBAL_PARTICLES_PER_BIN * bins, 5 * count), len(self._weights)))
-        weights = scattered.flattened(self._poses, self._weights) if self._anywhere else self._weights
+        weights = scattered.flattened(self._poses, self._weights) if self._is_global else self._weights
         chosen = resampling.RESAMPLERS[settings.resampler](weights, count, self._rng)
         self._replace(resampling.take(columns(self._poses), chosen).T)
         if share > 0 and self.grid is not None:

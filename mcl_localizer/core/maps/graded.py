@@ -20,7 +20,7 @@ GRADED = Finding(
 _STRIP_CELLS = 1 << 20  # Chosen: cells processed at once, which bounds temporary memory.
 
 
-def three_valued(grid: Grid) -> Grid:
+def thresholded(grid: Grid) -> Grid:
     """Return the map thresholded to free, occupied and unknown, or the same object if it has no probabilities."""
     strips = np.array_split(grid.cells, 1 + grid.cells.size // _STRIP_CELLS)
     if not any(((strip > FREE) & (strip < OCCUPIED)).any() for strip in strips):

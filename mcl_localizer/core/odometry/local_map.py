@@ -14,7 +14,7 @@ from numpy import float32
 
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.laser.surfels import CORNER, NX, NY, X, Y, detail_at
+from mcl_localizer.core.sensors.laser.surfels import CORNER, NX, NY, X, Y, is_distinctive
 from mcl_localizer.kernels.jit import inline, kernel, subroutine
 
 _CELL_M = 0.2  # Chosen. A cell has two slots, for surfaces that cross.
@@ -246,7 +246,7 @@ def _match(
     for k in range(len(chi2)):
         if chi2[k] < _INLIER_CHI2:
             inliers = inliers + 1
-            details = details + detail_at(surfels, k)
+            details = details + is_distinctive(surfels, k)
             score = score + math.exp(-0.5 * chi2[k])
 
     # The guess's error remains in the directions that the scan does not constrain: P_posterior P_prior⁻¹ of it.

@@ -27,14 +27,14 @@ _TEMPERING_EXPONENT = 0.8  # Chosen: consecutive readings have correlated errors
 _POSE_OFFSETS_M = 0.1 * np.array([(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])  # Chosen: pose tolerance.
 
 
-class Trail(NamedTuple):
+class BrightnessHistory(NamedTuple):
     """Recent brightness readings, newest first. `places` has their (n, 2) positions in the robot's frame, in metres."""
 
     places: Array
     values: Array
 
 
-class CeilingModel(SensorModel[Trail]):
+class CeilingModel(SensorModel[BrightnessHistory]):
     """Weighs the newest reading. At each pose, the older ones give the gain between the sensor and the mosaic."""
 
     chance = 0.3  # Chosen.
@@ -46,10 +46,10 @@ class CeilingModel(SensorModel[Trail]):
         self._frame = np.array([x, y, yaw, 1 / ceiling.resolution])
         self._sigma = (settings or CeilingSettings()).ceiling_sigma
 
-    def evidence(self, observation: Trail) -> float:
+    def evidence(self, observation: BrightnessHistory) -> float:
         return 0.15  # Chosen: a full laser scan counts as 1.
 
-    def log_likelihood(self, poses: Array, observation: Trail) -> Array:
+    def log_likelihood(self, poses: Array, observation: BrightnessHistory) -> Array:
         if len(observation.values) < 2:
             return np.zeros(len(poses))
         measured, expected = self._log_brightness(poses, observation)
@@ -65,7 +65,7 @@ class CeilingModel(SensorModel[Trail]):
         likelihood = np.exp(-0.5 * ((residuals[0] - total / count) / sigma) ** 2) + _OUTLIER_LIKELIHOOD
         return _TEMPERING_EXPONENT * np.log(np.where(np.isnan(likelihood), _UNMAPPED_LIKELIHOOD, likelihood))
 
-    def align(self, poses: Array, covariances: Array, observation: Trail) -> Alignment | None:
+    def align(self, poses: Array, covariances: Array, observation: BrightnessHistory) -> Alignment | None:
         """Compare the latest brightness change with the mosaic's. Return None if neither shows a change."""
         if len(observation.values) < 3:
             return None
@@ -80,7 +80,7 @@ class CeilingModel(SensorModel[Trail]):
         conflict = 0.6 * ~(agrees | unmapped)
         return Alignment(poses, covariances, agrees - conflict, conflict, 1.0 * unmapped)
 
-    def _log_brightness(self, poses: Array, trail: Trail) -> tuple[Array, Array]:
+    def _log_brightness(self, poses: Array, trail: BrightnessHistory) -> tuple[Array, Array]:
         """Return the log readings as a column, and the mosaic's log brightness by [reading, pose]."""
         measured = np.log(trail.values / (trail.values.mean() + 1e-30) + _DARK_OFFSET).astype(np.float32)
         mapped = _sample_mosaic(

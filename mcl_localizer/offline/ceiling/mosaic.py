@@ -22,7 +22,7 @@ from mcl_localizer.offline.bags.records import Record
 from mcl_localizer.pipeline.adapters.ceiling import brightness_of
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.tf.frames import Frames
-from mcl_localizer.pipeline.tf.transforms import Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 
 _MAX_GAP_S = 1.0  # Chosen: between the two poses from which a reading's position is interpolated.
 _MAX_STEP_M = 1.0  # Chosen: between the same two poses.
@@ -50,7 +50,7 @@ class CeilingSurvey:
         try:
             x, y, _ = self._frames.mount(frame_name(message.header.frame_id), stamp_of(message)).translation
             self._readings.append((stamp_of(message) / 1e9, x, y, brightness_of(message)))
-        except (LocalizerError, Unavailable) as error:
+        except (LocalizerError, TransformUnavailable) as error:
             self._problem = str(error)
 
     def add(self, result: Result) -> None:

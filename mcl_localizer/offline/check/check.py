@@ -105,7 +105,7 @@ def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingL
     for result in log.follow(replay, with_clock_monitoring(records, pipeline.examiner), fault):
         states[result.state.value] += 1
         change_detector.add(result, pipeline.maps.grid)
-    pipeline.examiner.try_mounts()
+    pipeline.examiner.score_mounts()
     log.conclude(pipeline.examiner)
     if changes := change_detector.changes(pipeline.maps.laser):
         log.extend(changes.findings())

@@ -17,6 +17,7 @@ from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.offline.replay.replay import Replay
 from mcl_localizer.offline.replay.trajectory import LOST_DISTANCE, Errors, compare
 from mcl_localizer.offline.simulator import (
+    CeilingSensor,
     Detector,
     Drift,
     Drive,
@@ -24,7 +25,6 @@ from mcl_localizer.offline.simulator import (
     Laser,
     Route,
     Sensor,
-    Skyward,
     SonarRing,
     office,
 )
@@ -43,7 +43,7 @@ _SENSORS: dict[str, Callable[[], Sensor]] = {
     "laser": lambda: Laser(noise=0.02),
     "sonar": SonarRing,
     "landmarks": lambda: Detector(office.landmarks()),
-    "ceiling": lambda: Skyward(Lamps(office.world()), gain=lambda seconds: 1 - seconds / 200),  # Dusk is falling.
+    "ceiling": lambda: CeilingSensor(Lamps(office.world()), gain=lambda seconds: 1 - seconds / 200),  # Dusk is falling.
 }
 
 
@@ -123,7 +123,7 @@ def run_demo(drive: Drive, parameters: Parameters, log: FindingLog) -> DemoRun:
             replace(parameters, landmark_max_range=sensor.reach),
             FeatureMaps(landmarks=sensor.landmarks),
         )
-    elif isinstance(sensor, Skyward):
+    elif isinstance(sensor, CeilingSensor):
         feature_maps = FeatureMaps(ceiling=sensor.lamps.draw())
     replay = Replay(parameters, None if any(feature_maps) else grid, feature_maps=feature_maps)
     results: list[Result] = []
@@ -147,7 +147,7 @@ def run_demo(drive: Drive, parameters: Parameters, log: FindingLog) -> DemoRun:
         poses=np.array([result.pose for result in results]),
         truth=truth,
         odometry=compose(truth[0], between(odometry[0], odometry)),
-        kidnap_row=int(np.searchsorted(stamps, drive.stamp(drive.route.carried_at[0]))),
+        kidnap_row=int(np.searchsorted(stamps, drive.stamp(drive.route.kidnapped_at[0]))),
         clouds=clouds[::-_CLOUD_STRIDE][::-1],
         last_points=getattr(results[-1].observation, "points", np.empty((0, 2))),
         feature_maps=feature_maps,

@@ -20,7 +20,7 @@ from mcl_localizer.offline.simulator import messages
 from mcl_localizer.pipeline.adapters.laser import LaserAdapter
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.pipeline import Pipeline
-from mcl_localizer.pipeline.tf.transforms import Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 
 _MAX_PARTICLES = 200  # Chosen: written of each cloud.
 _MAX_PENDING_SCANS = 1000  # Chosen: bounds the memory for scans that have no result yet.
@@ -100,7 +100,7 @@ class OutputBag:
             try:
                 adapter = self._lasers.setdefault((topic, frame), LaserAdapter())
                 mount = adapter.place(self._pipeline.frames, frame_name(scan.header.frame_id), stamp)
-            except Unavailable:
+            except TransformUnavailable:
                 return []
             if frame in (base, self._pipeline.parameters.odom_frame_id) and mount != rigid.IDENTITY:
                 frame += "_laser"  # laser_mount has moved it off a frame that TF needs.

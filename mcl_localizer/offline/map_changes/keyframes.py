@@ -13,7 +13,7 @@ import numpy as np
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
-from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.core.sensors.laser.scan import Scan, subsample
 from mcl_localizer.pipeline.base.results import Result
 
 _SPACING_M_OR_RAD = 0.1  # Chosen: between keyframes.
@@ -75,7 +75,7 @@ class KeyframeLog:
         if len(self._last) > 16:  # A mount that moves makes ever new origins.
             self._last.clear()
         self._last[scan.origin] = pose
-        points = np.rint(1000 * spread_over(scan.points, _MAX_BEAMS))
+        points = np.rint(1000 * subsample(scan.points, _MAX_BEAMS))
         points = points[np.abs(points).max(axis=1) < _MAX_COORDINATE_MM].astype(np.int16)
         self._stored.append(_StoredScan(pose, result.odometry, self._ends_tracking, scan.origin, points))
         if len(self._stored) > _MAX_KEYFRAMES:

@@ -64,7 +64,7 @@ class PosePairCollector:
         number, seconds, result = numbered
         if theirs is None or result.odometry is None:
             return
-        ours = result.pose if result.announce else None  # Until then, the node would have published nothing.
+        ours = result.pose if result.publishable else None  # Until then, the node would have published nothing.
         fits = [math.nan] * 2
         laser = self._maps.laser
         if laser is not None and isinstance(result.observation, Scan):

@@ -65,4 +65,4 @@ class Replay:
     def _events(self, results: list[Result]) -> list[Result | Finding]:
         events: list[Result | Finding] = [*self._findings]
         self._findings.clear()
-        return events + [result for result in results if not result.unprompted]
+        return events + [result for result in results if not result.odometry_only]

@@ -3,7 +3,7 @@
 It shares no map or ray-casting code with the filter, so that each checks the other.
 """
 
-from mcl_localizer.offline.simulator.ceiling import Lamps, Skyward
+from mcl_localizer.offline.simulator.ceiling import CeilingSensor, Lamps
 from mcl_localizer.offline.simulator.drive import Drive
 from mcl_localizer.offline.simulator.landmarks import Detector
 from mcl_localizer.offline.simulator.laser import Laser
@@ -25,7 +25,7 @@ __all__ = [
     "MatrixNoise",
     "Route",
     "Sensor",
-    "Skyward",
+    "CeilingSensor",
     "SonarRing",
     "World",
     "box",

@@ -46,7 +46,7 @@ class Lamps:
 
 
 @dataclass(frozen=True)
-class Skyward:
+class CeilingSensor:
     """An upward camera that sends small mono8 images or, with `lux`, a light sensor that sends Illuminance."""
 
     lamps: Lamps

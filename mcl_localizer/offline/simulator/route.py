@@ -30,7 +30,7 @@ class Route:
         self.start = np.array(start, dtype=float)
         self.end = self.start
         self.duration = 0.0
-        self.carried_at: list[float] = []  # The times of the kidnappings, in seconds.
+        self.kidnapped_at: list[float] = []  # The times of the kidnappings, in seconds.
         self._odometry = np.zeros(3)
         self._segments: list[tuple[float, ...]] = []  # start time, true pose, odometry pose, velocity
         self._table = np.empty((0, 10))
@@ -51,7 +51,7 @@ class Route:
     def carry(self, pose: PoseLike) -> Route:
         """Kidnap the robot: move it to `pose` at once, with no change in its odometry."""
         self.end = np.array(pose, dtype=float)
-        self.carried_at.append(self.duration)
+        self.kidnapped_at.append(self.duration)
         return self.park(0.0)
 
     def visit(self, waypoints: Iterable[Sequence[float]], speed: float = 0.5) -> Route:

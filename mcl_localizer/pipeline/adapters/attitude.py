@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.laser.slicing import steady
+from mcl_localizer.core.sensors.laser.slicing import deskew
 from mcl_localizer.messages import rigid
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.pipeline.adapters.ground import FloorLeveller
 from mcl_localizer.pipeline.adapters.timing import Timing
 from mcl_localizer.pipeline.tf.frames import Frames
-from mcl_localizer.pipeline.tf.transforms import Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 
 # Chosen. A sensor counts as stationary if its translation (m) plus half its rotation (rad) is below this.
 _STATIONARY_TOLERANCE = 0.002
@@ -33,7 +33,7 @@ class SweepAttitude(NamedTuple):
         """Rotate sensor-frame points (float32 rows x, y, z), measured at these sweep fractions, into level axes."""
         if self.motion is None:
             return rigid.matrix(self.pose.rotation) @ points
-        steady(points, fractions, self.motion, 0.0, 1.0)
+        deskew(points, fractions, self.motion, 0.0, 1.0)
         return points
 
 
@@ -60,7 +60,7 @@ def sweep_attitude(
     for _ in range(3):  # The odometry and the mount may each need a shift into their buffered history.
         try:
             poses = [pose(seconds - shift) for seconds in (timing.first, timing.middle, timing.last)]
-        except Unavailable as error:
+        except TransformUnavailable as error:
             # TF seldom covers the end of the sweep yet, so extrapolate from earlier transforms.
             shift += error.gap / 1e9 + math.copysign(1e-6, error.gap)
         else:

@@ -26,7 +26,7 @@ _BY_FIELD = {
 }
 
 
-class Moment(NamedTuple):
+class MessageContext(NamedTuple):
     """The context of one message: its time, and the poses of the robot and the sensor at that time."""
 
     stamp: int  # Nanoseconds.
@@ -42,12 +42,12 @@ class Adapter(ABC):
     model: str  # The key of the sensor model that weighs the observations.
     noun: str  # What diagnostics call one message.
     cure = "Check the sensor's driver"  # Advice for a malformed message.
-    mount_cure = ""  # Appended to the advice for a missing transform.
+    mount_advice = ""  # Appended to the advice for a missing transform.
     nothing: Any = None  # The empty observation that replaces a malformed message.
     pace = 1.0  # Scales update_min_d and update_min_a for this sensor. Each sensor's value is chosen.
 
     @abstractmethod
-    def read(self, message: Any, moment: Moment) -> Any:
+    def read(self, message: Any, moment: MessageContext) -> Any:
         """Return the observation, or None if there is no measurement. A malformed message raises LocalizerError."""
 
     def mount(self, parameters: Parameters) -> Transform | None:
@@ -55,7 +55,7 @@ class Adapter(ABC):
         return None
 
     def place(self, frames: Frames, frame: str, stamp: int) -> Transform:
-        """Return the sensor's pose in the base frame, for a message in `frame`, or raise `Unavailable`."""
+        """Return the sensor's pose in the base frame, for a message in `frame`, or raise `TransformUnavailable`."""
         return self.mount(frames.parameters) or frames.mount(frame, stamp)
 
     def reset(self) -> None:  # noqa: B027
@@ -73,9 +73,9 @@ class Adapter(ABC):
 class OdometryAdapter(Adapter):
     """Turns the placeholder messages, generated while no landmark is in view, into null observations."""
 
-    model, noun = "silence", "pose"
+    model, noun = "null", "pose"
 
-    def read(self, message: Any, moment: Moment) -> None:
+    def read(self, message: Any, moment: MessageContext) -> None:
         return None
 
 

@@ -1,4 +1,4 @@
-"""Converts a sensor_msgs/Image or Illuminance to a `Trail`: recent brightness readings, placed in the base frame."""
+"""Converts a sensor_msgs/Image or Illuminance to recent brightness readings, placed in the base frame."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.sensors.ceiling import Trail
+from mcl_localizer.core.sensors.ceiling import BrightnessHistory
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.base import Adapter, MessageContext
 
 _MIN_SPACING_M = 0.12  # Chosen: travel between stored readings.
 _MAX_GAP_M = 2.0  # Chosen: a longer step between readings starts a new trail.
@@ -42,7 +42,7 @@ class CeilingAdapter(Adapter):
         # The sensor's x and y in the odometry frame, and the brightness. Newest first.
         self._trail: deque[tuple[float, float, float]] = deque(maxlen=_TRAIL_AGES[-1] + 1)
 
-    def read(self, message: Any, moment: Moment) -> Trail | None:
+    def read(self, message: Any, moment: MessageContext) -> BrightnessHistory | None:
         """Return None until the sensor has moved, since readings of one patch of ceiling are not independent."""
         value = brightness_of(message)
         x, y, _ = se2.compose(moment.odometry, (*moment.mount.translation[:2], 0.0)).tolist()
@@ -53,7 +53,7 @@ class CeilingAdapter(Adapter):
             self._trail.clear()
         self._trail.appendleft((x, y, value))
         rows = np.array([self._trail[age] for age in _TRAIL_AGES if age < len(self._trail)])
-        return Trail(se2.transform(se2.invert(moment.odometry), rows[:, :2]), rows[:, 2])
+        return BrightnessHistory(se2.transform(se2.invert(moment.odometry), rows[:, :2]), rows[:, 2])
 
 
 def brightness_of(message: Any) -> float:

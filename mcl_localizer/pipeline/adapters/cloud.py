@@ -8,13 +8,13 @@ import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.laser.slicing import nearest_surfaces, steady
+from mcl_localizer.core.sensors.laser.slicing import deskew, nearest_surfaces
 from mcl_localizer.messages import clouds, rigid
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.attitude import SweepAttitude, base_tilt
-from mcl_localizer.pipeline.adapters.base import Moment
+from mcl_localizer.pipeline.adapters.base import MessageContext
 from mcl_localizer.pipeline.adapters.laser import ScanAdapter
 from mcl_localizer.pipeline.adapters.sweep import Sweep
 from mcl_localizer.pipeline.adapters.timing import Timing
@@ -42,19 +42,21 @@ class CloudAdapter(ScanAdapter):
 
     def __init__(self) -> None:
         super().__init__()
-        self.last_moment: Moment | None = None  # Of the last call to `place`, for diagnostics. Its odometry is zero.
+        self.last_moment: MessageContext | None = (
+            None  # Of the last call to `place`, for diagnostics. Its odometry is zero.
+        )
 
     def place(self, frames: Frames, frame: str, stamp: int) -> Transform:
         """A cloud in a world-fixed frame does not name its sensor. Without laser_mount, assume it is at the base."""
         if frames.is_world_fixed(frame):
-            frames.fixed_frame_in_base(frame, stamp)  # Raises `Unavailable` until that transform has arrived.
+            frames.fixed_frame_in_base(frame, stamp)  # Raises `TransformUnavailable` until that transform has arrived.
             mount = self.mount(frames.parameters) or rigid.IDENTITY
         else:
             mount = super().place(frames, frame, stamp)
-        self.last_moment = Moment(stamp, np.zeros(3), mount, frames, frames.parameters)
+        self.last_moment = MessageContext(stamp, np.zeros(3), mount, frames, frames.parameters)
         return mount
 
-    def read(self, message: Any, moment: Moment) -> Scan:
+    def read(self, message: Any, moment: MessageContext) -> Scan:
         cloud = self.cloud(message, moment)
         frames = moment.frames
         if (
@@ -66,7 +68,7 @@ class CloudAdapter(ScanAdapter):
         sweep = slice_cloud(cloud, moment.parameters)
         return sweep.scan(None) if cloud.registered else self._scan(moment, cloud.timing, sweep.scan)
 
-    def cloud(self, message: Any, moment: Moment) -> Cloud:
+    def cloud(self, message: Any, moment: MessageContext) -> Cloud:
         frames, frame = moment.frames, frame_name(message.header.frame_id)
         if frames.is_world_fixed(frame):
             tilt = base_tilt(frames, self.leveller, moment.stamp)
@@ -87,7 +89,7 @@ class CloudAdapter(ScanAdapter):
         attitude = self._attitude(message, moment, timing)
         if attitude.motion is None:
             return _rigid_cloud(points, attitude, timing)._replace(times=times, span=time_span.times)
-        steady(points, times, attitude.motion, *time_span.times)
+        deskew(points, times, attitude.motion, *time_span.times)
         return Cloud(points, _NO_ROTATION, attitude.pose.translation, timing, times, time_span.times)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mcl_localizer.core.sensors.landmarks import Sightings
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
-from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.base import Adapter, MessageContext
 
 _MIN_RANGE_M = 0.02  # Chosen: horizontal. A landmark straight overhead has no bearing.
 _MAX_RANGE_M = 1e4  # Chosen: anything farther is a corrupt value.
@@ -23,7 +23,7 @@ class ReflectorAdapter(Adapter):
     cure = "Check the detector"
     pace = 0.4
 
-    def read(self, message: Any, moment: Moment) -> Sightings | None:
+    def read(self, message: Any, moment: MessageContext) -> Sightings | None:
         return _sightings(enumerate(pose.position for pose in message.poses), moment)
 
 
@@ -33,14 +33,14 @@ class TagAdapter(Adapter):
     cure = "Check the detector"
     pace = 0.2
 
-    def read(self, message: Any, moment: Moment) -> Sightings | None:
+    def read(self, message: Any, moment: MessageContext) -> Sightings | None:
         return _sightings(message.tags.items(), moment)
 
     def subject(self, observation: Sightings) -> Hashable:
         return frozenset(observation.numbers)
 
 
-def _sightings(detections: Iterable[tuple[int, Any]], moment: Moment) -> Sightings | None:
+def _sightings(detections: Iterable[tuple[int, Any]], moment: MessageContext) -> Sightings | None:
     (x, y, _), rotation = moment.mount
     rays = {number: rigid.rotate(rotation, (position.x, position.y, position.z))[:2] for number, position in detections}
     finite = {number: ray for number, ray in rays.items() if math.hypot(*ray) < _MAX_RANGE_M}

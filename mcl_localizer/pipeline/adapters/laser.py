@@ -20,7 +20,7 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.messages.rotations import quaternion_of
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.attitude import SweepAttitude, sweep_attitude
-from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.base import Adapter, MessageContext
 from mcl_localizer.pipeline.adapters.ground import FloorLeveller
 from mcl_localizer.pipeline.adapters.sweep import Deskew, Sweep, SweepSteps
 from mcl_localizer.pipeline.adapters.timing import Timing
@@ -41,7 +41,7 @@ _LAYOUT = attrgetter("angle_min", "angle_increment", "time_increment", "scan_tim
 class ScanAdapter(Adapter):
     """For any sensor whose messages become a `Scan`."""
 
-    model, mount_cure = "laser", ", or give laser_mount"
+    model, mount_advice = "laser", ", or give laser_mount"
     nothing = Scan(np.empty((0, 2)))
 
     def __init__(self) -> None:
@@ -66,11 +66,11 @@ class ScanAdapter(Adapter):
             return Timing(0.0, 0.0)
         return Timing(*parameters.laser_timing) if parameters.laser_timing else self.timing.timing
 
-    def _attitude(self, message: Any, moment: Moment, timing: Timing) -> SweepAttitude:
+    def _attitude(self, message: Any, moment: MessageContext, timing: Timing) -> SweepAttitude:
         frame = None if moment.parameters.laser_mount else frame_name(message.header.frame_id)
         return sweep_attitude(moment.frames, self.leveller, frame, moment.mount, moment.stamp, timing)
 
-    def _scan(self, moment: Moment, timing: Timing, deskew: Deskew) -> Scan:
+    def _scan(self, moment: MessageContext, timing: Timing, deskew: Deskew) -> Scan:
         """Return the scan de-skewed to the base frame at its stamp, and pass it to the timing learner."""
         parameters, project = moment.parameters, partial(_deskewed, moment, deskew)
         scan = project(moment.stamp, timing)
@@ -88,7 +88,7 @@ class LaserAdapter(ScanAdapter):
         self._layout: tuple[Any, ...] = ()  # Most drivers send the same one each time, so it is checked only once.
         self._limits = 0.0, 0.0
 
-    def read(self, message: Any, moment: Moment) -> Scan:
+    def read(self, message: Any, moment: MessageContext) -> Scan:
         parameters = moment.parameters
         if (layout := (len(message.ranges), _LAYOUT(message), parameters)) != self._layout:
             _check(message)
@@ -105,10 +105,14 @@ class LaserAdapter(ScanAdapter):
 
 @lru_cache(maxsize=32)
 def _projection_if_level(pose: Transform) -> Array | None:
-    return rigid.floor_plan(pose) if abs(rigid.rotate(pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL_TILT_COSINE else None
+    return (
+        rigid.planar_projection(pose)
+        if abs(rigid.rotate(pose.rotation, (0.0, 0.0, 1.0))[2]) > _LEVEL_TILT_COSINE
+        else None
+    )
 
 
-def _deskewed(moment: Moment, deskew: Deskew, stamp: int, timing: Timing) -> Scan:
+def _deskewed(moment: MessageContext, deskew: Deskew, stamp: int, timing: Timing) -> Scan:
     """Return the scan de-skewed to the base frame at `stamp`, as far as the odometry allows."""
     frames = moment.frames
     if any(timing) and (start := moment.odometry if stamp == moment.stamp else frames.odometry(stamp)) is not None:

@@ -8,7 +8,7 @@ from typing import Any
 from mcl_localizer.core.sensors.sonar import Echo
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
-from mcl_localizer.pipeline.adapters.base import Adapter, Moment
+from mcl_localizer.pipeline.adapters.base import Adapter, MessageContext
 
 _MIN_TILT_COSINE = 0.9  # Chosen: about 26°. A steeper sensor measures the floor or the ceiling.
 _MAX_RANGE_M = 100.0  # Chosen: caps an infinite max_range.
@@ -19,7 +19,7 @@ class SonarAdapter(Adapter):
     noun = "range"
     pace = 0.5
 
-    def read(self, message: Any, moment: Moment) -> Echo | None:
+    def read(self, message: Any, moment: MessageContext) -> Echo | None:
         cone = message.field_of_view
         min_range = message.min_range
         max_range = message.max_range

@@ -47,11 +47,11 @@ class Tags:
                 self._warn_if_unknown_tag(child)
         return Message(transforms=rest), list(sightings.values())
 
-    def heard(self) -> None:
+    def note_observation(self) -> None:
         """Record that an observation has arrived."""
         self._last_observation_stamp = self._odometry_stamp or None
 
-    def fill_in(self, links: Iterable[Any], parameters: Parameters) -> list[Any]:
+    def null_observations(self, links: Iterable[Any], parameters: Parameters) -> list[Any]:
         """Given transforms or odometry, return a placeholder message if no observation has arrived for a while."""
         for link in links:
             if frame_name(link.header.frame_id) != parameters.odom_frame_id:

@@ -12,7 +12,7 @@ import numpy as np
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.messages.rigid import Transform, floor_plan
+from mcl_localizer.messages.rigid import Transform, planar_projection
 from mcl_localizer.pipeline.adapters.timing import Timing
 
 _WINDOW_SCANS = 6  # Chosen.
@@ -48,7 +48,7 @@ class ScanWindow:
         seconds = (stamp - scans[-1].stamp) / 1e9 if scans else math.inf
         if 0 <= seconds < _MIN_SPACING_S:
             return None
-        (ahead, _, _), (left, _, _) = floor_plan(mount).tolist()
+        (ahead, _, _), (left, _, _) = planar_projection(mount).tolist()
         yaw = float(odometry[2])
         mount_yaw = math.atan2(left, ahead)
         if not 0 < seconds < 1 or abs(math.remainder(mount_yaw - scans[0].mount_yaw, math.tau)) > _MAX_MOUNT_TURN_RAD:

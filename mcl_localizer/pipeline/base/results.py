@@ -22,12 +22,12 @@ class Result(NamedTuple):
     covariance: Array | None
     particles: int
     update_ms: float | None  # None if there was no filter update.
-    announce: bool  # False until there was an initial pose or the state was tracking: Nav2 drives on any transform.
+    publishable: bool  # False until there was an initial pose or the state was tracking: Nav2 drives on any transform.
     odometry: Array | None
     observation: Any
     odom_to_base: Transform | None = None  # None if the odometry has stopped, and the scans stand in.
-    unprompted: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
-    of_use: bool = True  # False if the observation could not check the pose, as that of a dead laser.
+    odometry_only: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
+    informative: bool = True  # False if the observation could not check the pose, as that of a dead laser.
 
     @property
     def map_to_odom(self) -> Transform | None:

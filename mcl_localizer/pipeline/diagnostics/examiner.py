@@ -27,7 +27,7 @@ from mcl_localizer.pipeline.diagnostics.slices import CloudStatistics
 from mcl_localizer.pipeline.diagnostics.sweeps import timing_findings
 from mcl_localizer.pipeline.diagnostics.timing import ClockCheck, StampStatistics
 from mcl_localizer.pipeline.diagnostics.tree import TreeCheck
-from mcl_localizer.pipeline.tf.pending import PendingObservation, Placement
+from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation
 
 _MAX_LASERS = 16  # Chosen: bounds memory if frame names keep changing.
 _FIRST_REPORT_SCANS = 100  # Chosen.
@@ -129,7 +129,11 @@ class Examiner:
 
     @_report_exceptions
     def add(
-        self, pending: PendingObservation, placement: Placement | None, result: Result, model: LaserModel | None
+        self,
+        pending: PendingObservation,
+        placement: ObservationTransforms | None,
+        result: Result,
+        model: LaserModel | None,
     ) -> None:
         """Add an observation, its transforms (None if it was dropped), and its result."""
         self.tree.add_own_output(result)
@@ -146,14 +150,14 @@ class Examiner:
                 laser.scan_tilt.add(result, mount.translation[2])
             if laser.has_new_timing():
                 self._reported = {key for key in self._reported if key[:2] != (laser.name, "scan_timing")}
-                self.report_news(only="scan_timing")
+                self.report_new_findings(only="scan_timing")
         self._scans_until_report -= 1
         if self._scans_until_report <= 0:
             self._scans_until_report = _REPORT_EVERY_SCANS
-            self.report_news()
+            self.report_new_findings()
         elif self.tree.has_new_conflict():
-            self.report_news(only="other_localizer")
-            self.report_news(only="other_odometry")
+            self.report_new_findings(only="other_localizer")
+            self.report_new_findings(only="other_odometry")
 
     @_report_exceptions
     def add_scan(self, pending: PendingObservation, mount: Transform | None = None) -> _LaserChecks | None:
@@ -168,7 +172,7 @@ class Examiner:
         return laser
 
     @_report_exceptions
-    def try_mounts(self) -> None:
+    def score_mounts(self) -> None:
         """Score every mount variant on segments from the whole drive, even if the fit was good. This is slow."""
         for laser in self._lasers.values():
             laser.mount.try_all()
@@ -200,7 +204,7 @@ class Examiner:
         found = [(subject, it) for subject, it in found if not (misplaced and it.code == "scan_timing")]
         return found + [("", finding) for finding in self._odometry.findings(path_is_reliable=not misplaced)]
 
-    def report_news(self, only: str = "") -> None:
+    def report_new_findings(self, only: str = "") -> None:
         """Report the findings that have not been reported."""
         for subject, finding in self._findings_by_sensor() or ():
             if (key := (subject, finding.code, finding.level)) not in self._reported and only in ("", finding.code):

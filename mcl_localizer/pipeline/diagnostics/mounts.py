@@ -139,7 +139,7 @@ class MountCheck:
     def _attitude(self) -> tuple[bool, float, float]:
         """Return whether the laser is upside down, and its yaw and tilt in radians."""
         assert self.transform is not None
-        (a, b, _), (c, d, _) = rigid.floor_plan(self.transform).tolist()
+        (a, b, _), (c, d, _) = rigid.planar_projection(self.transform).tolist()
         return a * d < b * c, math.atan2(c, a), math.acos(min(abs(a * d - b * c), 1.0))
 
     def findings(self, uses_scan_odometry: bool) -> Iterator[Finding]:

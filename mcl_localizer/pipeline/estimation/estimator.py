@@ -228,5 +228,5 @@ class Estimator:
             odometry,
             observation,
             odom_to_base,
-            of_use=observability.is_informative and observation is not None,
+            informative=observability.is_informative and observation is not None,
         )

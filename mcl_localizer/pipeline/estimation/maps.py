@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from mcl_localizer.core.base.background import submit
 from mcl_localizer.core.maps.features import FeatureMaps
-from mcl_localizer.core.maps.graded import GRADED, three_valued
+from mcl_localizer.core.maps.graded import GRADED, thresholded
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.null import NullSensorModel
@@ -67,7 +67,7 @@ class MapKeeper:
 
     def offer(self, grid: Grid, parameters: Parameters) -> None:
         """Begin to prepare a map. An unusable one raises, and changes nothing."""
-        given, grid = grid, three_valued(grid)
+        given, grid = grid, thresholded(grid)
         if self.newest is not None and grid.same_as(self.newest):
             return
         if self.newest is not None and parameters.first_map_only:
@@ -117,4 +117,4 @@ class MapKeeper:
         return None if old is self.area else self.area
 
     def _merge_models(self) -> None:
-        self.models = {**self._of_map, **self._of_feature_maps, "silence": NullSensorModel()}
+        self.models = {**self._of_map, **self._of_feature_maps, "null": NullSensorModel()}

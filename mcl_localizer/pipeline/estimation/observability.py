@@ -51,4 +51,4 @@ class Observability:
         if (estimate := localizer.output().estimate) is None or self.area is None:
             return False
         # Beyond its edge, the map cannot say that there is nothing to see.
-        return is_far_off(self.area, estimate.pose, 0.0) or detector.should_see(scan, self.area, estimate.pose)
+        return is_far_off(self.area, estimate.pose, 0.0) or detector.expects_echoes(scan, self.area, estimate.pose)

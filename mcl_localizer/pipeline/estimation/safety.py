@@ -38,7 +38,7 @@ class Safety:
             return
         if result.odom_to_base is None or (on_topic and self.is_tf_frozen(result.stamp)):  # The odometry has stopped.
             self._confirmed_at = _LONG_AGO
-        elif result.of_use and result.announce and result.stamp != self._stamp:  # A hung driver repeats itself.
+        elif result.informative and result.publishable and result.stamp != self._stamp:  # A hung driver repeats itself.
             self._confirmed_at, self._stamp = now, result.stamp
 
     def is_fresh(self, now: int) -> bool:

@@ -17,7 +17,7 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.clock import LONGEST_INTERVAL
 from mcl_localizer.pipeline.base.findings import Finding, Report
-from mcl_localizer.pipeline.tf.transforms import TransformBuffer, Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformBuffer, TransformUnavailable
 
 _MIN_TRANSFORM_WAIT_S = 0.2  # Chosen: applies if transform_tolerance is smaller.
 _SCAN_ODOMETRY_POSES = 400  # Chosen: the length of the history.
@@ -33,7 +33,7 @@ def is_plausible(step: Array, seconds: float, end: Array) -> bool:
 
 
 class Frames:
-    """Buffers TF and the odometry topic, and selects the odometry source. Look-ups raise `Unavailable`."""
+    """Buffers TF and the odometry topic, and selects the odometry source. Look-ups raise `TransformUnavailable`."""
 
     def __init__(self, parameters: Parameters, report: Report) -> None:
         self.set_parameters(parameters)
@@ -145,7 +145,7 @@ class Frames:
         try:
             found = self._odometry(stamp, wanted)
             self.source = "topic" if wanted == "topic" else "tf"
-        except Unavailable as error:
+        except TransformUnavailable as error:
             if wanted != "auto" or not self._topic_child:
                 raise
             topic_is_ahead = self._topic.newest_stamp(self._topic_child) > stamp - error.gap + self.patience
@@ -154,12 +154,12 @@ class Frames:
             try:
                 found = self._odometry(stamp, "topic")
                 self.source = "topic"
-            except Unavailable as other:
+            except TransformUnavailable as other:
                 raise (other if other.gap and not error.gap else error) from None
         self._last_odometry = stamp, found
         return found
 
-    def fall_back_on_scans(self, error: Unavailable, pause: int, last_chance: bool) -> bool:
+    def fall_back_on_scans(self, error: TransformUnavailable, pause: int, last_chance: bool) -> bool:
         """Switch to scan odometry if the source in use has stopped. `pause` is nanoseconds since the last scan."""
         waited = last_chance or (self.source == "laser" and error.gap > self.patience)
         if stopped := bool(self.source) and error.gap > 0 and abs(pause) < LONGEST_INTERVAL * 1e9 and waited:
@@ -172,7 +172,7 @@ class Frames:
             return next((pose for then, pose in self._scan_odometry if abs(then - stamp) < 10**8), None)
         try:
             return rigid.flatten(self._odometry(stamp, self.source))
-        except Unavailable:
+        except TransformUnavailable:
             return None
 
     def sweep(self, start: Array, stamp: int, seconds: float) -> Array | None:
@@ -195,7 +195,7 @@ class Frames:
             return se2.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
         try:
             return se2.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))
-        except Unavailable as error:
+        except TransformUnavailable as error:
             covered = duration - error.gap
         span = covered if covered / duration > 0.3 else -duration
         other = self.odometry(stamp + span)
@@ -206,6 +206,6 @@ class Frames:
         if source != "topic":
             return self._tf.lookup(odom, base, stamp)
         if not self._topic_child:
-            raise Unavailable(f"no odometry has come on {self.parameters.odom_topic!r}")
+            raise TransformUnavailable(f"no odometry has come on {self.parameters.odom_topic!r}")
         child = self._topic.lookup(odom, self._topic_child, stamp)
         return rigid.compose(child, self._tf.lookup(self._topic_child, base, stamp, hold=True))

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from mcl_localizer.messages.rigid import Transform
-from mcl_localizer.pipeline.tf.transforms import Unavailable
+from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 
 _MAX_QUEUE_LENGTH = 100  # Chosen.
 
 
-class Placement(NamedTuple):
+class ObservationTransforms(NamedTuple):
     """The transforms at an observation's stamp."""
 
     odom_to_base: Transform | None  # None when scan odometry is in use.
@@ -27,7 +27,7 @@ class PendingObservation:
     adapter: Any = None
     since: int | None = None  # When the wait began, on the caller's clock.
     waited: int = 0
-    error: Unavailable | None = None  # From the last failed look-up.
+    error: TransformUnavailable | None = None  # From the last failed look-up.
     predates_pose: bool = False  # It arrived before the latest initial pose or relocalization request.
 
     def is_superseded_by(self, resolved: PendingObservation) -> bool:
@@ -61,8 +61,12 @@ class Queue:
             pending.since = -(2**63)
 
     def drain(
-        self, locate: Callable[[PendingObservation, bool], Placement], now: int | None, patience: float, flush: bool
-    ) -> Iterator[tuple[PendingObservation, Placement | None]]:
+        self,
+        locate: Callable[[PendingObservation, bool], ObservationTransforms],
+        now: int | None,
+        patience: float,
+        flush: bool,
+    ) -> Iterator[tuple[PendingObservation, ObservationTransforms | None]]:
         """Yield each entry whose transforms `locate` finds, and with None each entry that is dropped.
 
         `locate` is told whether this is the entry's last attempt. `patience` is the timeout in nanoseconds. If `now` is
@@ -82,7 +86,7 @@ class Queue:
                 continue
             try:
                 placement = locate(pending, overdue)
-            except Unavailable as error:
+            except TransformUnavailable as error:
                 pending.error = error
                 if overdue or error.gap < 0:
                     yield pending, None

@@ -16,7 +16,7 @@ _MAX_SAMPLES = 50_000  # Chosen: bounds memory for a link whose stamps have stop
 _RESTART_AFTER_SAMPLES = 3
 
 
-class Unavailable(Exception):
+class TransformUnavailable(Exception):
     """A look-up failed. `gap` is how many nanoseconds its stamp lies after (or before) the data.
 
     It is 0 if the frames are not joined at all.
@@ -126,7 +126,7 @@ class TransformBuffer:
         up, down = self._ancestry(source, stamp), self._ancestry(target, stamp)
         if up[-1] != down[-1]:
             known = ", ".join(self.frames()[:20]) or "none"
-            raise Unavailable(f"no transform joins {target!r} and {source!r} (frames so far: {known})")
+            raise TransformUnavailable(f"no transform joins {target!r} and {source!r} (frames so far: {known})")
         while up and down and up[-1] == down[-1]:
             del up[-1], down[-1]
         if stamp is None:
@@ -164,7 +164,7 @@ class TransformBuffer:
         if hold and samples[0] == samples[-1]:
             return samples[0][1]
         side, edge = ("before the oldest", stamps[0]) if index == 0 else ("after the newest", stamps[-1])
-        raise Unavailable(
+        raise TransformUnavailable(
             f"its stamp is {_duration(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}",
             stamp - edge,
         )

@@ -7,7 +7,17 @@ import math
 import numpy as np
 
 from mcl_localizer.core.filters.markov import cells as pyramid
-from mcl_localizer.core.filters.markov.cells import COLUMN, HEADING, HEADINGS, LEVEL, ROW, SIDE, TOP, Cells, Lattice
+from mcl_localizer.core.filters.markov.cells import (
+    COLUMN,
+    HEADING,
+    HEADINGS,
+    LEVEL,
+    ROW,
+    SIDE,
+    TOP,
+    Cells,
+    SearchLattice,
+)
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.kernels.jit import kernel
 
@@ -22,7 +32,7 @@ _LAYER_YAWS = np.concatenate([(np.arange(n) + 0.5) * math.tau / n for n in HEADI
 _COS, _SIN = np.cos(_LAYER_YAWS), np.sin(_LAYER_YAWS)
 
 
-def move(cells: Cells, lattice: Lattice, step: Array, noise: Array, limit: int, negligible: float) -> Cells:
+def move(cells: Cells, lattice: SearchLattice, step: Array, noise: Array, limit: int, negligible: float) -> Cells:
     """Return the cells after a step, whose covariance `noise` is in the robot's frame.
 
     A separable blur keeps the variance along each of the map's axes, but no correlation between them. Each pass starts

@@ -44,7 +44,7 @@ class Cells(NamedTuple):
         return Cells(self.keys, self.masses * factor)
 
 
-class Lattice(NamedTuple):
+class SearchLattice(NamedTuple):
     """The cells' geometry in the map frame. It extends millions of cells to each side of (`x`, `y`)."""
 
     x: float

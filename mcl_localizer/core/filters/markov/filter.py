@@ -11,7 +11,7 @@ import numpy as np
 from mcl_localizer.core.base.settings import FilterSettings
 from mcl_localizer.core.filters.markov import blur, modes, priors
 from mcl_localizer.core.filters.markov import cells as pyramid
-from mcl_localizer.core.filters.markov.cells import TOP, Cells, Lattice
+from mcl_localizer.core.filters.markov.cells import TOP, Cells, SearchLattice
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics.gaussian import Estimate
@@ -36,7 +36,7 @@ class GridFilter:
     def __init__(self, settings: FilterSettings | None = None, grid: Grid | None = None) -> None:
         self.settings = settings or FilterSettings()
         self.grid = grid  # In global localization, the belief is confined to its free space.
-        self._lattice = Lattice(0.0, 0.0, self.settings.grid_cell_size)
+        self._lattice = SearchLattice(0.0, 0.0, self.settings.grid_cell_size)
         self._free_space_cache: tuple[object, priors.FreeSpace] | None = None
         self._restart(_NO_CELLS, is_global=False)
 
@@ -107,7 +107,7 @@ class GridFilter:
         """Centre the lattice near a pose. The centre is rounded to a large stride, so that it seldom changes."""
         metres = self.settings.grid_cell_size
         stride = metres * (pyramid.SIDE // 4)
-        self._lattice = Lattice(round(pose[0] / stride) * stride, round(pose[1] / stride) * stride, metres)
+        self._lattice = SearchLattice(round(pose[0] / stride) * stride, round(pose[1] / stride) * stride, metres)
 
     def _change_cell_size(self) -> None:
         """Convert the belief to a changed `grid_cell_size`."""

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.filters.markov.cells import Cells, Lattice, levels
+from mcl_localizer.core.filters.markov.cells import Cells, SearchLattice, levels
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -18,7 +18,7 @@ _MODE_MARGIN = gaussian.isotropic(0.2, 0.12)  # Chosen: metres and radians, adde
 _NEGLIGIBLE_SHARE = 1e-4  # Chosen: competing modes with less probability in total are ruled out.
 
 
-def heaviest_cluster(lattice: Lattice, cells: Cells) -> Estimate:
+def heaviest_cluster(lattice: SearchLattice, cells: Cells) -> Estimate:
     """Return the cluster with the most probability. Its covariance includes the cells' own, size² / 12."""
     estimate = _cluster(lattice, cells.only(cells.masses > 1e-3 / cells.size))
     if estimate.covariance[2, 2] > 0.1 or np.linalg.eigvalsh(estimate.covariance[:2, :2])[0] > 0.2:
@@ -26,14 +26,14 @@ def heaviest_cluster(lattice: Lattice, cells: Cells) -> Estimate:
     return estimate
 
 
-def _cluster(lattice: Lattice, cells: Cells) -> Estimate:
+def _cluster(lattice: SearchLattice, cells: Cells) -> Estimate:
     mass = float(cells.masses.sum())
     pose, covariance, share = summarize(lattice.centres(cells.keys), cells.masses / mass)[0]
     cell_variance = lattice.sizes(0) ** 2 / 12 * float(cells.masses @ 4.0 ** levels(cells.keys)) / mass
     return Estimate(pose, covariance + np.diag(cell_variance), share * mass)
 
 
-def preserve_ties(lattice: Lattice, prior: Cells, posterior: Array, mode: Estimate) -> tuple[Array, Estimate]:
+def preserve_ties(lattice: SearchLattice, prior: Cells, posterior: Array, mode: Estimate) -> tuple[Array, Estimate]:
     """Undo a small change in the odds between the dominant mode and the rest. Return the posterior and the mode.
 
     Two identical places lie differently across the cells of the map and of the belief, so a sharp sensor model slightly

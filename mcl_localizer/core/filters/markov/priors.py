@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mcl_localizer.core.filters.markov import cells as pyramid
-from mcl_localizer.core.filters.markov.cells import HEADING, HEADINGS, TOP, Cells, Lattice
+from mcl_localizer.core.filters.markov.cells import HEADING, HEADINGS, TOP, Cells, SearchLattice
 from mcl_localizer.core.maps.grid import FREE, Grid
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.gaussian import offsets as offsets_from
@@ -21,7 +21,7 @@ _TRUNCATION_SIGMAS = 4.0  # Chosen: where a Gaussian is cut off.
 class FreeSpace:
     """A map's free space, at the finest level at which `limit` cells cover it at every heading."""
 
-    def __init__(self, grid: Grid, lattice: Lattice, limit: int) -> None:
+    def __init__(self, grid: Grid, lattice: SearchLattice, limit: int) -> None:
         area = sum(np.count_nonzero(row == FREE) for row in grid.cells) * grid.resolution**2
         if not area:
             raise LocalizerError(str(grid.problem()))
@@ -67,7 +67,7 @@ def _free_points(grid: Grid, spacing: float) -> Array:
     return grid.to_world((corners[:, np.newaxis, ::-1] + within).reshape(-1, 2))
 
 
-def gaussian(place: Estimate, lattice: Lattice, limit: int) -> Cells:
+def gaussian(place: Estimate, lattice: SearchLattice, limit: int) -> Cells:
     """Return a Gaussian of total mass `place.share`, at the finest level at which about `limit` cells cover it."""
     extent = np.minimum(_TRUNCATION_SIGMAS * np.sqrt(np.maximum(place.covariance.diagonal(), 0)), (1e4, 1e4, math.pi))
     for level in range(TOP + 1):

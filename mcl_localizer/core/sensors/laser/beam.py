@@ -10,7 +10,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
 from mcl_localizer.core.sensors.laser.field import temper
 from mcl_localizer.core.sensors.laser.model import LaserModel
-from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.core.sensors.laser.scan import Scan, subsample
 from mcl_localizer.kernels.jit import in_slices, kernel
 
 _CHUNK_POSES = 2048  # Chosen: bounds the memory of ray casting.
@@ -51,8 +51,8 @@ class BeamModel(LaserModel):
     def _select_beams(self, scan: Scan) -> Array:
         """Return rows of (dx, dy, range) in the robot's frame, with hits and misses in the scan's own proportion."""
         limit, total = self._settings.max_beams, len(scan.points) + len(scan.misses)
-        misses = spread_over(scan.misses, limit * len(scan.misses) // max(total, 1))
-        rays = spread_over(scan.points, limit - len(misses)) - scan.origin
+        misses = subsample(scan.misses, limit * len(scan.misses) // max(total, 1))
+        rays = subsample(scan.points, limit - len(misses)) - scan.origin
         ranges = np.maximum(np.hypot(rays[:, :1], rays[:, 1:]), 1e-9)
         return np.block([[rays / ranges, ranges], [misses, np.full((len(misses), 1), scan.max_range)]])
 

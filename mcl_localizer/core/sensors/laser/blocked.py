@@ -45,7 +45,7 @@ class BlockedLaserDetector:
         far = np.count_nonzero(np.hypot(*(scan.points - scan.origin).T) >= _COVER_RANGE_M)
         return bool(far > _STRAY_ECHO_SHARE * max(self._beam_count, len(scan.points) + len(scan.misses)))
 
-    def should_see(self, scan: Scan, grid: Grid, pose: Array) -> bool:
+    def expects_echoes(self, scan: Scan, grid: Grid, pose: Array) -> bool:
         """Say whether the map predicts echoes for this laser, with the robot at `pose` in the map frame."""
         # A scan from a malformed message has neither the laser's origin nor its maximum range.
         laser = self._history[-1] if self._history else scan

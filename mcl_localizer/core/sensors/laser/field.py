@@ -13,7 +13,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
 from mcl_localizer.core.particles.clusters import moments
 from mcl_localizer.core.sensors.laser.model import LaserModel
-from mcl_localizer.core.sensors.laser.scan import Scan, spread_over
+from mcl_localizer.core.sensors.laser.scan import Scan, subsample
 from mcl_localizer.kernels.jit import in_slices, kernel
 
 _BLOCK_POSES = 256  # Chosen: the working arrays of this many poses stay in the L1 cache.
@@ -31,7 +31,7 @@ class ClassicField(LaserModel):
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
         settings, distances = self._settings, self._distances
-        points = spread_over(observation.points, settings.max_beams)
+        points = subsample(observation.points, settings.max_beams)
         squares = sum_costs(distances.squared, distances.frame, poses, points, settings.threads)
         exponent = squares * (distances.grid.resolution / settings.sigma_hit) ** 2 / max(len(points), 1)
         return np.logaddexp(-exponent, math.log(settings.w_min) if settings.w_min else -math.inf)
@@ -62,7 +62,7 @@ class LikelihoodField(LaserModel):
         return temper(costs, -self._cost_unit, beams, self._settings.independent_beams, self._settings.w_min)
 
     def _sum_costs(self, poses: Array, points: Array) -> tuple[Array, int]:
-        points = spread_over(points, self._settings.max_beams)
+        points = subsample(points, self._settings.max_beams)
         if self._settings.do_beamskip:
             points = self._skip_beams(poses, points)
         return sum_costs(self._costs, self._distance_map.frame, poses, points, self._settings.threads), len(points)
@@ -70,7 +70,7 @@ class LikelihoodField(LaserModel):
     def _skip_beams(self, poses: Array, points: Array) -> Array:
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
         settings = self._settings
-        sample = spread_over(poses, 200)
+        sample = subsample(poses, 200)
         covariance = moments(sample, np.full(len(sample), 1 / len(sample))).covariance
         if max(covariance[0, 0], covariance[1, 1]) > 0.25**2:
             return points

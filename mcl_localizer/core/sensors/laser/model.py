@@ -12,7 +12,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, Region, SensorModel
 from mcl_localizer.core.sensors.laser import rating, refinement
 from mcl_localizer.core.sensors.laser.scan import Scan
-from mcl_localizer.core.sensors.laser.search import Lattice
+from mcl_localizer.core.sensors.laser.search import SearchLattice
 from mcl_localizer.core.sensors.laser.surfels import weighted_points
 from mcl_localizer.errors import LocalizerError
 
@@ -41,7 +41,7 @@ class LaserModel(SensorModel[Scan]):
         self._distance_map = DistanceMap(
             grid, max(self._settings.laser_likelihood_max_dist, _MIN_DISTANCE_CAP_M), hollow=True
         )
-        self._lattice = Lattice(self._distance_map, self._settings.threads)
+        self._lattice = SearchLattice(self._distance_map, self._settings.threads)
         self._prepare()
 
     def _prepare(self) -> None:

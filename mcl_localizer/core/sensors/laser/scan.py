@@ -103,10 +103,10 @@ def panorama(scan: Scan, earlier: list[tuple[Array, Scan]]) -> Scan:
     return merged
 
 
-def spread_over(rows: Array, limit: int) -> Array:
+def subsample(rows: Array, limit: int) -> Array:
     """Return at most `limit` of the rows, evenly spaced."""
     rows = np.ascontiguousarray(rows, dtype=float)
-    return rows if len(rows) <= limit else _spread_over(rows, limit)
+    return rows if len(rows) <= limit else _subsample(rows, limit)
 
 
 @kernel
@@ -118,7 +118,7 @@ def _longest_range(points: Array, x: float, y: float) -> float:
 
 
 @kernel
-def _spread_over(rows: Array, limit: int) -> Array:
+def _subsample(rows: Array, limit: int) -> Array:
     chosen = np.empty((limit, rows.shape[1]))
     for i in range(limit):
         for j in range(rows.shape[1]):

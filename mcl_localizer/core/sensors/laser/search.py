@@ -33,7 +33,7 @@ _MIN_RESULTS = 100  # Chosen: this many are returned regardless of that margin.
 _PEAK_COVARIANCE = gaussian.isotropic(0.2, 0.05)  # Chosen: metres and radians, about one lattice step.
 
 
-class Lattice:
+class SearchLattice:
     """A coarse table of beam scores over the map, and the search on it."""
 
     def __init__(self, distance_map: DistanceMap, threads: int = 1) -> None:
@@ -54,7 +54,7 @@ class Lattice:
             centres = self._positions(words[:, 0], words[:, 1] + 3.5)
             words = words[np.hypot(*(centres - near[:2]).T) <= near[2] + 4 * self._spacing]
         poses = self._peaks(words, *self._score(words, _select_points(scan)), min(_MAX_PEAKS, 100 + len(words) // 3))
-        # Lattice scores ignore fine detail and beams through walls, so rank by a quick scan match.
+        # SearchLattice scores ignore fine detail and beams through walls, so rank by a quick scan match.
         surfels = np.ascontiguousarray(scan.surfels[:, :: scan.surfels.shape[1] // 60 + 1])
         poses, _, agreement = refinement.agreement(
             self._distance_map, poses, np.broadcast_to(_PEAK_COVARIANCE, (len(poses), 3, 3)), surfels, scan.origin

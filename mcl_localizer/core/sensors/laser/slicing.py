@@ -45,7 +45,7 @@ def _transform_coordinate(
 
 
 @kernel
-def steady(points: Array, times: Array, motion: Array, first: float, last: float) -> None:
+def deskew(points: Array, times: Array, motion: Array, first: float, last: float) -> None:
     """Deskew the points in place: transform each by the sensor's pose at the time of its measurement.
 
     `points` has float32 rows of x, y and z. `motion` has three float32 3 x 4 matrices: the coefficients of that

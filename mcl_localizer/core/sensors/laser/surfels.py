@@ -170,7 +170,7 @@ def _ends_a_wall(xs: Array, ys: Array, i: int) -> bool:
 
 
 @kernel
-def detail_at(surfels: Array, k: int) -> bool:
+def is_distinctive(surfels: Array, k: int) -> bool:
     """Say whether surfel k is distinctive: not parallel to and in line with its neighbours on both sides."""
     x, y, nx, ny = surfels[0, k], surfels[1, k], surfels[2, k], surfels[3, k]
     for other in (max(k - 2, 0), min(k + 2, surfels.shape[1] - 1)):
@@ -188,6 +188,6 @@ def weighted_points(surfels: Array) -> Array:
         rows[0, k], rows[1, k], rows[2, k] = (
             surfels[0, k],
             surfels[1, k],
-            1.0 if detail_at(surfels, k) else _PLAIN_WALL_WEIGHT,
+            1.0 if is_distinctive(surfels, k) else _PLAIN_WALL_WEIGHT,
         )
     return rows

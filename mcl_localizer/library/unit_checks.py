@@ -17,7 +17,7 @@ _FAST_TURNS_TO_WARN = 5  # Chosen: a single one may be an odometry reset.
 _CELL_VALUES = "where 0 must be free, 100 occupied and -1 unknown"
 
 
-def heed_angle(name: str, radians: float) -> None:
+def warn_if_degrees(name: str, radians: float) -> None:
     if abs(radians) > _MAX_PLAUSIBLE_ANGLE_RAD:
         looks_like_degrees(name, "is more than a full turn")
 
@@ -27,7 +27,7 @@ def looks_like_degrees(name: str, symptom: str) -> None:
     LOG.warning("%s %s, so it looks like degrees. Angles are in radians: convert it with np.radians.", name, symptom)
 
 
-class Headings:
+class YawRateCheck:
     """Detects odometry yaw in degrees by its rate. Its size is no proof, since yaw may be unwrapped."""
 
     def __init__(self) -> None:
