@@ -74,3 +74,9 @@ def test_the_jazzy_tests_install_what_the_manual_says():
 def test_rolling_is_asked_for_nothing_of_nav2():
     keys = [key for key in ElementTree.parse(ROOT / "package.xml").iter("exec_depend") if key.text.startswith("nav2")]
     assert keys and {key.get("condition") for key in keys} == {"$ROS_DISTRO != rolling"}
+
+
+def test_the_profile_for_large_clouds_leaves_the_network_to_ros():
+    profile = ElementTree.parse(CONFIG / "large_clouds.xml")
+    assert [kind.text for kind in profile.iterfind(".//{*}type")] == ["SHM"]
+    assert profile.find(".//{*}useBuiltinTransports") is None

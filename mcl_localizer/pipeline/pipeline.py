@@ -17,7 +17,7 @@ from mcl_localizer.messages import conversions
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.tags import Tags
 from mcl_localizer.pipeline.base.clock import DriveClock
-from mcl_localizer.pipeline.base.findings import Finding, Report, Throttle, suited
+from mcl_localizer.pipeline.base.findings import Finding, Report, Throttle
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.dispatcher import ObservationDispatcher
@@ -39,7 +39,7 @@ class Pipeline:
         self.parameters = parameters
         self.examiner = Examiner(parameters, report, executor)
         clock = DriveClock()
-        self._report = Throttle(lambda finding: report(suited(finding, self.parameters)), clock)
+        self._report = Throttle(report, clock, parameters)
         self._estimator = Estimator(parameters, self._report, clock, executor)
         self.frames = Frames(parameters, self._report)
         self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)
@@ -54,6 +54,7 @@ class Pipeline:
         if parameters.filter_type != self.parameters.filter_type:
             raise LocalizerError("parameter filter_type cannot change while the filter runs; clean up the node first")
         old, self.parameters = self.parameters, parameters
+        self._report.parameters = parameters
         self.frames.set_parameters(parameters)
         self.examiner.set_parameters(parameters)
         self._estimator.set_parameters(parameters)

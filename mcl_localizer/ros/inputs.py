@@ -7,7 +7,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid, Odometry
@@ -34,7 +34,7 @@ class Role(enum.Enum):
 
 
 _MOTION_ROLES = (Role.TF, Role.ODOMETRY)
-_INFREQUENT_ROLES = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # A second subscription to these costs little.
+_INFREQUENT_ROLES = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # Taking one of these twice does no harm.
 _QOS_CHECK_PERIOD_S = 0.5  # Chosen: between checks for publishers whose QoS does not match.
 # The queues for motion hold what arrives between two polls: 0.2 s at 2 kHz.
 _QOS = {
@@ -102,6 +102,14 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
     return [topic for topic in resolved.values() if topic.role is not published_role]
 
 
+def _has_best_effort(publishers: list[Any]) -> bool:
+    return any(publisher.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for publisher in publishers)
+
+
+def _best_effort(asked: QoSProfile) -> QoSProfile:
+    return QoSProfile(depth=asked.depth, reliability=ReliabilityPolicy.BEST_EFFORT)
+
+
 class Inputs:
     """The open subscriptions."""
 
@@ -133,7 +141,7 @@ class Inputs:
         """Sleep until there is a message. TF and odometry are frequent, and count only `for_motion`."""
         if time.monotonic() - self._qos_checked_at >= _QOS_CHECK_PERIOD_S:
             self._qos_checked_at = time.monotonic()
-            self._follow_cloud_type()
+            self._follow_cloud_publishers()
             self._open_fallbacks()
         ignored = () if for_motion else _MOTION_ROLES
         self._wait_set.wait([each for topic, each in self._all() if topic.role not in ignored], seconds)
@@ -145,15 +153,17 @@ class Inputs:
     def _all(self) -> list[tuple[Topic, PolledSubscription]]:
         return [*self._fallbacks.items(), *self._subscriptions.items()]
 
-    def _follow_cloud_type(self) -> None:
-        """Read Livox's type where that is sent. A topic has one type in a process, so the subscription is replaced."""
+    def _follow_cloud_publishers(self) -> None:
+        """Match the type and the reliability that are sent, with one subscription: a second would double the clouds."""
         for topic in [topic for topic in self._subscriptions if topic.kind is PointCloud2]:
-            publishers = self._node.get_publishers_info_by_topic(topic.name)
-            if publishers and (kind := clouds.livox_type(publishers) or PointCloud2) is not self._kind(topic):
-                self._subscriptions[topic].close()
-                if topic in self._fallbacks:
-                    self._fallbacks.pop(topic).close()
-                self._subscriptions[topic] = self._wait_set.subscribe(kind, topic.name, topic.qos)
+            if not (publishers := self._node.get_publishers_info_by_topic(topic.name)):
+                continue
+            kind = clouds.livox_type(publishers) or PointCloud2
+            qos = _best_effort(topic.qos) if _has_best_effort(publishers) else topic.qos
+            old = self._subscriptions[topic]
+            if kind is not self._kind(topic) or qos.reliability != old.raw.qos_profile.reliability:
+                old.close()
+                self._subscriptions[topic] = self._wait_set.subscribe(kind, topic.name, qos)
 
     def _kind(self, topic: Topic) -> type:
         return self._subscriptions[topic].raw.msg_type
@@ -161,17 +171,17 @@ class Inputs:
     def _open_fallbacks(self) -> None:
         """Listen also to a volatile or best-effort publisher. Only then, or every huge map would be held twice."""
         for topic in self._subscriptions:
-            if not (topic.role in _INFREQUENT_ROLES or topic.kind is PointCloud2) or topic in self._fallbacks:
+            if topic.role not in _INFREQUENT_ROLES or topic in self._fallbacks:
                 continue
             asked = topic.qos
-            offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic.name)]
-            if any(offer.reliability == ReliabilityPolicy.BEST_EFFORT for offer in offers):
-                fallback = QoSProfile(depth=asked.depth, reliability=ReliabilityPolicy.BEST_EFFORT)
-            elif any(offer.durability == DurabilityPolicy.VOLATILE != asked.durability for offer in offers):
+            publishers = self._node.get_publishers_info_by_topic(topic.name)
+            if _has_best_effort(publishers):
+                fallback = _best_effort(asked)
+            elif any(it.qos_profile.durability == DurabilityPolicy.VOLATILE != asked.durability for it in publishers):
                 fallback = QoSProfile(depth=asked.depth)
             else:
                 continue
-            self._fallbacks[topic] = self._wait_set.subscribe(self._kind(topic), topic.name, fallback)
+            self._fallbacks[topic] = self._wait_set.subscribe(topic.kind, topic.name, fallback)
 
     def take(self) -> list[tuple[Topic, list[bytes]]]:
         """Return the serialized messages of each topic, in the order of delivery."""

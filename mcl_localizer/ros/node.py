@@ -24,6 +24,7 @@ from mcl_localizer.parameters import Parameters
 from mcl_localizer.ros.clock import NodeClock
 from mcl_localizer.ros.compiler import load_kernels
 from mcl_localizer.ros.log import Log
+from mcl_localizer.ros.memory import resume_collection
 from mcl_localizer.ros.parameters import NodeParameters, ros_overrides
 from mcl_localizer.ros.replies import ReplyRetries
 
@@ -147,6 +148,7 @@ class LocalizerNode(LifecycleNode):
         from mcl_localizer.ros.pose_store import PoseStore
         from mcl_localizer.ros.services import create_services
 
+        resume_collection()
         self._pose_store = self._pose_store or PoseStore(self.get_namespace(), self._log)
         self._localization = Localization(self, parameters, self._node_clock, self._pose_store, self._log)
         self._own_services = list(map(self._replies.wrap, create_services(self, self._localization)))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import threading
 import time
 import warnings
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -30,17 +31,18 @@ class ReplyRetries:
 
     def wrap(self, service: Service) -> Service:
         """Have the service repeat a reply until it is delivered. A client that has gone causes no wait."""
-        send = service.send_response
+        # Weakly, since a cycle would keep the service's callback, and with it the map, after a cleanup.
+        send, wrapped = type(service).send_response, weakref.proxy(service)
 
         def send_response(response: Any, header: Any) -> None:
             deadline = time.monotonic() + _RETRY_TIMEOUT_S
             while time.monotonic() < deadline:
                 self._attempt.dropped = False
-                send(response, header)
+                send(wrapped, response, header)
                 if not self._attempt.dropped:
                     return
                 time.sleep(_RETRY_PAUSE_S)
-            self._warn(f"A client of {service.srv_name} could not be answered. Check the network's discovery.")
+            self._warn(f"A client of {wrapped.srv_name} could not be answered. Check the network's discovery.")
 
         service.send_response = send_response
         return service

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import os
 import signal
 import sys
@@ -18,6 +17,7 @@ from rclpy.signals import SignalHandlerOptions
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.ros.arguments import CommandLine
 from mcl_localizer.ros.discovery import early_discovery
+from mcl_localizer.ros.memory import collect_everything, return_large_blocks
 
 if TYPE_CHECKING:
     from rclpy.executors import MultiThreadedExecutor
@@ -27,6 +27,7 @@ def run_node(words: Sequence[str]) -> int:
     """Run the node until SIGINT or SIGTERM."""
     # With rclpy's handlers, ROS would be gone before the node could end its bond and engage its lock.
     wait_for_stop = _catch_stop_signals()
+    return_large_blocks()
     command_line = CommandLine(words)
     try:
         rclpy.init(args=[sys.argv[0], *command_line.for_ros], signal_handler_options=SignalHandlerOptions.NO)
@@ -35,7 +36,7 @@ def run_node(words: Sequence[str]) -> int:
     _serve(command_line, wait_for_stop)
     # Only this frees rclpy's lifecycle services. Without it the node would stay in the graph for 20 s, and swallow
     # requests that are meant for its successor.
-    gc.collect()
+    collect_everything()
     rclpy.shutdown()
     if any(thread.name.startswith(("compile", "search")) for thread in threading.enumerate()):
         # Neither can be interrupted. Python would wait for a search, and crash while torn down around the compiler.

@@ -119,6 +119,26 @@ def test_clouds_that_are_lost_are_attributed_to_their_size_and_qos(robot):
     assert "its clouds have 0.6 MB" in robot.localizer.log and "large_clouds.xml" in robot.localizer.log
 
 
+def test_each_cloud_is_taken_once_while_its_driver_changes_reliability(robot):
+    robot.listen("/diagnostics")
+    clouds = [record.message for record in drive_of().records() if record.type == CLOUD]
+
+    def asked():
+        return [reader.qos_profile.reliability for reader in robot.node.get_subscriptions_info_by_topic("points")]
+
+    def taken():
+        return int({pair.key: pair.value for pair in robot.statuses()[-1].values}["scans"])
+
+    for count, qos in enumerate([qos_profile_sensor_data, 10, qos_profile_sensor_data], 1):
+        offered = robot.advertise("points", PointCloud2, qos).qos_profile.reliability
+        robot.wait(lambda offered=offered: asked() == [offered])
+        robot.connect("points")
+        robot.send("points", clouds[count])
+        robot.wait(lambda count=count: robot.statuses() and taken() >= count)
+        assert taken() == count
+        robot.node.destroy_publisher(robot.publishers.pop("points"))
+
+
 def test_the_shipped_profile_delivers_large_best_effort_clouds(network):
     node, got = rclpy.create_node("listener"), []
     node.create_subscription(PointCloud2, "large", got.append, qos_profile_sensor_data, raw=True)

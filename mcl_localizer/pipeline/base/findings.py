@@ -45,9 +45,10 @@ def suited(finding: Finding, parameters: Parameters) -> Finding:
 
 
 class Throttle:
-    """Passes on each event, and repeats a condition at ever longer intervals."""
+    """Passes on each event, and repeats a condition at ever longer intervals. Advice suits `parameters`."""
 
-    def __init__(self, report: Report, clock: DriveClock) -> None:
+    def __init__(self, report: Report, clock: DriveClock, parameters: Parameters | None = None) -> None:
+        self.parameters = parameters
         self._report = report
         self._clock = clock
         self._last: dict[str, tuple[float, float]] = {}  # By code: when it was reported, and the pause after that.
@@ -59,4 +60,4 @@ class Throttle:
             if now - reported_at < pause:
                 return
             self._last[finding.code] = now, min(max(2 * pause, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
-        self._report(finding)
+        self._report(finding if self.parameters is None else suited(finding, self.parameters))

@@ -87,7 +87,8 @@ class Queue:
             try:
                 placement = locate(pending, overdue)
             except TransformUnavailable as error:
-                pending.error = error
+                # A copy: the error's traceback holds this frame, and so would keep every message in a cycle.
+                pending.error = TransformUnavailable(str(error), error.gap)
                 if overdue or error.gap < 0:
                     yield pending, None
                 else:
