@@ -35,7 +35,9 @@ class _Inputs(Settings):
     cloud_topic: str = setting(
         "", "A PointCloud2 or Livox CustomMsg from a 3D lidar or depth camera, in place of scan_topic."
     )
-    odom_topic: str = setting("odom", "Odometry messages. With odom_source laser, the node publishes there.")
+    odom_topic: str = setting(
+        "odom", "Odometry messages. With odom_source laser, the node publishes there, unless it is empty."
+    )
     odom_source: str = setting(
         "auto",
         "Where odometry comes from. auto takes TF if it is there, or else the topic. laser is for a robot that has "

@@ -87,7 +87,7 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
     ]
     if not parameters.map_file:
         topics.append(Topic(Role.MAP, OccupancyGrid, parameters.map_topic, "map_topic"))
-    if parameters.odom_source != "tf":
+    if parameters.odom_source in ("auto", "topic") or (parameters.odom_source == "laser" and parameters.odom_topic):
         topics.append(Topic(Role.ODOMETRY, Odometry, parameters.odom_topic, "odom_topic"))
     resolved: dict[str, Topic] = {}
     for topic in sorted(topics, key=lambda topic: topic.role.value):

@@ -66,7 +66,7 @@ class LaserOdometry:
             self._sent_stamps.append(stamp)
             self._tf.publish(encode.transform(stamp, *frames, *rigid.planar(pose)))
         # tf2 accepts stamps out of order, but the topic's readers do not. A scan is older than the last extrapolation.
-        if has_speed and not 0 <= self._newest_stamp - stamp < FRESH_SECONDS * 1e9:
+        if self._publisher and has_speed and not 0 <= self._newest_stamp - stamp < FRESH_SECONDS * 1e9:
             self._newest_stamp = stamp
             self._publisher.publish(encode.odometry(stamp, *frames, pose, self._velocity.twist))
 

@@ -90,6 +90,16 @@ def test_without_wheel_odometry_the_node_sends_odometry_that_never_jumps(start_n
     assert "The pose jumped" in robot.localizer.log and "Another localizer" not in robot.localizer.log
 
 
+def test_without_wheel_odometry_an_empty_odom_topic_leaves_only_tf(start_node):
+    robot = start_node({**AT_START, "odom_source": "laser", "odom_topic": "", "map_file": str(OFFICE_MAP)})
+    robot.change("configure", "activate")
+    player = Player(robot, office_drive(Route(office.START).move(8, 0.3)), ("tf_static", "scan"))
+    player.drive_until_answered()
+    stamp = player.play_unhurried(10)[-1]
+    assert is_near(compose(robot.corrections[stamp + SECOND], robot.odometry[stamp]), player.truth(stamp))
+    assert robot.node.count_publishers("odom") == 0 and "A bug" not in robot.localizer.log
+
+
 def test_without_wheel_odometry_the_node_sends_its_speed_and_goes_on_between_scans(start_node):
     robot = start_node({**AT_START, "odom_source": "laser", "map_file": str(OFFICE_MAP), "use_sim_time": True})
     robot.node.create_subscription(Odometry, "odom", (heard := robot.heard["odom"]).append, 200)
