@@ -31,12 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not (arguments.bag or arguments.map or arguments.params or arguments.param):
         raise LocalizerError("there is nothing to check. Give a bag, --map MAP.yaml or --params FILE.")
-    from mcl_localizer.files.features import load_feature_maps
-
     with printed_findings(sys.stdout) as log:
         inputs = Inputs(arguments, log)
         grid = _usable_map(inputs, log)
-        load_feature_maps(inputs.parameters)
+        inputs.feature_maps(inputs.parameters)
         if arguments.bag:
             _examine_bag(inputs, grid, log)
     faults = sum(entry.finding.level != "info" for entry in log.entries())

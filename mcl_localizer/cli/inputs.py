@@ -15,12 +15,14 @@ from mcl_localizer.cli.console import progress
 from mcl_localizer.errors import LocalizerError
 
 if TYPE_CHECKING:
+    from mcl_localizer.core.maps.features import FeatureMaps
     from mcl_localizer.core.maps.grid import Grid
     from mcl_localizer.offline.bags.bag import Bag
     from mcl_localizer.offline.bags.records import Record
     from mcl_localizer.offline.plan.plan import Plan
     from mcl_localizer.offline.replay.finding_log import FindingLog
     from mcl_localizer.offline.replay.replay import Replay
+    from mcl_localizer.parameters import Parameters
 
 
 def finite(text: str) -> float:
@@ -113,6 +115,12 @@ class Inputs:
 
         return usable_map(self.map, self._log.warn) if self.map else None
 
+    def feature_maps(self, parameters: Parameters) -> FeatureMaps:
+        """Return the landmarks and the ceiling that these parameters name."""
+        from mcl_localizer.files.features import load_feature_maps
+
+        return load_feature_maps(parameters, self._log.warn)
+
     def _namespace(self, bag: Bag) -> str:
         """Return the robot's namespace: as given, or else the parameter files', if the bag has scans in it."""
         from mcl_localizer.offline.bags.records import LASERS
@@ -148,7 +156,7 @@ class Inputs:
         from mcl_localizer.offline.replay.replay import Replay  # Last, since it loads numba.
 
         _announce_compiling()
-        return Replay(plan.parameters, grid, self._arguments.initial_pose)
+        return Replay(plan.parameters, grid, self._arguments.initial_pose, self.feature_maps(plan.parameters))
 
     def records(self, plan: Plan) -> contextlib.closing[Generator[Record, None, None]]:
         """Return the plan's records with a progress bar, for a `with` block."""

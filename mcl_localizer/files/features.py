@@ -13,38 +13,43 @@ from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
 from mcl_localizer.files.maps import describe_map
+from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.files.yaml_reader import read_yaml, scalar, unambiguous
 from mcl_localizer.parameters import Parameters
 
 _EXAMPLE = "`landmarks: [{id: tag_6, x: 0.49, y: -4.95}, ...]`"  # For error messages.
 _KEYS = ("id", "x", "y", "z", "yaw")  # Surveys often list the last two. They are not used.
 _MAX_EXTENT_M = 20_000.0  # Chosen: a wider spread of landmarks suggests that the unit is not metres.
+_MAX_WARNINGS = 5  # Chosen: of keys with no value.
 
 
-def load_feature_maps(parameters: Parameters) -> FeatureMaps:
+def load_feature_maps(parameters: Parameters, warn: Warn = ignore) -> FeatureMaps:
     """Read the files that the parameters name."""
     return FeatureMaps(
-        load_landmarks(parameters.landmarks_file) if parameters.landmarks_file else None,
+        load_landmarks(parameters.landmarks_file, warn) if parameters.landmarks_file else None,
         load_ceiling(parameters.ceiling_file) if parameters.ceiling_file else None,
     )
 
 
-def load_landmarks(path: str | Path) -> Landmarks:
+def load_landmarks(path: str | Path, warn: Warn = ignore) -> Landmarks:
+    """Read a list of landmarks. Other keys are allowed, with a warning for those that may be mistakes."""
     document = read_yaml(path)
     entries = unambiguous(document.get("landmarks"), f"{path}: landmarks") if isinstance(document, dict) else None
     if not isinstance(entries, list) or not entries:
         raise LocalizerError(f"{path} lists no landmarks. Write it as {_EXAMPLE}.")
     for key, value in document.items():
-        if key != "landmarks" and (key in ("id", "x", "y") or _lists_positions(value)):
-            raise LocalizerError(f"{path}: {key!r:.40} stands beside `landmarks`, where it is not read. Move it in.")
+        if key != "landmarks" and (key in ("id", "x", "y") or _lists_positions(value, entries)):
+            warn("landmarks_ignored", f"{path}: {key!r:.40} stands beside `landmarks`, and is ignored.")
+    empty_keys: dict[str, str] = {}  # Where each was first seen.
     positions, ids, seen_ids = [], [], set()
     for number, entry in enumerate(entries, start=1):
         where = f"{path}: landmark {number}"
         if not isinstance(entry, dict):
             raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_EXAMPLE}.")
         positions.append([_coordinate(entry, axis, where) for axis in "xy"])
-        if stray := [key for key, value in entry.items() if value is None and key not in _KEYS]:
-            raise LocalizerError(f"{where} has a stray {stray[0]!r:.40}. Look for a comma too many, or a lost colon.")
+        for key, value in entry.items():
+            if value is None and key not in _KEYS:
+                empty_keys.setdefault(key, where)
         ids.append(_landmark_id(entry, where))
         if ids[-1] and ids[-1] in seen_ids:
             raise LocalizerError(f"{where} repeats the id {ids[-1]!r:.60}. Give each tag its own.")
@@ -53,11 +58,17 @@ def load_landmarks(path: str | Path) -> Landmarks:
         raise LocalizerError(
             f"{path}: the landmarks are over {_MAX_EXTENT_M / 1000:g} km apart. Give x and y in metres."
         )
+    for key, where in list(empty_keys.items())[:_MAX_WARNINGS]:
+        advice = "If it is not meant to be empty, look for a comma too many, or a lost colon."
+        warn("landmarks_ignored", f"{where} has {key!r:.40} with no value, which is ignored. {advice}")
     return Landmarks(np.array(positions), tuple(ids))
 
 
-def _lists_positions(value: object) -> bool:
-    return isinstance(value, list) and any(isinstance(item, dict) and {"x", "y"} <= item.keys() for item in value)
+def _lists_positions(value: object, entries: list[Any]) -> bool:
+    """Say whether a value lists positions, other than those that an alias makes `entries` too."""
+    used = set(map(id, entries))
+    items = value if isinstance(value, list) else []
+    return any(isinstance(item, dict) and {"x", "y"} <= item.keys() and id(item) not in used for item in items)
 
 
 def _coordinate(entry: dict[str, Any], axis: str, where: str) -> float:

@@ -43,7 +43,7 @@ class Localization:
         self._pose_store = pose_store
         self._log = log
         topics, grid = topics_for(node, parameters), self._read_map(parameters)
-        feature_maps = load_feature_maps(parameters)
+        feature_maps = load_feature_maps(parameters, self._warn)
         self._background = ThreadPoolExecutor(1, "search")
         self.pipeline = Pipeline(parameters, log.report, self._background)
         self.pipeline.set_feature_maps(feature_maps)
@@ -84,7 +84,7 @@ class Localization:
         topics = topics_for(self._node, parameters)
         grid = self._read_map(parameters) if parameters.map_file != self.parameters.map_file else None
         files = [(each.landmarks_file, each.ceiling_file) for each in (parameters, self.parameters)]
-        feature_maps = load_feature_maps(parameters) if files[0] != files[1] else None
+        feature_maps = load_feature_maps(parameters, self._warn) if files[0] != files[1] else None
         with self._lock:
             self.pipeline.set_parameters(parameters)
             if feature_maps is not None:
@@ -114,10 +114,10 @@ class Localization:
         if not parameters.map_file:
             return None
 
-        def warn(_: str, message: str) -> None:
-            self._log.warning(message)
+        return usable_map(describe_map(parameters.map_file, self._warn), self._warn)
 
-        return usable_map(describe_map(parameters.map_file, warn), warn)
+    def _warn(self, _code: str, message: str) -> None:
+        self._log.warning(message)
 
     def _start(self) -> None:
         self._running = True

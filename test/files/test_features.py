@@ -29,9 +29,6 @@ def test_tags_and_reflectors_share_a_list(tmp_path):
         ("landmarks: [{x: .nan, y: 1}]", "x is nan"),
         ("landmarks: [{id: a, x: 0,49, y: -4,95}]", r"x \(line 1\) has a decimal comma before 49"),
         ("landmarks: [{id: a, x: 1,5, y: 2,5}]", "decimal comma"),
-        ("landmarks: [{id: tag,6, x: 1, y: 2}]", "stray '6'"),
-        ("landmarks: [{x: 1, y: 2}]\nreflectors: [{x: 3, y: 4}]", "'reflectors' stands beside"),
-        ("landmarks:\n- x: 1\n  y: 2\nid: a", "'id' stands beside"),
         ("landmarks: [{x: east, y: 1}]", "x is 'east'"),
         ("landmarks: [{name: a, x: 1, y: 1}]", "'name' but no id"),
         ("landmarks: [{id: [a], x: 1, y: 1}]", "id is"),
@@ -43,6 +40,27 @@ def test_a_malformed_landmark_file_is_refused_with_the_place_and_the_cure(tmp_pa
     (path := tmp_path / "l.yaml").write_text(text)
     with pytest.raises(LocalizerError, match=f"l.yaml.*{words}"):
         load_landmarks(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "ignored"),
+    [
+        ("id: site_3\nlandmarks: [{id: a, x: 1, y: 2}]", "'id' stands beside"),
+        ("landmarks: [{id: a, x: 1, y: 2}]\ndocks: [{x: 3, y: 4}]", "'docks' stands beside"),
+        ("landmarks: [{id: a, x: 1, y: 2}]\nretired: [{id: b, x: 3, y: 4}]", "'retired' stands beside"),
+        ("landmarks: [{id: a, x: 1, y: 2, size: null}]", "'size' with no value"),
+        ("landmarks: [{id: a,6, x: 1, y: 2}]", "'6' with no value"),
+        ("hall: &hall [{id: a, x: 1, y: 2}]\nlandmarks: *hall", None),
+        ("all: [&first {id: a, x: 1, y: 2}]\nlandmarks: [*first]", None),
+        ("wall: &wall {x: 1, size: 0.2}\nlandmarks: [{<<: *wall, id: a, y: 2}]", None),
+    ],
+)
+def test_lists_that_an_earlier_release_read_are_read_with_a_warning_of_what_is_ignored(tmp_path, text, ignored):
+    (path := tmp_path / "l.yaml").write_text(text)
+    warnings = []
+    landmarks = load_landmarks(path, lambda _, message: warnings.append(message))
+    assert (landmarks.ids, landmarks.places.tolist()) == (("a",), [[1, 2]])
+    assert [ignored in warning for warning in warnings] == ([True] if ignored else [])
 
 
 def test_a_ceiling_has_its_top_row_last_and_must_have_contrast(tmp_path):
