@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     from mcl_localizer.compiling.pool import cache_problem, compile_in_parallel
     from mcl_localizer.compiling.warmup import EVERY_MODEL, warm_up
-    from mcl_localizer.kernels.jit import KERNELS
+    from mcl_localizer.kernels.jit import KERNELS, UNPATCHED
     from mcl_localizer.offline.map_changes import warmup as changes
 
     variants = [parameters] if sources else EVERY_MODEL
@@ -47,6 +47,8 @@ def run(arguments: argparse.Namespace) -> int:
         changes.warm_up()
     if problem := cache_problem():
         raise LocalizerError(problem)
+    if UNPATCHED:
+        raise LocalizerError("nothing was saved, since this numba's cache cannot be used. See above.")
     if not (folders := [kernel.stats.cache_path for kernel in KERNELS]):
         raise LocalizerError("numba's compiler is switched off. Unset NUMBA_DISABLE_JIT.")
     where = "the __pycache__ folders under " if folders[0].endswith("__pycache__") else ""

@@ -13,6 +13,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import threading
 import zlib
 from collections.abc import Callable, Iterator
@@ -37,11 +38,16 @@ def load_only(parameters: Parameters, on_compiling: Callable[[], None]) -> None:
     if _is_cached(parameters):
         return
     on_compiling()
-    if sys.platform == "linux" and not jit.UNSAVED:
+    if sys.platform == "linux" and _can_share_kernels():
         parallel_parts = _divide_work(parameters)
         for worker in _start([[partial(warmup.warm_up, parameters)], *parallel_parts]):
             worker.wait()
     warmup.warm_up(parameters)
+
+
+def _can_share_kernels() -> bool:
+    """Workers can hand over a kernel only through the cache."""
+    return not jit.UNSAVED and not jit.UNPATCHED
 
 
 class _CacheMiss(BaseException):
@@ -93,7 +99,7 @@ class _Pool:
 
     def _start_workers(self) -> None:
         variants, self._variants = self._variants, ()
-        if variants and not jit.UNSAVED:  # Workers can hand over a kernel only through the cache.
+        if variants and _can_share_kernels():
             for worker in _start(_divide_work(*variants)):
                 threading.Thread(target=worker.wait, daemon=True).start()  # Reap it, or it would remain a zombie.
 
@@ -122,7 +128,11 @@ _pool = cache(_Pool)
 
 @cache
 def _lock_file() -> int:
-    locks = os.memfd_create("kernel locks")
+    try:
+        locks = os.memfd_create("kernel locks")  # It needs no writable folder.
+    except (AttributeError, OSError):  # conda-forge's Python lacks the function, and old kernels the system call.
+        with tempfile.TemporaryFile() as file:
+            locks = os.dup(file.fileno())
     jit.guard_compiling(partial(_locked, locks))
     return locks
 

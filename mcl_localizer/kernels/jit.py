@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -37,6 +38,7 @@ _OPTIONS.update(forceinline=True, no_cfunc_wrapper=True)
 
 KERNELS: list[Any] = []  # The kernels of all modules imported so far.
 UNSAVED: dict[str, Exception] = {}  # Why a kernel is not in the cache, by its name.
+UNPATCHED: list[str] = []  # Why the changes to numba's private cache did not apply, if they did not.
 _SOURCE_CHECKSUMS: dict[str, int] = {}  # The CRC of each source file when it was imported, by path.
 _guard: Guard = contextlib.nullcontext
 
@@ -69,11 +71,41 @@ def kernel(function: _Function, **options: bool) -> _Function:
     except RuntimeError:  # No folder is writable: start slowly rather than not at all.
         compiled = numba.njit(**_OPTIONS, **options)(function)
         UNSAVED[name] = OSError("no folder for the cache is writable")
+        return cast(_Function, _register(compiled, name))
+    if compiled is function:  # NUMBA_DISABLE_JIT is set.
+        return function
+    try:
+        _patch_cache(compiled)
+    except Exception as error:
+        # numba's own cache would not see a change in another file, and would run stale code after an upgrade.
+        compiled = numba.njit(**_OPTIONS, **options)(function)
+        _note_unpatched(error)
+    return cast(_Function, _register(compiled, name))
+
+
+def _register(compiled: Any, name: str) -> Any:
     with contextlib.suppress(AttributeError):
         compiled.compile = partial(_compile, compiled, name)
         KERNELS.append(compiled)
-        compiled._cache.load_overload = partial(_load, compiled, compiled._cache)
-    return cast(_Function, compiled)
+    return compiled
+
+
+def _patch_cache(compiled: Any) -> None:
+    """Replace the loader of numba's private cache. Raise if that cache is not built as this module expects."""
+    disk_cache = compiled._cache
+    for owner, attribute in ((disk_cache, "load_overload"), (disk_cache._cache_file, "_source_stamp")):
+        setattr(owner, attribute, getattr(owner, attribute))  # It must exist, and be writable.
+    disk_cache.load_overload = partial(_load, compiled, disk_cache)
+
+
+def _note_unpatched(error: Exception) -> None:
+    if not UNPATCHED:
+        UNPATCHED.append(f"{type(error).__name__}: {error}")
+        print(
+            f"warning: mcl_localizer cannot use the cache of numba {numba.__version__} ({UNPATCHED[0]}), so each "
+            "start compiles the filter again. Upgrade mcl_localizer, or install an older numba.",
+            file=sys.stderr,
+        )
 
 
 def subroutine(function: _Function) -> _Function:

@@ -71,3 +71,33 @@ def test_kernels_still_run_when_the_disk_is_full(run, tmp_path):
     (tmp_path / "constants.py").write_text("OFFSET = 5.0")
     assert run("2000") == (11, False, True, 1)
     assert run() == (11, False, True, 0)
+
+
+LATER_NUMBA = """
+from numba.core.caching import IndexDataCacheFile
+init = IndexDataCacheFile.__init__
+def renamed(self, *arguments, **keywords):
+    init(self, *arguments, **keywords)
+    self._stamp = self.__dict__.pop("_source_stamp")
+IndexDataCacheFile.__init__ = renamed
+from mcl_localizer.kernels import jit
+jit.kernel(lambda: 0)
+"""
+
+
+def test_a_numba_with_another_cache_costs_one_warning_and_gives_no_stale_code(run, tmp_path, capfd):
+    (tmp_path / "main.py").write_text(LATER_NUMBA + MAIN)
+    assert run() == (7, False, True, 0)
+    assert capfd.readouterr().err.count("cannot use the cache of numba") == 1
+    (tmp_path / "constants.py").write_text("OFFSET = 5.0")
+    assert run()[:2] == (11, False)
+
+
+def test_workers_start_on_a_python_without_memfd_create():
+    code = """
+import os
+vars(os).pop("memfd_create", None)
+from mcl_localizer.compiling import pool
+print([worker.wait() for worker in pool._start([[os.getpid]])])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[0]"
