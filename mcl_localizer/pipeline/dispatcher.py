@@ -79,7 +79,7 @@ class ObservationDispatcher:
                 continue
             self.safety.note(result, pending.stamp if now is None else now, self._frames.source == "topic")
             self._examiner.add(pending, placement, result, self._maps.laser)
-            results.append(result)
+            results.append(result._replace(source=pending.source))
         return results
 
     def collect_map(self) -> None:

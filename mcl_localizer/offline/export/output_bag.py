@@ -36,7 +36,7 @@ class OutputBag:
     def __init__(self, pipeline: Pipeline, write: Callable[[Record], None]) -> None:
         self._pipeline = pipeline
         self._write = write
-        self._scans: deque[tuple[int, Record]] = deque(maxlen=_MAX_PENDING_SCANS)  # Those that have no result yet.
+        self._scans: deque[Record] = deque(maxlen=_MAX_PENDING_SCANS)  # Those that have no result yet.
         self._lasers: dict[tuple[str, str], LaserAdapter] = {}
         self._grid: Grid | None = None
         self._map_to_odom = rigid.IDENTITY
@@ -45,7 +45,7 @@ class OutputBag:
     def watch(self, records: Iterable[Record]) -> Iterator[Record]:
         for record in records:
             if record.type == SCAN:
-                self._scans.append((stamp_of(record.message), record))
+                self._scans.append(record)
             yield record
 
     def add(self, result: Result) -> None:
@@ -93,8 +93,8 @@ class OutputBag:
     def _observation_messages(self, result: Result, links: list[Message]) -> list[tuple[str, str, Any]]:
         """Return the scan as it was recorded, and add its mount to `links`. Other sensors give the points they saw."""
         stamp, base = result.stamp, self._pipeline.parameters.base_frame_id
-        if (at := next((at for at, (when, _) in enumerate(self._scans) if when == stamp), None)) is not None:
-            _, topic, _, scan = self._scans[at][1]
+        if (at := next((at for at, record in enumerate(self._scans) if _is_source(record, result)), None)) is not None:
+            _, topic, _, scan = self._scans[at]
             del self._scans[at]
             frame = frame_name(scan.header.frame_id) or "laser"
             try:
@@ -117,6 +117,12 @@ class OutputBag:
         cloud["x"] = points[:, 0]
         cloud["y"] = points[:, 1]
         return [("/points", CLOUD, messages.point_cloud(stamp, base, cloud))]
+
+
+def _is_source(scan: Record, result: Result) -> bool:
+    """Sensors may share a stamp, and their results need not come in the order of their messages."""
+    source = scan.topic, frame_name(scan.message.header.frame_id)
+    return source == result.source and stamp_of(scan.message) in (result.stamp, 0)  # A stamp of 0 is replaced.
 
 
 def _parts(transform: Transform) -> tuple[Message, Message]:

@@ -28,6 +28,7 @@ class Result(NamedTuple):
     odom_to_base: Transform | None = None  # None if the odometry has stopped, and the scans stand in.
     odometry_only: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
     informative: bool = True  # False if the observation could not check the pose, as that of a dead laser.
+    source: tuple[str, str] = ("", "")  # The topic and frame of its message.
 
     @property
     def map_to_odom(self) -> Transform | None:
