@@ -15,7 +15,7 @@ import sys
 from mcl_localizer.cli.console import printed_findings
 from mcl_localizer.cli.inputs import Inputs, add_input_arguments, finite, map_files
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.files.atomic import check_distinct, write_atomically
+from mcl_localizer.files.atomic import OutputFiles, check_distinct
 
 _RESOLUTION_M = 0.05  # Chosen: the cell size of the ceiling's image.
 
@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> int:
         inputs.settings.pop("ceiling_file", None)  # It may be the file that is to be made.
         bag = stack.enter_context(inputs.open_bag())
         check_distinct([output, image], [file for file in inputs.files(bag) if file != inputs.parameters.ceiling_file])
-        text_file, image_file = (stack.enter_context(write_atomically(path, binary=True)) for path in (output, image))
+        files = stack.enter_context(OutputFiles())
+        text_file, image_file = (files.open(path, binary=True) for path in (output, image))
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         topic, replay = plan.add_brightness(), inputs.replay(plan, grid)
 

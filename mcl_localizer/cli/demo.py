@@ -19,7 +19,7 @@ from pathlib import Path
 
 from mcl_localizer.cli.console import print_summary, printed_findings
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.files.atomic import check_distinct, write_atomically
+from mcl_localizer.files.atomic import OutputFiles, check_distinct
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +45,8 @@ def run(arguments: argparse.Namespace) -> int:
 
         folder = Path(os.path.expanduser(arguments.save)) if arguments.save else None
         check_distinct([*outputs, *(files.claim(folder) if folder else ())])
-        poses, truth, picture = (stack.enter_context(write_atomically(p, binary=True)) if p else None for p in outputs)
+        output_files = stack.enter_context(OutputFiles())
+        poses, truth, picture = (output_files.open(path, binary=True) if path else None for path in outputs)
         print("Simulating a drive. The first run also compiles the filter, which takes a while.", file=sys.stderr)
 
         from mcl_localizer.offline.demo.picture import render

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING
 from mcl_localizer.cli.console import print_summary, printed_findings
 from mcl_localizer.cli.inputs import Inputs, add_input_arguments, map_files
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.files.atomic import check_distinct, write_atomically
+from mcl_localizer.files.atomic import OutputFiles, check_distinct
 
 if TYPE_CHECKING:
     from mcl_localizer.offline.bags.records import Record
@@ -52,9 +52,10 @@ def run(arguments: argparse.Namespace) -> int:
         bag = stack.enter_context(inputs.open_bag())
         paths = [arguments.output, arguments.status, arguments.report]
         check_distinct([*paths, *new_map, arguments.output_bag], [*inputs.files(bag), arguments.reference])
-        poses, status, page = (stack.enter_context(write_atomically(path)) if path else None for path in paths)
-        map_streams = [stack.enter_context(write_atomically(path, binary=True)) for path in new_map]
-        write = stack.enter_context(_output_bag(arguments.output_bag)) if arguments.output_bag else None
+        files = stack.enter_context(OutputFiles())
+        poses, status, page = (files.open(path) if path else None for path in paths)
+        map_streams = [files.open(path, binary=True) for path in new_map]
+        write = stack.enter_context(_output_bag(files, arguments.output_bag)) if arguments.output_bag else None
         grid, plan = inputs.load_grid(), inputs.plan(bag)
         replay = inputs.replay(plan, grid)
         records = stack.enter_context(inputs.records(plan))
@@ -80,8 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 @contextlib.contextmanager
-def _output_bag(name: str) -> Iterator[Callable[[Record], None]]:
+def _output_bag(files: OutputFiles, name: str) -> Iterator[Callable[[Record], None]]:
     from mcl_localizer.offline.bags.writing import mcap_writer
 
-    with write_atomically(name, binary=True) as stream, mcap_writer(stream, Path(name)) as write:
+    with mcap_writer(files.open(name, binary=True), Path(name)) as write:
         yield write

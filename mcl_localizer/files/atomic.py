@@ -6,13 +6,13 @@ import contextlib
 import io
 import os
 import re
-import secrets
 import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.drafts import draft_of
 
 
 class _LabelledFile(io.FileIO):
@@ -52,48 +52,68 @@ def _is_stream(path: str | Path) -> bool:
 
 
 @contextlib.contextmanager
-def _open(file: int | str | Path, mode: str, label: str | Path, binary: bool) -> Iterator[IO[Any]]:
+def _open(file: int | str | Path, label: str | Path, binary: bool) -> Iterator[IO[Any]]:
     with _reporting_write_errors(label):
-        raw = _LabelledFile(file, mode)
+        raw = _LabelledFile(file, "w")
     raw.label = label
     buffered = io.BufferedWriter(raw)
     with buffered if binary else io.TextIOWrapper(buffered, "utf-8", "backslashreplace", newline="") as stream:
         yield stream
 
 
+class OutputFiles:
+    """Files that are replaced together, for a `with` block: only if it ends well, and all of them reach the disk."""
+
+    def __init__(self) -> None:
+        self._drafts = contextlib.ExitStack()
+        self._streams = contextlib.ExitStack()
+        self._unsynced: list[tuple[str, IO[Any]]] = []
+        self._renames: list[tuple[str, Path, Path]] = []  # The name as given, the draft and its target.
+
+    def __enter__(self) -> OutputFiles:
+        return self
+
+    def open(self, path: str | Path, binary: bool = False) -> IO[Any]:
+        """Refuse an unwritable place at once. A link is followed; devices and pipes are written directly."""
+        path = os.path.expanduser(path)
+        if _is_stream(path):
+            descriptor = _descriptor(path)
+            with _reporting_write_errors(path):
+                file = path if descriptor is None else os.dup(descriptor)  # Opening anew would truncate a `>>` file.
+            return self._streams.enter_context(_open(file, path, binary))
+        target = Path(os.path.realpath(path))
+        if os.path.isdir(target) or path.endswith(os.sep):
+            raise LocalizerError(f"cannot write {path}: it is a folder. Name a file.")
+        if os.path.exists(target) and not os.access(target, os.W_OK):
+            raise LocalizerError(f"cannot write {path}: it is read-only. Choose another place.")
+        with _reporting_write_errors(path):
+            draft = self._drafts.enter_context(draft_of(target))
+        stream = self._streams.enter_context(_open(draft, path, binary))
+        self._unsynced.append((path, stream))
+        self._renames.append((path, draft, target))
+        return stream
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        with self._drafts:
+            with self._streams:
+                if error_type is not None:
+                    return
+                for path, stream in self._unsynced:
+                    stream.flush()
+                    with _reporting_write_errors(path):
+                        os.fsync(stream.fileno())
+            for path, draft, target in reversed(self._renames):  # A map's image comes before the YAML that names it.
+                with contextlib.suppress(OSError):
+                    draft.chmod(stat.S_IMODE(target.stat().st_mode))
+                with _reporting_write_errors(path):
+                    draft.replace(target)
+
+
 @contextlib.contextmanager
 def write_atomically(path: str | Path, binary: bool = False) -> Iterator[IO[Any]]:
-    """Open `path` for writing. It is replaced only if the block ends without an exception.
-
-    An unwritable place is refused on entry. A link is followed; devices and pipes are written directly.
-    """
-    path = os.path.expanduser(path)
-    if _is_stream(path):
-        descriptor = _descriptor(path)
-        with _reporting_write_errors(path):
-            file = path if descriptor is None else os.dup(descriptor)  # Opening anew would truncate a `>>` file.
-        with _open(file, "w", path, binary) as stream:
-            yield stream
-        return
-    target = Path(os.path.realpath(path))
-    if os.path.isdir(target) or path.endswith(os.sep):
-        raise LocalizerError(f"cannot write {path}: it is a folder. Name a file.")
-    if os.path.exists(target) and not os.access(target, os.W_OK):
-        raise LocalizerError(f"cannot write {path}: it is read-only. Choose another place.")
-    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
-    try:
-        with _open(temporary, "x", path, binary) as stream:
-            yield stream
-            stream.flush()
-            with _reporting_write_errors(path):
-                os.fsync(stream.fileno())
-        with contextlib.suppress(OSError):
-            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-        with _reporting_write_errors(path):
-            temporary.replace(target)
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
+    """Open one file for writing, as `OutputFiles` does."""
+    with OutputFiles() as files:
+        yield files.open(path, binary)
 
 
 def check_distinct(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path | None] = ()) -> None:

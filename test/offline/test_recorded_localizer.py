@@ -107,7 +107,8 @@ def test_the_output_bag_places_the_scans_on_its_map(run):
     with Reader("out.mcap") as reader:
         assert {each.topic: each.msgcount for each in reader.connections} == {k: len(v) for k, v in found.items()}
         assert sum(1 for _ in reader.messages()) == sum(map(len, found.values()))
-        assert [each.topic for each in reader.connections if each.ext.offered_qos_profiles] == ["/map"]
+        latched = {each.topic for each in reader.connections if each.ext.offered_qos_profiles}
+        assert latched == set(found) - {"/tf", "/scan", "/particlecloud"} > {"/map", "/amcl_pose"}
     (grid,), poses = map(conversions.grid_of, found["/map"]), read_tum("poses.tum")[:, 1:]
     assert grid.same_as(load_map(OFFICE_MAP)) and found["/localization_state"][-1].data == "tracking"
     published = [conversions.estimate_of(message, "map").pose for message in found["/amcl_pose"]]
@@ -141,6 +142,27 @@ def test_odometry_that_ends_before_the_scans_is_no_jump(run, tmp_path):
         sent = bag.read([topic for topic in bag.topics if topic.name == "/tf"])
         links = [item for record in sent for item in record.message.transforms if item.header.frame_id == "odom"]
     assert len(links) > 20 and np.abs(np.diff([item.transform.translation.x for item in links])).max() < 0.3
+
+
+def test_the_output_bag_tells_apart_sensors_with_equal_stamps(run):
+    """The first laser has no mount in TF, so its scans wait, and the other's results overtake them."""
+    lasers = [Laser(rate=5, frame=name, topic=f"/{name}") for name in ("unplaced", "placed")]
+    records = list(office_drive(Route(office.START).move(2, 0.5), sensors=lasers, odometry_rate=10).records())
+    del records[0].message.transforms[0]
+    run(records, *START, "--output-bag", "out.mcap", "-p", "scan_topics:=[unplaced, placed]")
+    with Bag("out.mcap") as bag:
+        written = list(bag.read([topic for topic in bag.topics if topic.name in ("/placed", "/points")]))
+        written_at = [record.time for record in written if record.topic == "/placed"]
+    assert written_at == [record.time for record in records if record.topic == "/placed"]
+    assert len(written) == len(written_at)
+
+
+def test_a_full_disk_at_the_last_flush_replaces_no_output(run, tmp_path):
+    (tmp_path / "status.csv").write_text("old")
+    outputs = ["--output", "/dev/full", "--status", "status.csv", "--output-bag", "out.mcap"]
+    assert "No space left" in run(RECORDS[:50], *START, *outputs, code=2)
+    assert (tmp_path / "status.csv").read_text() == "old"
+    assert {path.name for path in tmp_path.iterdir()} == {"bag", "status.csv"}
 
 
 def test_a_replay_that_fails_leaves_no_output_bag(run, tmp_path):

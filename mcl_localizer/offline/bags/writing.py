@@ -14,10 +14,11 @@ from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, W
 from rosbags.typesys import Stores, get_typestore
 
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.drafts import draft_of
 from mcl_localizer.offline.bags.records import MAP, Record, is_static
 
 _UNSPECIFIED_DURATION = QosTime(0, 0)  # Selects the middleware's default.
-# So that `ros2 bag play` keeps static transforms and the map for listeners that come late.
+# So that `ros2 bag play` keeps these for late listeners, and matches those that ask for transient local.
 _LATCHED = Qos(
     QosHistory.KEEP_LAST,
     1,
@@ -28,6 +29,13 @@ _LATCHED = Qos(
     QosLiveliness.AUTOMATIC,
     _UNSPECIFIED_DURATION,
     False,
+)
+# Those that the node latches.
+_LATCHED_TOPICS = (
+    "/amcl_pose",
+    "/localization_state",
+    "/localization_fit",
+    "/localization_confidence",
 )
 
 
@@ -56,8 +64,8 @@ def mcap_writer(stream: IO[bytes], path: Path) -> Iterator[Callable[[Record], No
 @contextlib.contextmanager
 def _scratch(path: Path, beside: Path | None) -> Iterator[Path]:
     try:
-        with tempfile.TemporaryDirectory(".part", ".", beside) as folder:
-            yield Path(folder)
+        with draft_of(Path(beside or tempfile.gettempdir(), "mcl_localizer_bag"), is_folder=True) as folder:
+            yield folder
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -76,7 +84,7 @@ def _recording(folder: Path, storage: str, compressed: bool) -> Iterator[Callabl
     def write(record: Record) -> None:
         time, topic, kind, message = record
         if topic not in connections:
-            offered = [_LATCHED] if is_static(topic) or kind == MAP else []
+            offered = [_LATCHED] if is_static(topic) or kind == MAP or topic in _LATCHED_TOPICS else []
             connections[topic] = writer.add_connection(topic, kind, typestore=store, offered_qos_profiles=offered)
         writer.write(connections[topic], time, store.serialize_cdr(message, kind))
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import yaml
 
 from mcl_localizer.errors import LocalizerError
-from mcl_localizer.files.atomic import write_atomically
+from mcl_localizer.files.atomic import OutputFiles
 from mcl_localizer.files.maps import encode_map
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.replay.trajectory import tum_line
@@ -55,9 +55,9 @@ def save(folder: Path, drive: Drive, demo: DemoRun) -> list[list[str]]:
         description, files["ceiling.png"] = mosaic.encode(demo.feature_maps.ceiling, "ceiling.png")
         files["ceiling.yaml"] = description.encode()
         options = ["-p", f"ceiling_file:={folder / 'ceiling.yaml'}"]
-    for name, content in files.items():
-        with write_atomically(folder / name, binary=True) as file:
-            file.write(content)
+    with OutputFiles() as output_files:
+        for name, content in files.items():
+            output_files.open(folder / name, binary=True).write(content)
     bag = str(write_bag(folder / "bag", drive.records(), compressed=True))
     results = ["--reference", str(folder / "reference.tum"), "--report", str(folder / "report.html")]
     commands = [["replay", bag, *options, *results], ["check", bag, *options], ["calibrate", bag, *options]]
