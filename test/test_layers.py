@@ -12,8 +12,9 @@ PACKAGE = Path(__file__).parents[1] / "mcl_localizer"
 ORDER = ("kernels", "core", "parameters", "messages", "files", "pipeline", "compiling")
 LAYERS = {
     **{layer: set(ORDER[:number]) for number, layer in enumerate(ORDER)},
-    **{layer: set(ORDER) for layer in ("ros", "offline", "library")},
-    "cli": {*ORDER, "ros", "offline"},
+    **{layer: set(ORDER) for layer in ("recording", "library")},
+    **{layer: {*ORDER, "recording"} for layer in ("ros", "offline")},
+    "cli": {*ORDER, "recording", "ros", "offline"},
 }
 OFFLINE_LIBRARIES = {"rosbags", "tqdm", "matplotlib"}
 FILES_AND_CLOCKS = {"pathlib", "shutil", "yaml", "PIL", "time", "datetime"}
@@ -35,6 +36,8 @@ def allowed(layer, name):
         return layer == "ros"
     if top in OFFLINE_LIBRARIES:
         return layer in {"offline", "cli"}
+    if top in {"mcap", "lz4", "backports"}:  # The node must not need them.
+        return layer == "offline"
     return top != "" and not (layer == "core" and top in FILES_AND_CLOCKS)
 
 
@@ -59,6 +62,8 @@ def test_a_layer_imports_only_what_lies_below_it(layer):
         ("offline", "mcl_localizer.ros"),
         ("ros", "mcl_localizer.offline.replay.replay"),
         ("files", "rosbags.highlevel"),
+        ("recording", "rclpy.serialization"),
+        ("recording", "mcap.writer"),
         ("ros", ".sibling"),
     ],
 )

@@ -76,12 +76,16 @@ class Inputs:
     def __init__(self, arguments: argparse.Namespace, log: FindingLog) -> None:
         from mcl_localizer.files.maps import describe_map
         from mcl_localizer.files.parameter_files import read_sources
+        from mcl_localizer.offline.plan.recording import find_manifest, recorded_settings
         from mcl_localizer.parameters import read_settings
 
         self._arguments = arguments
         self._log = log
         sources = [*map(Path, arguments.params), *arguments.param]
         self.settings = read_sources(sources, arguments.namespace, warn=self._log.warn)
+        self.manifest = find_manifest(arguments.bag) if arguments.bag else None  # Of a flight recorder's file.
+        if self.manifest is not None:
+            self.settings |= recorded_settings(self.manifest, self.settings)
         self.parameters, notes = read_settings(self.settings)
         for note in notes:
             self._log.warn("parameter_note", note)
@@ -117,9 +121,9 @@ class Inputs:
 
     def feature_maps(self, parameters: Parameters) -> FeatureMaps:
         """Return the landmarks and the ceiling that these parameters name."""
-        from mcl_localizer.files.features import load_feature_maps
+        from mcl_localizer.offline.plan.recording import feature_maps_for
 
-        return load_feature_maps(parameters, self._log.warn)
+        return feature_maps_for(parameters, self.manifest, self._log.warn)
 
     def _namespace(self, bag: Bag) -> str:
         """Return the robot's namespace: as given, or else the parameter files', if the bag has scans in it."""
@@ -137,6 +141,7 @@ class Inputs:
         from mcl_localizer.offline.plan.plan import Plan
 
         arguments = self._arguments
+        recorded = self.manifest and self.feature_maps(self.parameters).landmarks
         plan = Plan(
             bag,
             self.settings if settings is None else settings,
@@ -147,6 +152,7 @@ class Inputs:
             end=arguments.end,
             namespace=self._namespace(bag),
             ignored=arguments.ignore_topic,
+            landmarks=recorded,
         )
         self._log.extend(plan.findings)
         return plan
@@ -156,7 +162,10 @@ class Inputs:
         from mcl_localizer.offline.replay.replay import Replay  # Last, since it loads numba.
 
         _announce_compiling()
-        return Replay(plan.parameters, grid, self._arguments.initial_pose, self.feature_maps(plan.parameters))
+        start = self._arguments.initial_pose
+        if start is None and self.manifest and not (self._arguments.start or plan.parameters.set_initial_pose):
+            start = self.manifest.start_pose
+        return Replay(plan.parameters, grid, start, self.feature_maps(plan.parameters))
 
     def records(self, plan: Plan) -> contextlib.closing[Generator[Record, None, None]]:
         """Return the plan's records with a progress bar, for a `with` block."""

@@ -1,10 +1,12 @@
 """Localize a recorded bag, without ROS. Topics and frames are found in the bag unless parameters name them.
 
 If the bag holds another localizer's map -> odom or amcl_pose, the two are compared.
+A file of the node's flight recorder brings its own map, parameters and start pose.
 
 examples:
   mcl_localizer replay my_bag --map map.yaml --output poses.tum
   mcl_localizer replay bag_with_amcl --map map.yaml --report report.html --output-bag run.mcap
+  mcl_localizer replay RECORDING.mcap --report report.html
   mcl_localizer replay run.bag --map map.yaml --initial-pose 1.5 -2 0.8 --params nav2_params.yaml -p max_beams:=120
   mcl_localizer replay my_bag --map map.yaml --updated-map new_map.yaml --report report.html
 """
@@ -64,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
         from mcl_localizer.offline.export.outputs import Outputs, RequestedOutputs
 
         wanted = RequestedOutputs(poses, status, reference, bool(page), bool(new_map), write)
-        outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic)
+        outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic, inputs.manifest)
         for result in log.follow(replay, outputs.watch(records), partial(with_applicable_advice, plan)):
             outputs.add(result)
         lines = outputs.finish(bag.path)

@@ -191,6 +191,18 @@ class _Sensors(Settings):
 
 
 @dataclass(frozen=True, kw_only=True)
+class _Recorder(Settings):
+    """Flight recorder"""
+
+    recording_seconds: float = setting(
+        30.0, "Seconds of input from before an incident that the node saves. 0 turns the recorder off.", (0, 3600)
+    )
+    recording_folder: str = setting(
+        "", "Where recordings are saved. If empty, a folder for each namespace under ROS_HOME."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class _Process(Settings):
     """Process"""
 
@@ -213,6 +225,7 @@ class Parameters(
     LandmarkSettings,
     CeilingSettings,
     FilterSettings,
+    _Recorder,
     _Process,
 ):
     """All of them, checked. A dot in a ROS name is an underscore here."""

@@ -112,6 +112,8 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
         yield ("odom_topic",), "odom_source is tf"
     if parameters.odom_source == "laser":
         yield ("scan_odometry",), "odom_source is laser"
+    if not parameters.recording_seconds:
+        yield ("recording_folder",), "recording_seconds is 0"
     if not parameters.deskew:
         yield ("laser_timing",), "deskew is false"
     if parameters.recovery_alpha_slow > 0 and parameters.recovery_alpha_fast == 0:

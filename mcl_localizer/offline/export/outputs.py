@@ -18,9 +18,11 @@ from mcl_localizer.offline.recorded.poses import find_recorded_poses
 from mcl_localizer.offline.replay.finding_log import Entry
 from mcl_localizer.offline.replay.summary import STATUS_HEADER, Summary, status_line
 from mcl_localizer.offline.replay.trajectory import tum_line
+from mcl_localizer.offline.report.incident import Incident
 from mcl_localizer.offline.report.timeline import Timeline
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.pipeline import Pipeline
+from mcl_localizer.recording.manifest import Manifest
 
 
 class RequestedOutputs(NamedTuple):
@@ -38,7 +40,12 @@ class Outputs:
     """Pass the records through `watch` and call `add` for each result, then `finish`, then ask for report and map."""
 
     def __init__(
-        self, plan: Plan, pipeline: Pipeline, requested: RequestedOutputs, ignored: Collection[str] = ()
+        self,
+        plan: Plan,
+        pipeline: Pipeline,
+        requested: RequestedOutputs,
+        ignored: Collection[str] = (),
+        manifest: Manifest | None = None,
     ) -> None:
         self._pipeline = pipeline
         self._reference = requested.reference
@@ -55,6 +62,8 @@ class Outputs:
         self._pairs = PosePairCollector(pipeline.maps)
         self._elapsed = Elapsed()
         self._count = 0
+        self._manifest = manifest
+        self._incident: Incident | None = None
         self._recorded_poses = find_recorded_poses(plan, ignored, self._pairs.add)
         self._changes: MapChanges | None = None
         self.compared: PathComparison | None = None
@@ -67,6 +76,8 @@ class Outputs:
         return with_clock_monitoring(records, self._pipeline.examiner) if self._timeline else records
 
     def add(self, result: Result) -> None:
+        if self._manifest is not None and self._incident is None:
+            self._incident = Incident(self._manifest.events, result.stamp)
         self._summary.add(result)
         self._elapsed.advance(result.stamp)
         self._recorded_poses.add((self._count, self._elapsed.seconds, result))
@@ -89,6 +100,8 @@ class Outputs:
             cause = f"Still waiting for {waiting}." if waiting else "See above."
             raise LocalizerError(f"{bag} gave no pose, so nothing was written. {cause}")
         lines = self._summary.lines()
+        if self._incident:
+            lines.insert(0, self._incident.line())
         if self._reference is not None:
             comparison = self._summary.against(self._reference)
             lines.append(f"Error:        {comparison}")
@@ -115,7 +128,7 @@ class Outputs:
         title = bag.name if bag.name not in ("", "..", "bag") else "/".join(bag.resolve().parts[-2:])
         facts = [*summary, *([f"Map: {map_file.name}"] if map_file else [])]
         pipeline = self._pipeline
-        extras = self._changes, self.compared
+        extras = self._changes, self.compared, self._incident
         return render(self._timeline, title, facts, findings, pipeline.parameters, pipeline.maps.grid, *extras)
 
     def updated_map(self, image_name: str) -> tuple[bytes, bytes]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator, Mapping
 
+from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.files.features import load_landmarks
 from mcl_localizer.messages.conversions import frame_name
 from mcl_localizer.offline.bags.bag import Bag, Topic
@@ -26,7 +27,7 @@ class Plan:
     `settings` are those that the user gave, and are never overridden. `parameters` adds what was chosen, and `findings`
     says so. The arguments `start` and `end` are seconds into the recording; the attributes are times of recording, in
     nanoseconds. With `wants_map` the bag's map is used if it has one, and with `needs_map` it must have one. With
-    `needs_start` the bag's initial poses are used.
+    `needs_start` the bag's initial poses are used. `landmarks` stand in for the file that the settings name.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Plan:
         end: float = math.inf,
         namespace: str = "",
         ignored: Collection[str] = (),
+        landmarks: Landmarks | None = None,
     ) -> None:
         self.bag = bag
         self._choices = choices = Choices()
@@ -53,7 +55,7 @@ class Plan:
         self._available = available = available_topics(bag, named, namespace, ignored)
 
         # Sensors. Landmarks and the ceiling need no occupancy map.
-        ids = load_landmarks(given.landmarks_file).ids if given.landmarks_file else ()
+        ids = (landmarks or load_landmarks(given.landmarks_file)).ids if given.landmarks_file else ()
         needs_map = needs_map or (wants_map and bool(available.candidates(MAP_INPUT)))
         mapless = needs_map and bool(ids or given.ceiling_file) and not available.candidates(MAP_INPUT)
         self.sensors = choose_sensors(available, ids, not mapless, choices.note)

@@ -164,6 +164,12 @@ function chart(id, column, logarithmic, second) {
     for (let time = 0, tick = roundStep(duration / 7); time < 0.97 * duration; time += tick) {
       pen.fillText(`${+time.toFixed(2)} s`, across(time), height - 3);
     }
+    pen.setLineDash([4, 3]);
+    for (const time of data.triggers ?? []) {
+      const at = across(Math.min(time, duration));
+      stroke(pen, [[at, MARGIN.top], [at, floor]], colour("lost"), 1);
+    }
+    pen.setLineDash([]);
     stroke(pen, others.map((row) => [across(row[TIME]), up(level(row[second]))]), colour("recorded"), 1);
     stroke(pen, rows.map((row, i) => [across(row[TIME]), up(levels[i])]), "#3d5a80", 1);
     stateColours.forEach((paint, state) => {
@@ -280,3 +286,4 @@ byId("recorded-key").hidden = !data.recorded;
 picture.onload = byId("whole").onclick;
 if (data.map) picture.src = "data:image/png;base64," + data.map.png;
 byId("whole").onclick();
+if (data.triggers?.length) seek(data.triggers[0] - 0.005);

@@ -17,6 +17,7 @@ from mcl_localizer.offline.map_changes.changes import MapChanges
 from mcl_localizer.offline.recorded.comparison import PathComparison
 from mcl_localizer.offline.replay.finding_log import LABELS, Entry
 from mcl_localizer.offline.report import recorded
+from mcl_localizer.offline.report.incident import Incident
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
 from mcl_localizer.parameters import SPECS, Parameters
@@ -35,6 +36,7 @@ def render(
     grid: Grid | None,
     changes: MapChanges | None = None,
     compared: PathComparison | None = None,
+    incident: Incident | None = None,
 ) -> str:
     """Return the page. Each line of `summary` is `label: text`."""
     files = resources.files(__package__)
@@ -42,15 +44,19 @@ def render(
     facts = [*(line.partition(":")[::2] for line in summary), ("Seed", str(parameters.random_seed))]
     values = {name: getattr(parameters, name.replace(".", "_")) for name in SPECS}
     changed = [name for name in SPECS if values[name] != SPECS[name].default]
+    data = _data(timeline, grid, changes, compared)
+    if incident:
+        data["triggers"] = _rounded(incident.trigger_seconds)
     return Template(files.joinpath("page.html").read_text("utf-8")).substitute(
         title=_text(title),
         style=files.joinpath("page.css").read_text("utf-8"),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
-        data=json.dumps(_data(timeline, grid, changes, compared), separators=(",", ":"), allow_nan=False),
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False),
         legend="".join(_legend(timeline, changes)),
         facts="".join(f"<div><dt>{_text(name)}</dt><dd>{_text(value.strip())}</dd></div>" for name, value in facts),
         findings="".join(map(_finding, findings)) or "<li>Nothing was found.</li>",
+        incident=incident.section() if incident else "",
         compared=recorded.section(compared) if compared else "",
         changed=_rows(values, changed),
         unchanged=_rows(values, [name for name in SPECS if name not in changed]),
