@@ -13,6 +13,7 @@ from mcl_localizer.recording.snapshot import Snapshot
 
 _MIN_PAUSE_S = 30.0  # Chosen: the default recording_seconds, so that a lasting fault is recorded with little overlap.
 _MAX_BYTES_PER_S = 200_000  # Chosen: on average, to spare flash memory. A large recording lengthens the pause.
+_BURST_S = 30.0  # Chosen: pauses may be owed up to this long, so that a second incident is saved at once.
 
 
 class Saver:
@@ -20,7 +21,7 @@ class Saver:
         """`report` is called from the writing thread."""
         self._report = report
         self._thread: threading.Thread | None = None
-        self._started_at = -math.inf
+        self._pause_starts_at = -math.inf  # Monotonic seconds: the last recording's time, or the previous pause's end.
         self._last_bytes = 0
 
     @property
@@ -29,10 +30,14 @@ class Saver:
 
     def has_paused(self, seconds: float) -> bool:
         """Say whether the rate limit allows another recording at this monotonic time."""
-        return seconds - self._started_at >= max(_MIN_PAUSE_S, self._last_bytes / _MAX_BYTES_PER_S)
+        return seconds + _BURST_S >= self._pause_ends_at()
+
+    def _pause_ends_at(self) -> float:
+        return self._pause_starts_at + max(_MIN_PAUSE_S, self._last_bytes / _MAX_BYTES_PER_S)
 
     def start(self, snapshot: Snapshot, path: Path, seconds: float) -> None:
-        self._started_at = seconds
+        # Requests pass the limit, and must not run up pauses that would hold back later incidents.
+        self._pause_starts_at = min(max(seconds, self._pause_ends_at()), seconds + _BURST_S)
         # A daemon, so that a hung disk cannot keep the process alive.
         self._thread = threading.Thread(target=self._save, args=(snapshot, path), name="recorder", daemon=True)
         self._thread.start()

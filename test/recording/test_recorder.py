@@ -97,16 +97,18 @@ def test_a_lasting_fault_is_saved_at_a_limited_rate_and_a_request_at_once(robot)
     for _ in range(100):
         robot.recorder.note_finding(JUMP)
         robot.run(1)
-    assert robot.reasons() == ["jump"] * 3
+    assert robot.reasons() == ["jump"] * 4
     assert robot.request().exists()
 
 
-def test_an_incident_during_the_pause_is_saved_after_it(robot):
+def test_a_second_incident_is_saved_at_once_and_a_third_after_the_pause(robot):
     robot.request()
+    robot.recorder.note_finding(JUMP)
+    robot.run(6)
     robot.run(10, State.LOST)
-    assert robot.reasons() == ["request"]
-    robot.run(21)
-    assert robot.reasons() == ["request", "lost"]
+    assert robot.reasons() == ["request", "jump"]
+    robot.run(15)
+    assert robot.reasons() == ["request", "jump", "lost"]
 
 
 def test_closing_saves_an_incident_as_far_as_it_goes(robot):
