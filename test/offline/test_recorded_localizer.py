@@ -15,7 +15,7 @@ from mcl_localizer.messages import conversions, rigid
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.replay.trajectory import read_tum
-from mcl_localizer.offline.simulator import Laser, Route, office
+from mcl_localizer.offline.simulator import Laser, Route, messages, office
 from support.simulated import OFFICE_MAP, office_drive, with_localizer
 
 MOUNT = (0.15, 0.05, 0.3, np.pi, 0.0, 0.5)
@@ -144,17 +144,21 @@ def test_odometry_that_ends_before_the_scans_is_no_jump(run, tmp_path):
     assert len(links) > 20 and np.abs(np.diff([item.transform.translation.x for item in links])).max() < 0.3
 
 
-def test_the_output_bag_tells_apart_sensors_with_equal_stamps(run):
-    """The first laser has no mount in TF, so its scans wait, and the other's results overtake them."""
-    lasers = [Laser(rate=5, frame=name, topic=f"/{name}") for name in ("unplaced", "placed")]
-    records = list(office_drive(Route(office.START).move(2, 0.5), sensors=lasers, odometry_rate=10).records())
+def test_the_output_bag_tells_apart_lasers_with_equal_stamps(run):
+    """The first laser's mount comes late on /tf, so the second one's results overtake its own."""
+    lasers = [Laser(rate=5, frame=name, topic=f"/{name}") for name in ("late", "prompt")]
+    records = list(office_drive(Route(office.START).move(2, 0.5), sensors=lasers, odometry_rate=50).records())
     del records[0].message.transforms[0]
-    run(records, *START, "--output-bag", "out.mcap", "-p", "scan_topics:=[unplaced, placed]")
-    with Bag("out.mcap") as bag:
-        written = list(bag.read([topic for topic in bag.topics if topic.name in ("/placed", "/points")]))
-        written_at = [record.time for record in written if record.topic == "/placed"]
-    assert written_at == [record.time for record in records if record.topic == "/placed"]
-    assert len(written) == len(written_at)
+    scans = [record for record in records if record.topic == "/late"]
+    for number in range(-1, len(scans) + 1):  # It changes, or it would be taken as static.
+        stamp = scans[0].time + number * 2 * 10**8
+        mount = messages.transform(stamp, "base_footprint", "late", (0.15 + 1e-4 * number, 0, 0.3, 0, 0, 0))
+        records.append(messages.tf(stamp + 10**8, [mount]))
+    records.sort(key=lambda record: record.time)
+    run(records, *START, "--output-bag", "out.mcap", "-p", "scan_topics:=[late, prompt]")
+    with Reader("out.mcap") as reader:
+        written = [link.topic for link, _, _ in reader.messages() if link.topic in ("/late", "/prompt", "/points")]
+    assert sorted(written) == ["/late"] * len(scans) + ["/prompt"] * len(scans)
 
 
 def test_a_full_disk_at_the_last_flush_replaces_no_output(run, tmp_path):
