@@ -39,7 +39,7 @@ class Pipeline:
         self.parameters = parameters
         self.examiner = Examiner(parameters, report, executor)
         clock = DriveClock()
-        self._report = Throttle(report, clock, parameters)
+        self._report = Throttle(self.examiner.report_unless_explained, clock, parameters)
         self._estimator = Estimator(parameters, self._report, clock, executor)
         self.frames = Frames(parameters, self._report)
         self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)

@@ -20,6 +20,7 @@ from mcl_localizer.offline.simulator import Laser, Route, World, disc, messages,
 from mcl_localizer.pipeline.diagnostics import mounts
 from mcl_localizer.pipeline.diagnostics.beams import BeamStatistics
 from mcl_localizer.pipeline.diagnostics.body import SelfReturnCheck
+from mcl_localizer.pipeline.diagnostics.odometry import scale_findings
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, office_cells, parameters
 
@@ -147,6 +148,46 @@ def test_odometry_with_the_wrong_wheel_radius():
         message.transforms[0].transform.translation.y *= 1.2
 
     assert re.search(r"are 1\.2\d times", problems(played("/tf", scale, "office"))["odometry_scale"])
+
+
+def test_a_carry_does_not_put_the_odometry_out_of_scale():
+    ratios = [1.02] * 20 + [40.0, 25.0]
+    assert list(scale_findings("odometry_turn_scale", ratios, "on the map")) == []
+    (finding,) = scale_findings("odometry_turn_scale", [1.3 * ratio for ratio in ratios], "on the map")
+    assert "1.33 times" in finding.message
+
+
+def test_a_heading_from_a_compass_names_both_causes_and_offers_no_mount():
+    route = Route((5.0, 2.2, 0.0)).visit(office.SOUTH_LOOP[:3], speed=0.9)
+    drive = office_drive(route, odometry_rate=10, odometry_error=lambda odometry, _: odometry + (0, 0, 0.5))
+    found = problems(Trial(drive).play())
+    assert "compass" in found["odometry_heading_offset"] and "laser is turned" in found["odometry_heading_offset"]
+    assert not {"mount_wrong", "mount_turned"} & set(found)
+
+
+@pytest.mark.parametrize("factor", [0.9, 1.12, 2.0])
+def test_a_wrong_increment_is_measured_without_a_map(factor):
+    def narrow(scan, _):
+        scan.angle_min, scan.angle_increment = scan.angle_min / factor, scan.angle_increment / factor
+
+    found = problems(played("/scan", narrow))
+    assert list(found) == ["scan_increment"]
+    assert float(re.search(r"(\S+) times", found["scan_increment"])[1]) == pytest.approx(factor, rel=0.015)
+
+
+def test_corrupt_scans_are_named():
+    def tear(scan, number):
+        if number % 9 == 4:
+            scan.ranges[:] = scan.ranges[np.arange(180) * 140 // 180]
+
+    assert list(problems(played("/scan", tear))) == ["scans_torn"]
+
+
+def test_two_publishers_of_the_odometry_silence_their_symptoms():
+    def alternate(message, number):
+        message.transforms[0].transform.translation.x += 0.012 * number * (number % 2)
+
+    assert list(problems(played("/tf", alternate, "office"))) == ["other_odometry"]
 
 
 def test_another_localizer_is_distinguished_from_our_own_transform():

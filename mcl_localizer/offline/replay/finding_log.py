@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mcl_localizer.offline.bags.records import Elapsed, Record
-from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, EVENTS, MISPLACED, Finding
+from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, EVENTS, Finding
+from mcl_localizer.pipeline.diagnostics.causes import is_explained, rank
 
 if TYPE_CHECKING:  # These load numba.
     from mcl_localizer.offline.replay.replay import Replay
@@ -21,18 +22,6 @@ _MAX_WORDINGS = 20  # Chosen: different messages that are kept, for each code an
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 # These diagnostics cover only the last seconds, so their earlier findings are kept at the end of the run.
 _WINDOWED_CODES = frozenset({"clock_offset", "clock_source", "clocks_disagree"})
-_ODOMETRY_FAULTS = {f"odometry_{fault}" for fault in ("reversed", "turns_reversed", "scale", "turn_scale", "crabbing")}
-# A symptom is left out, with its advice, where one of its causes is named.
-_CAUSES = {
-    "empty_scan": {"invalid_beams", "laser_blind"},
-    "odometry_noise": MISPLACED | _ODOMETRY_FAULTS | {"stamp_zero"},
-    "map_changes": MISPLACED | {"map_fits_poorly"},
-    "scan_timing": MISPLACED,
-    "map_stale": MISPLACED,
-    "in_doubt": MISPLACED,
-    "lost": MISPLACED,
-    "jump": MISPLACED,
-}
 # On a robot, a second localizer is a fault. In a recording it is the one that the robot had.
 _RECORDED_LOCALIZER = Finding(
     "other_localizer",
@@ -143,9 +132,9 @@ class FindingLog:
         if ("scan_timing", "info") in entries and ("odometry_noise", "warning") in entries:
             del entries["odometry_noise", "warning"]
             entries["odometry_noise", "info"] = {"": Entry(_NOISE_OR_TIMING)}
-        kept = [key for key in entries if problems.isdisjoint(_CAUSES.get(key[0], ()))]
+        kept = [key for key in entries if not is_explained(key[0], problems)]
         kept = [key for key in kept if key[1] != "info" or (_SUPERSEDED_BY.get(key[0]), "info") not in kept]
-        kept.sort(key=lambda key: list(LABELS).index(key[1]))
+        kept.sort(key=lambda key: (list(LABELS).index(key[1]), rank(key[0])))
         return [entry for key in kept for entry in entries[key].values()]
 
 

@@ -83,10 +83,10 @@ class BeamStatistics:
             f"with ranges of {min_range:.3g} to {max_range:.3g} m.",
             "info",
         )
-        if sweep > 1.1 * math.tau:
+        if sweep > 2.1 * math.tau:
             yield Finding(
                 "scan_angles",
-                f"The beams on {self._name} span {math.degrees(sweep):.0f}°, more than a turn. Have the driver give "
+                f"The beams on {self._name} span {math.degrees(sweep):.0f}°, more than two turns. Have the driver give "
                 "angle_min and angle_increment in radians.",
             )
         elif abs(sweep - abs(last - first)) > 0.05 * sweep + 2 * abs(increment) and self._min_beams == self._max_beams:
@@ -94,6 +94,7 @@ class BeamStatistics:
                 "scan_angles",
                 f"On {self._name}, angle_increment puts the last beam at {math.degrees(end):.0f}°, but angle_max is "
                 f"{math.degrees(last):.0f}°. The increment is believed; if the fit is poor, mend it in the driver.",
+                "info",
             )
 
     def _validity(self, localizes: bool) -> Iterator[Finding]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
@@ -16,16 +17,19 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.adapters.laser import ScanAdapter
 from mcl_localizer.pipeline.adapters.timing import Timing
-from mcl_localizer.pipeline.base.findings import MISPLACED, Finding, Report
+from mcl_localizer.pipeline.base.findings import EVENTS, Finding, Report
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.diagnostics.beams import BeamStatistics
 from mcl_localizer.pipeline.diagnostics.body import SelfReturnCheck
+from mcl_localizer.pipeline.diagnostics.causes import BROKEN_STREAMS, is_explained, rank
 from mcl_localizer.pipeline.diagnostics.floors import ScanTiltCheck
+from mcl_localizer.pipeline.diagnostics.increment import IncrementCheck
 from mcl_localizer.pipeline.diagnostics.mounts import MountCheck
 from mcl_localizer.pipeline.diagnostics.odometry import OdometryCheck
 from mcl_localizer.pipeline.diagnostics.slices import CloudStatistics
 from mcl_localizer.pipeline.diagnostics.sweeps import timing_findings
 from mcl_localizer.pipeline.diagnostics.timing import ClockCheck, StampStatistics
+from mcl_localizer.pipeline.diagnostics.torn import TornScanCheck
 from mcl_localizer.pipeline.diagnostics.tree import TreeCheck
 from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation
 
@@ -33,6 +37,13 @@ _MAX_LASERS = 16  # Chosen: bounds memory if frame names keep changing.
 _FIRST_REPORT_SCANS = 100  # Chosen.
 _REPORT_EVERY_SCANS = 500  # Chosen.
 _SAMPLE_EVERY_SCANS = 23  # Chosen: a prime, to avoid aliasing with periodic patterns in the scans.
+_MAX_STRAIGHT_TURN_RATE = 0.15  # Chosen: rad/s. A faster turn stretches the angles of a sweep.
+_MAX_INCREMENT_SCANS = 300  # Chosen: bounds the time spent.
+# With any of these, the path on the map is no reference for the odometry.
+_UNRELIABLE_PATH = frozenset(
+    {*BROKEN_STREAMS, "scan_increment", "mount_wrong", "odometry_mirrored", "odometry_heading_offset"}
+    | {"map_mirrored", "map_fits_nowhere"}
+)
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
@@ -68,18 +79,33 @@ class _LaserChecks:
         self.body = SelfReturnCheck(self.name)
         self.readings = BeamStatistics(self.name) if planar else CloudStatistics(self.name, adapter)
         self.scan_tilt = ScanTiltCheck(self.name)
+        self.increment = IncrementCheck(self.name)
+        self.torn = TornScanCheck(self.name)
+        self._last_odometry: tuple[int, Transform] | None = None
+        self._increment_scans = 0
         self.mount = MountCheck(self.name, planar, executor)
 
     def add(
         self, pending: PendingObservation, mount: Transform | None, parameters: Parameters, clocks: ClockCheck
     ) -> None:
         count = self.stamps.add(pending.stamp, 0 if self._planar else len(pending.message.data))
+        if self._planar:
+            self.torn.add(pending.message)
         if count % _SAMPLE_EVERY_SCANS == 0 or count < 10:
             self.readings.add(pending.message, mount, parameters)
             clocks.watch(pending)
             self._stamped = stamp_of(pending.message) != 0
             if self._stamped and pending.since is not None and pending.since > 0:
                 clocks.add(pending.source[0], pending.stamp, pending.since)
+
+    def add_motion(self, pending: PendingObservation, odometry: Transform, is_new_pose: bool) -> None:
+        """Add odom -> base at a scan."""
+        last, self._last_odometry = self._last_odometry, (pending.stamp, odometry)
+        if is_new_pose and self._planar and last is not None and self._increment_scans < _MAX_INCREMENT_SCANS:
+            turn = abs(math.remainder(rigid.flatten(odometry)[2] - rigid.flatten(last[1])[2], math.tau))
+            if turn < _MAX_STRAIGHT_TURN_RATE * (pending.stamp - last[0]) / 1e9:
+                self._increment_scans += 1
+                self.increment.add(pending.message)
 
     def has_new_timing(self) -> bool:
         """Return whether the learnt timing has settled on a new value since the last call."""
@@ -92,14 +118,12 @@ class _LaserChecks:
         if self._stamped:  # Unstamped messages get substitute stamps, which say nothing about the driver.
             yield from self.stamps.findings()
             yield from timing_findings(self.name, self.timing, self._planar) if self.timing else ()
-        yield from (readings := [*self.readings.findings(self.mount.localizes), *self.scan_tilt.findings()])
+        yield from self.readings.findings(self.mount.localizes)
+        for check in (self.increment, self.torn, self.scan_tilt):
+            yield from check.findings()
         if has_explored:
             yield from self.body.findings()
-        # A tilt explains a poor fit, so the map is not reported.
-        tilts = any(finding.code == "sensor_tilts" for finding in readings)
-        yield from (
-            it for it in self.mount.findings(uses_scan_odometry) if not (tilts and it.code.startswith("map_fits"))
-        )
+        yield from self.mount.findings(uses_scan_odometry)
 
 
 class Examiner:
@@ -115,11 +139,17 @@ class Examiner:
         self._lasers: dict[tuple[str, str], _LaserChecks] = {}
         self._reported: set[tuple[str, str, str]] = set()
         self.codes: set[str] = set()  # The codes of the findings reported so far.
+        self._problems: set[str] = set()  # The codes of the warnings that held at the last report.
         self._scans_until_report = _FIRST_REPORT_SCANS
         self._has_failed = False
 
     def set_parameters(self, parameters: Parameters) -> None:
         self.parameters = parameters
+
+    def report_unless_explained(self, finding: Finding) -> None:
+        """Pass on a finding from elsewhere in the pipeline, unless it is a condition whose cause is known."""
+        if finding.code in EVENTS or finding.code == "in_doubt" or not is_explained(finding.code, self._problems):
+            self._report(finding)
 
     @_report_exceptions
     def add_transforms(self, message: Any, static: bool) -> None:
@@ -142,8 +172,11 @@ class Examiner:
             odometry, mount = placement
             laser.mount.place(mount)
             odometry = odometry or (None if result.odometry is None else rigid.planar(result.odometry))
-            if odometry and self._odometry.add(pending.stamp, odometry, result) and laser.body.needs_samples:
-                laser.body.add(laser.readings.ranges(pending.message, mount, self.parameters))
+            if odometry:
+                is_new_pose = self._odometry.add(pending.stamp, odometry, result)
+                laser.add_motion(pending, odometry, is_new_pose)
+                if is_new_pose and laser.body.needs_samples:
+                    laser.body.add(laser.readings.ranges(pending.message, mount, self.parameters))
             if model is not None and isinstance(result.observation, Scan) and laser.mount.add(result, model):
                 self._scans_until_report = 0
             if isinstance(laser.readings, BeamStatistics) and isinstance(result.observation, Scan):
@@ -197,17 +230,21 @@ class Examiner:
             found += [
                 (laser.name, finding) for finding in laser.findings(self._odometry.has_explored, uses_scan_odometry)
             ]
-        if uses_scan_odometry:
-            return found
-        # With a wrong mount or map, the estimated path is no reference for the odometry or the laser's timing.
-        misplaced = any(finding.code in MISPLACED for _, finding in found)
-        found = [(subject, it) for subject, it in found if not (misplaced and it.code == "scan_timing")]
-        return found + [("", finding) for finding in self._odometry.findings(path_is_reliable=not misplaced)]
+        if not uses_scan_odometry:
+            found += [("", it) for it in self._odometry.findings(_UNRELIABLE_PATH.isdisjoint(_problems(found)))]
+        problems = _problems(found)
+        return sorted((it for it in found if not is_explained(it[1].code, problems)), key=lambda it: rank(it[1].code))
 
     def report_new_findings(self, only: str = "") -> None:
         """Report the findings that have not been reported."""
-        for subject, finding in self._findings_by_sensor() or ():
+        found = self._findings_by_sensor() or []
+        self._problems = _problems(found)
+        for subject, finding in found:
             if (key := (subject, finding.code, finding.level)) not in self._reported and only in ("", finding.code):
                 self._reported.add(key)
                 self.codes.add(finding.code)
                 self._report(finding)
+
+
+def _problems(found: list[tuple[str, Finding]]) -> set[str]:
+    return {finding.code for _, finding in found if finding.level != "info"}

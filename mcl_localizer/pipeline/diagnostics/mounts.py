@@ -23,7 +23,7 @@ from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.messages.rotations import angles_of, quaternion_of
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
-from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck
+from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck, heading_offset
 from mcl_localizer.pipeline.diagnostics.trials import (
     AS_GIVEN,
     VARIANTS,
@@ -203,6 +203,8 @@ class MountCheck:
         changes = ["flipped upside down"] * variant.flipped + [f"turned by {math.degrees(turn):.0f}°"] * (turn != 0)
         laser = f"the laser {' and '.join(changes)}"
         remount = self._mount_advice(variant.flipped, turn)
+        if not (variant.mirrored or variant.flipped) and (offset := heading_offset(self._crabbing.course, turn)):
+            return offset
         if not variant.mirrored:
             other = ""
             if variant.flipped and not turn:

@@ -4,19 +4,38 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Collection, Iterator
+from statistics import median
 
 from mcl_localizer.core.base.state import State
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
-from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck
+from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck, heading_offset
 
 _SAMPLE_DISTANCE_M = 0.3  # Chosen: travel between samples.
 # Turns are compared as the dot product of two quaternions, which is the cosine of half the angle.
 _SAMPLE_TURN_COSINE = math.cos(0.3 / 2)  # Chosen: a turn of 0.3 rad also triggers a sample.
 _JUMP_TURN_COSINE = math.cos(1.0 / 2)  # Chosen: a sudden turn of 1 rad is a jump.
 _MIN_STEPS = 8  # Chosen: compared steps needed for a finding.
+_MAX_RATIOS = 500  # Chosen: bounds memory.
+_MAX_SCALE_ERROR = 0.12  # Chosen: four times what a sound robot's odometry is off.
+_MIN_AGREEING_SHARE = 0.75  # Chosen: of the ratios, that must be off by half of that, in one direction.
+_SCALES = {
+    "odometry_scale": ("distances", "the wheel radius"),
+    "odometry_turn_scale": ("turns", "the wheel separation, or the gyro's scale"),
+}
+
+
+def scale_findings(code: str, ratios: Collection[float], reference: str) -> Iterator[Finding]:
+    """Report odometry that is out of scale in most steps. A carry or a slip spoils only a few of the ratios."""
+    if len(ratios) < _MIN_STEPS or abs((ratio := median(ratios)) - 1) < _MAX_SCALE_ERROR:
+        return
+    agreeing = sum((each - 1) * math.copysign(1, ratio - 1) > _MAX_SCALE_ERROR / 2 for each in ratios)
+    if agreeing >= _MIN_AGREEING_SHARE * len(ratios):
+        what, cause = _SCALES[code]
+        yield Finding(code, f"The odometry's {what} are {ratio:.2f} times those {reference}. Check {cause}.")
 
 
 class OdometryCheck:
@@ -35,10 +54,8 @@ class OdometryCheck:
         self._turns_reversed = 0
         self._directions = 0j  # Sum of unit vectors: the direction of travel on the map, relative to the odometry's.
         self._crabbing = CrabbingCheck()
-        self._odometry_distance = 0.0
-        self._map_distance = 0.0
-        self._odometry_turn = 0.0
-        self._map_turn = 0.0
+        self._distance_ratios: deque[float] = deque(maxlen=_MAX_RATIOS)  # The odometry's step over that on the map.
+        self._turn_ratios: deque[float] = deque(maxlen=_MAX_RATIOS)
 
     @property
     def has_explored(self) -> bool:
@@ -86,13 +103,11 @@ class OdometryCheck:
             self._steps += 1
             self._directions += direction
             self._reversed += direction.real < -0.7
-            self._odometry_distance += abs(by_odometry)
-            self._map_distance += abs(on_map)
+            self._distance_ratios.append(abs(by_odometry / on_map))
         if abs(odometry_turn) + abs(map_turn) > 0.4:
             self._turn_steps += 1
             self._turns_reversed += map_turn * odometry_turn < -0.02
-            self._odometry_turn += abs(odometry_turn)
-            self._map_turn += abs(map_turn)
+            self._turn_ratios.append(abs(odometry_turn) / max(abs(map_turn), 1e-3))
 
     def findings(self, path_is_reliable: bool) -> Iterator[Finding]:
         if self._jumps:
@@ -106,7 +121,10 @@ class OdometryCheck:
             yield Finding("odometry_still", message, "info")
         if path_is_reliable:
             yield from self._direction_findings()
-            yield from self._scale_findings()
+            for code, ratios in zip(_SCALES, (self._distance_ratios, self._turn_ratios), strict=True):
+                if len(ratios) >= 2 * _MIN_STEPS:
+                    reference = "on the map" + ", if its resolution is right" * (ratios is self._distance_ratios)
+                    yield from scale_findings(code, ratios, reference)
 
     def _direction_findings(self) -> Iterator[Finding]:
         angle = math.degrees(cmath.phase(self._directions))
@@ -114,7 +132,7 @@ class OdometryCheck:
         if self._crabbing.detected and self._steps >= _MIN_STEPS and abs(angle) > 4:
             yield CRABBING
         elif steady and abs(angle) > 8:
-            yield Finding(
+            yield heading_offset(self._crabbing.course, -math.radians(angle)) or Finding(
                 "mount_turned",
                 f"On the map the robot travels {abs(angle):.0f}° off the direction that its odometry gives, so the "
                 f"laser is turned, and the heading is wrong by as much. Add {-math.radians(angle):.2f} rad to its "
@@ -132,25 +150,6 @@ class OdometryCheck:
                 f"The odometry's turns are reversed in {self._turns_reversed} of {self._turn_steps} steps. Check "
                 "whether the wheels are swapped or the gyro is upside down; a left turn must raise the yaw.",
             )
-
-    def _scale_findings(self) -> Iterator[Finding]:
-        for code, what, steps, by_odometry, on_map, cause in (
-            (
-                "odometry_scale",
-                "distances",
-                self._steps,
-                self._odometry_distance,
-                self._map_distance,
-                "radius and the map's resolution",
-            ),
-            ("odometry_turn_scale", "turns", self._turn_steps, self._odometry_turn, self._map_turn, "separation"),
-        ):
-            if steps >= 2 * _MIN_STEPS and on_map > 0 and abs(by_odometry / on_map - 1) > 0.15:
-                yield Finding(
-                    code,
-                    f"The odometry's {what} are {by_odometry / on_map:.2f} times those on the map. "
-                    f"Check the wheel {cause}.",
-                )
 
 
 def _difference(first: Transform, second: Transform) -> tuple[float, float]:
