@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-SPEED = ("speed", "vectors", "process", "node_cpu", "node_flood", "node_heartbeat", "node_memory", "release")
+SPEED = (
+    "speed",
+    "vectors",
+    "process",
+    "node_cpu",
+    "node_flood",
+    "node_heartbeat",
+    "node_lock",
+    "node_memory",
+    "release",
+)
 
 failed = []
 for name in sys.argv[1:] or SPEED:

@@ -13,8 +13,10 @@ from mcl_localizer.pipeline.base.findings import BLIND, EMPTY_SCAN, Finding, Rep
 from mcl_localizer.pipeline.base.results import Result, Statistics
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.estimation.estimator import Estimator
+from mcl_localizer.pipeline.estimation.input_health import FRESH_NS
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
-from mcl_localizer.pipeline.estimation.safety import Safety
+from mcl_localizer.pipeline.estimation.safety import NO_ODOMETRY, Safety
+from mcl_localizer.pipeline.estimation.sensor_health import REPETITION
 from mcl_localizer.pipeline.tf import own_clock
 from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation, Queue
@@ -23,6 +25,7 @@ from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 _MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
 _NULL_SENSOR = NullSensorModel()
 _ODOMETRY_SOURCES = {"tf": "TF", "topic": "its topic", "laser": "the scans"}
+_Outcome = tuple[Result, str]  # The text is what was lacking, as in `InputStatus.awaited`.
 
 
 class ObservationDispatcher:
@@ -35,8 +38,8 @@ class ObservationDispatcher:
         report: Report,
         clock: DriveClock,
     ) -> None:
-        self.queue, self.statistics, self.safety = Queue(), Statistics(), Safety(maps)
-        self.obstacle: str | None = None  # What kept the last observation from being used.
+        self.queue, self.statistics, self.safety = Queue(), Statistics(), Safety(maps, frames)
+        self.obstacle = ""  # What kept the last observation from checking the pose.
         self._frames, self._maps, self._estimator, self._examiner = frames, maps, estimator, examiner
         self._report = report
         self._clock = clock
@@ -50,9 +53,12 @@ class ObservationDispatcher:
             if len(self._adapters) > _MAX_SOURCES:
                 self._adapters.clear()
             adapter = self._adapters[source, type(message)] = adapter_for(message)
-        self.queue.add(PendingObservation(source, stamp, message, adapter))
-        interval, self._newest_stamp = (stamp - self._newest_stamp) / 1e9, stamp
+        self.queue.add(pending := PendingObservation(source, stamp, message, adapter, arrival))
         statistics.scans += not isinstance(adapter, OdometryAdapter)
+        pending.refusal = self.safety.screen(pending)
+        if pending.refusal:
+            return
+        interval, self._newest_stamp = (stamp - self._newest_stamp) / 1e9, stamp
         self._clock.advance(interval)
         if abs(interval) < LONGEST_INTERVAL:
             period = _average(1 / statistics.scan_rate if statistics.scan_rate else 0.0, interval)
@@ -70,16 +76,26 @@ class ObservationDispatcher:
         self.collect_map()
         patience, results = self._frames.patience, []
         for pending, placement in self.queue.drain(self._locate, now, patience, flush):
-            if not isinstance(pending.adapter, OdometryAdapter):
-                result = self._drop(pending, flush) if placement is None else self._use(pending, placement)
-                self.statistics.tf_delay += 0.1 * (min(pending.waited, patience) / 1e9 - self.statistics.tf_delay)
-            elif placement is not None:
-                result = self._use(pending, placement)._replace(odometry_only=True)
-            else:
+            odometry_only = isinstance(pending.adapter, OdometryAdapter)
+            if placement is not None:
+                result, fault = self._use(pending, placement)
+            elif odometry_only:
                 continue
-            self.safety.note(result, pending.stamp if now is None else now, self._frames.source == "topic")
+            else:
+                result, fault = self._skip(pending) if pending.refusal else self._drop(pending, flush)
+            if odometry_only:
+                result = result._replace(odometry_only=True)
+            else:
+                self.statistics.tf_delay += 0.1 * (min(pending.waited, patience) / 1e9 - self.statistics.tf_delay)
+            has_lost_odometry = result.odometry is not None and result.odom_to_base is None
+            self.obstacle = NO_ODOMETRY if has_lost_odometry else fault
+            self.safety.note_observation(pending, fault)
+            self.safety.note_result(pending, result, is_evidence=not (fault or pending.refusal))
             self._examiner.add(pending, placement, result, self._maps.laser)
             results.append(result._replace(source=pending.source))
+        for pending in self.queue.overdue(FRESH_NS / 2):
+            self.obstacle = self._awaited_transform(pending)
+            self.safety.sensors.health(pending).note(pending.stamp, pending.arrival or now or 0, self.obstacle)
         return results
 
     def collect_map(self) -> None:
@@ -100,6 +116,11 @@ class ObservationDispatcher:
 
     def _locate(self, pending: PendingObservation, last_chance: bool) -> ObservationTransforms:
         frames, source = self._frames, self._frames.source
+        if source == "laser" != frames.parameters.odom_source and (gap := pending.stamp - self._used_stamp) < 0:
+            # The scans have measured the way beyond this stamp. Wheel odometry that returns must not add it again.
+            if pending.adapter.model != "laser":
+                raise TransformUnavailable("the odometry had stopped at its stamp", gap)
+            return ObservationTransforms(None, pending.adapter.place(frames, pending.source[1], pending.stamp))
         try:
             odometry = frames.choose_odometry(pending.stamp, last_chance)
         except TransformUnavailable as error:
@@ -119,36 +140,49 @@ class ObservationDispatcher:
         mount = pending.adapter.place(frames, pending.source[1], pending.stamp)
         return ObservationTransforms(odometry, mount)
 
-    def _drop(self, pending: PendingObservation, at_end: bool) -> Result:
+    def _subject(self, pending: PendingObservation) -> str:
+        return self.safety.sensors.health(pending).subject
+
+    def _awaited_transform(self, pending: PendingObservation) -> str:
+        return f"a transform for {self._subject(pending)}: {pending.error}. {self._transform_advice(pending)}"
+
+    def _transform_advice(self, pending: PendingObservation) -> str:
+        if pending.error is not None and pending.error.gap:
+            return own_clock.advice(pending) or "Check that the clocks agree, and use_sim_time"
+        advice = f"Check odom_frame_id and base_frame_id{pending.adapter.mount_advice}"
+        if not self._frames.source and pending.adapter.model == "laser":
+            advice += ". On a robot without wheel odometry, set odom_source to laser"
+        return advice
+
+    def _skip(self, pending: PendingObservation) -> _Outcome:
+        self.statistics.dropped[pending.refusal] += 1
+        repeats = f"{self._subject(pending)}, which repeats its last message. Restart its driver"
+        return self._estimator.result(pending.stamp), repeats if pending.refusal == REPETITION else ""
+
+    def _drop(self, pending: PendingObservation, at_end: bool) -> _Outcome:
         assert pending.error is not None
         self.statistics.dropped["no transform"] += 1
-        gap, noun = pending.error.gap, pending.adapter.noun
-        cure = "that the clocks agree, and use_sim_time"
-        cure = cure if gap else f"odom_frame_id and base_frame_id{pending.adapter.mount_advice}"
-        if not gap and not self._frames.source and pending.adapter.model == "laser":
-            cure += ". On a robot without wheel odometry, set odom_source to laser"
-        advice = own_clock.advice(pending) or f"Check {cure}"
-        self.obstacle = f"a transform for the {noun}: {pending.error}. {advice}"
+        self.safety.sensors.allow_repeat(pending)
+        gap, noun, advice = pending.error.gap, pending.adapter.noun, self._transform_advice(pending)
         # The streams of a healthy robot begin and end a little apart.
         beginning = not self._estimator.has_observed and self.statistics.scans < 100
         if not (at_end and 0 < gap < 2e9 or beginning and -2e9 < gap < 0):
             self._report(Finding("no_transform", f"Dropped a {noun}: {pending.error}. {advice}."))
-        return self._estimator.result(pending.stamp)
+        return self._estimator.result(pending.stamp), self._awaited_transform(pending)
 
-    def _use(self, pending: PendingObservation, placement: ObservationTransforms) -> Result:
+    def _use(self, pending: PendingObservation, placement: ObservationTransforms) -> _Outcome:
         odom_to_base, mount = placement
         adapter, estimator, frames, stamp = pending.adapter, self._estimator, self._frames, pending.stamp
-        self.obstacle, self._used_stamp = None, stamp
+        self._used_stamp = stamp
         if self._maps.area is None or (sensor := self._maps.models.get(adapter.model)) is None:
             self.statistics.dropped["no map"] += 1
+            self.safety.sensors.allow_repeat(pending)
             if not pending.predates_pose:
                 estimator.skip(stamp, frames.odometry)
-            return estimator.result(stamp)
+            return estimator.result(stamp), f"a map for {self._subject(pending)}"
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
-        observation, well_formed = self._read(
-            pending, MessageContext(stamp, odometry, mount, frames, frames.parameters)
-        )
+        observation, error = self._read(pending, MessageContext(stamp, odometry, mount, frames, frames.parameters))
         if not pending.predates_pose:
             estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing)
         if observation is None:
@@ -161,17 +195,23 @@ class ObservationDispatcher:
         if wheels is None:
             odometry = estimator.dead_reckoning
             odom_to_base = frames.add_scan_odometry(stamp, odometry)
-        if odom_to_base is None:
-            self.obstacle = "odometry, which has stopped. Check its publisher"
-        elif frames.source == "topic" and self.safety.is_tf_frozen(stamp):
-            self.obstacle = "odometry on /tf, which has stopped while its topic goes on. Check its publisher"
-        elif well_formed and estimator.laser_is_blind and adapter.model == "laser":
-            self.obstacle = f"a scan with echoes: {BLIND}. Check whether it is dead or covered"
-        used = (_NULL_SENSOR if observation is None else observation) if well_formed else None
-        return estimator.result(stamp, update_ms, odometry, used, odom_to_base)
+        used = None if error else _NULL_SENSOR if observation is None else observation
+        result = estimator.result(stamp, update_ms, odometry, used, odom_to_base)
+        lack = f"malformed: {error}" if error else self._lack(pending, observation, result)
+        return result, lack and f"{self._subject(pending)}, which is {lack}"
 
-    def _read(self, pending: PendingObservation, moment: MessageContext) -> tuple[Any, bool]:
-        """Return the observation, and whether the message was well formed."""
+    def _lack(self, pending: PendingObservation, observation: Any, result: Result) -> str:
+        """Say why a well-formed message cannot check the pose, if that is so."""
+        if observation is None:
+            return "" if self.safety.sensors.may_see_nothing(pending) else "without a reading"
+        if result.informative:
+            return ""
+        if self._estimator.laser_is_blind:
+            return f"without echoes: {BLIND}. Check whether it is dead or covered"
+        return "without enough valid ranges"
+
+    def _read(self, pending: PendingObservation, moment: MessageContext) -> tuple[Any, str]:
+        """Return the observation, and what is wrong with a malformed message."""
         adapter = pending.adapter
         try:
             observation = adapter.read(pending.message, moment)
@@ -179,13 +219,11 @@ class ObservationDispatcher:
             self.statistics.dropped["malformed"] += 1
             code = f"bad_{adapter.noun.partition(' ')[0]}"
             self._report(Finding(code, f"Skipped a {adapter.noun}: {error}. {adapter.cure}."))
-            self.obstacle = f"a usable {adapter.noun}: {error}"
-            return adapter.nothing, False
+            return adapter.nothing, str(error)
         if adapter.is_empty(observation):
             self.statistics.dropped["no valid range"] += 1
             self._report(EMPTY_SCAN)
-            self.obstacle = "a scan with a valid range"
-        return observation, True
+        return observation, ""
 
 
 def _average(average: float, value: float) -> float:

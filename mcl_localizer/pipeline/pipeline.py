@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,15 @@ from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.dispatcher import ObservationDispatcher
 from mcl_localizer.pipeline.estimation.estimator import Estimator
-from mcl_localizer.pipeline.estimation.initial_pose import InitialPose
+from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, is_far_off
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
-from mcl_localizer.pipeline.estimation.safety import FRESH_SECONDS
+from mcl_localizer.pipeline.estimation.safety import CORRECTION
 from mcl_localizer.pipeline.tf.frames import Frames
 
 __all__ = ["Pipeline", "Result"]
 
 _HINT_COVARIANCE = isotropic(0.3, 0.2)  # Added to a pose that is not trusted, such as a saved one. Chosen.
+_ODOMETRY_SETTINGS = attrgetter("odom_frame_id", "base_frame_id", "odom_source")
 
 
 class Pipeline:
@@ -49,10 +51,14 @@ class Pipeline:
         self.statistics, self.safety = self._dispatcher.statistics, self._dispatcher.safety
         self._tags: Tags | None = None
 
-    def set_parameters(self, parameters: Parameters) -> None:
-        """Change parameters, and keep the pose."""
+    def check_change(self, parameters: Parameters) -> None:
+        """Raise if `set_parameters` would refuse these."""
         if parameters.filter_type != self.parameters.filter_type:
             raise LocalizerError("parameter filter_type cannot change while the filter runs; clean up the node first")
+
+    def set_parameters(self, parameters: Parameters) -> None:
+        """Change parameters, and keep the pose."""
+        self.check_change(parameters)
         old, self.parameters = self.parameters, parameters
         self._report.parameters = parameters
         self.frames.set_parameters(parameters)
@@ -60,8 +66,8 @@ class Pipeline:
         self._estimator.set_parameters(parameters)
         if (old.odom_frame_id, old.base_frame_id) != (parameters.odom_frame_id, parameters.base_frame_id):
             self._estimator.forget_odometry()
-        if (old.odom_frame_id, old.odom_source) != (parameters.odom_frame_id, parameters.odom_source):
-            self.safety.tf_stamp = None
+        if _ODOMETRY_SETTINGS(old) != _ODOMETRY_SETTINGS(parameters):
+            self.safety.forget_odometry()
         self.maps.set_parameters(old, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps) -> None:
@@ -85,9 +91,6 @@ class Pipeline:
             self._add_null_observations(self._tags, message.transforms)
         self.frames.add_transforms(message, static)
         self.examiner.add_transforms(message, static)
-        for link in () if static else message.transforms:
-            if conversions.frame_name(link.header.frame_id) == self.parameters.odom_frame_id:
-                self.safety.tf_stamp = conversions.stamp_of(link)
 
     def add_odometry(self, message: Any) -> None:
         self.frames.add_odometry(message)
@@ -95,7 +98,7 @@ class Pipeline:
             self._add_null_observations(self._tags, [message])
 
     def add_observation(self, topic: str, message: Any, arrival: int = 0) -> None:
-        """Queue any sensor's message. The time of its `arrival` matters only if it is stamped 0."""
+        """Queue any sensor's message. `arrival` is the clock's time, by which its stamp is judged."""
         self._dispatcher.add(topic, message, arrival)
         if self._tags is not None:
             self._tags.note_observation()
@@ -114,6 +117,7 @@ class Pipeline:
         start = InitialPose(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
         if self._estimator.offer_start(start):
             self._dispatcher.note_pose()
+        self._note_pose_on_map(estimate.pose)
         return True
 
     def start_at(self, pose: PoseLike, covariance: Array | None = None, trusted: bool = True) -> None:
@@ -126,6 +130,13 @@ class Pipeline:
         spread = added if covariance is None else added + covariance
         self._estimator.start(InitialPose(Estimate(pose, spread), 0, "trust" if trusted else "search", trusted))
         self._dispatcher.note_pose()
+        self._note_pose_on_map(pose)
+
+    def _note_pose_on_map(self, pose: Array) -> None:
+        """After a map was refused, a pose on the old one says that the robot is still there."""
+        if self.maps.refusal and self.maps.newest is not None and not is_far_off(self.maps.newest, pose, 0.0):
+            self.maps.refusal = ""
+            self.safety.restart()
 
     def relocalize(self) -> None:
         self._report(Finding("initial_pose", "Searching the whole map, as asked.", "info"))
@@ -141,7 +152,7 @@ class Pipeline:
         self._estimator.forget_odometry()
         self._dispatcher.queue.expire()
         self._dispatcher.reset()
-        self.safety.restart()
+        self.safety.reset_time()
 
     @property
     def pending(self) -> int:
@@ -156,21 +167,22 @@ class Pipeline:
     def cloud(self) -> tuple[Array, Array]:
         return self._estimator.cloud()
 
-    def waiting_for(self) -> str | None:
-        """Say what must come before there can be a pose, or a fresh one."""
+    def waiting_for(self, now: int | None = None) -> str | None:
+        """Say what must come before there can be a pose or, given the time, before it is safe to drive on it."""
         self._dispatcher.collect_map()
-        if self.maps.is_changing:
-            return "the map to be prepared"
-        if self.maps.area is None:
-            return "a map"
-        if not self.statistics.scans:
-            return "a scan" if set(self.maps.models) <= {"laser", "null"} else "an observation"
-        if not self._dispatcher.obstacle and (waiting := self._dispatcher.queue.overdue(FRESH_SECONDS / 2 * 1e9)):
-            return f"a transform for the {waiting.adapter.noun}: {waiting.error}"
-        return self._dispatcher.obstacle or self._estimator.waiting_for()
+        if now is not None:
+            obstacle = self.safety.obstacle(now)
+            if obstacle is not None and obstacle.name != CORRECTION:
+                return obstacle.awaited
+            return self._estimator.waiting_for() or (obstacle and obstacle.awaited) or None
+        if not (self.maps.awaited or self.statistics.scans):
+            return self.safety.first_observation
+        return self.maps.awaited or self._dispatcher.obstacle or self._estimator.waiting_for()
 
     def process(self, now: int | None = None) -> list[Result]:
         """Return a result for each observation whose transforms have come, or whose wait has run out by `now`."""
+        if now is not None:
+            self.safety.advance(now)
         return self._dispatcher.drain(now, flush=False) if self._dispatcher.queue else []
 
     def flush(self) -> list[Result]:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from std_msgs.msg import Bool, Float32, String
 
+from mcl_localizer.pipeline.estimation.input_health import InputStatus
 from mcl_localizer.pipeline.pipeline import Result
 from mcl_localizer.ros.outputs import LATCHED
 
@@ -26,7 +27,7 @@ class Health:
         self._confidences = node.create_publisher(Float32, "localization_confidence", LATCHED)
         self._locks = node.create_publisher(Bool, "localization_lock", LATCHED)
         self._diagnostics = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._name = f"{node.get_namespace().rstrip('/')}/{node.get_name()}: localization".lstrip("/")
+        self._name = f"{node.get_namespace().rstrip('/')}/{node.get_name()}".lstrip("/")
         self._locked = True
         self._lock_sent_at = -math.inf
         self.state = ""
@@ -67,21 +68,30 @@ class Health:
         self._lock_sent_at = time.monotonic()
         self._locks.publish(Bool(data=locked))
 
-    def send_diagnostics(self, waiting: str, statistics: Mapping[str, object]) -> None:
-        """Publish the fit, the confidence and the diagnostics. `waiting` says what the node lacks, if anything."""
+    def send_diagnostics(self, awaited: str, inputs: Iterable[InputStatus], statistics: Mapping[str, object]) -> None:
+        """Publish the fit, the confidence and the diagnostics: a line for each input, and last one for the whole."""
         self._send_fit_and_confidence()
+        lines = []
+        for name, lacking, age_s in inputs:
+            level = DiagnosticStatus.WARN if lacking else DiagnosticStatus.OK
+            ages = {} if age_s is None else {"age (s)": age_s}
+            lines.append(self._line(name, level, f"waiting for {lacking}" if lacking else "OK", ages))
         level = DiagnosticStatus.ERROR if self.state == "lost" else DiagnosticStatus.WARN
+        summary = f"{self.state}: waiting for {awaited}" if awaited else self.state
         values = {"state": self.state, "fit": self._fit, "confidence": self._confidence, "particles": self._particles}
-        status = DiagnosticStatus(
-            level=level if self._locked else DiagnosticStatus.OK,
-            name=self._name,
-            message=f"{self.state}: {waiting}" if waiting else self.state,
-            hardware_id="mcl_localizer",
-            values=[KeyValue(key=key, value=_text(value)) for key, value in {**values, **statistics}.items()],
-        )
-        message = DiagnosticArray(status=[status])
+        level = level if self._locked else DiagnosticStatus.OK
+        message = DiagnosticArray(status=[*lines, self._line("localization", level, summary, {**values, **statistics})])
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._diagnostics.publish(message)
+
+    def _line(self, name: str, level: bytes, message: str, values: Mapping[str, object]) -> DiagnosticStatus:
+        return DiagnosticStatus(
+            level=level,
+            name=f"{self._name}: {name}",
+            message=message,
+            hardware_id="mcl_localizer",
+            values=[KeyValue(key=key, value=_text(value)) for key, value in values.items()],
+        )
 
     def close(self) -> None:
         """Remove the publishers."""

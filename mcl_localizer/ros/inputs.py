@@ -35,6 +35,7 @@ class Role(enum.Enum):
 
 _MOTION_ROLES = (Role.TF, Role.ODOMETRY)
 _INFREQUENT_ROLES = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # Taking one of these twice does no harm.
+_NAMED_SENSORS = ("scan_topics", "cloud_topic", "sonar_topics")  # The other sensors' topics have defaults.
 _QOS_CHECK_PERIOD_S = 0.5  # Chosen: between checks for publishers whose QoS does not match.
 # The queues for motion hold what arrives between two polls: 0.2 s at 2 kHz.
 _QOS = {
@@ -115,6 +116,7 @@ class Inputs:
 
     def __init__(self, node: Node) -> None:
         self._node = node
+        self.names: dict[Topic, str] = {}  # In full, after remapping.
         self._wait_set = WaitSet(node)
         self._subscriptions: dict[Topic, PolledSubscription] = {}
         self._received: set[Topic] = set()
@@ -128,6 +130,7 @@ class Inputs:
 
     def subscribe(self, topics: list[Topic]) -> None:
         """Read exactly these topics from now on. Those that stay lose no message."""
+        self.names = {topic: self._node.resolve_topic_name(topic.name) for topic in topics}
         for topic in set(self._subscriptions) - set(topics):
             self._subscriptions.pop(topic).close()
             self._received.discard(topic)
@@ -184,20 +187,22 @@ class Inputs:
             self._fallbacks[topic] = self._wait_set.subscribe(topic.kind, topic.name, fallback)
 
     def take(self) -> list[tuple[Topic, list[bytes]]]:
-        """Return the serialized messages of each topic, in the order of delivery."""
+        """Return the serialized messages in the order of delivery. Each topic has its full name and its sent type."""
         # Taken in reverse, so that whatever was sent before a scan is delivered before it.
         batches = [(topic, batch) for topic, each in reversed(self._all()) if (batch := each.take())]
-        self._received.update(topic for topic, _ in batches)
-        for index, (topic, batch) in enumerate(batches):
+        for topic, batch in batches:
+            self._received.add(topic)
             if topic.kind is PointCloud2:
                 self._clouds[topic].add(batch)
-                batches[index] = topic._replace(kind=self._kind(topic)), batch
-        return batches[::-1]
+        return [(topic._replace(kind=self._kind(topic), name=self.names[topic]), it) for topic, it in batches[::-1]]
 
     def observed(self) -> str:
         """Return the full names of the observation topics."""
-        names = (topic.name for topic in self._subscriptions if topic.role is Role.OBSERVATION)
-        return " or ".join(map(self._node.resolve_topic_name, names))
+        return " or ".join(name for topic, name in self.names.items() if topic.role is Role.OBSERVATION)
+
+    def expected(self) -> list[str]:
+        """Return the full names of the sensors' topics that are read only because the user has named them."""
+        return [name for topic, name in self.names.items() if topic.parameter in _NAMED_SENSORS]
 
     def explain(self) -> list[str]:
         """Return what the ROS graph shows about inputs that are silent or cannot connect."""
@@ -205,7 +210,7 @@ class Inputs:
         return [remark for topic in self._subscriptions for remark in self._remarks(topic, graph)]
 
     def _remarks(self, topic: Topic, graph: dict[str, list[str]]) -> Iterator[str]:
-        name, qos = self._node.resolve_topic_name(topic.name), topic.qos
+        name, qos = self.names[topic], topic.qos
         kind = clouds.type_name(self._kind(topic))
         publishers = self._node.get_publishers_info_by_topic(topic.name)  # this applies remaps itself
         for publisher in publishers:
@@ -223,8 +228,7 @@ class Inputs:
                 yield f"QoS mismatch: {sender} as volatile, so earlier messages are lost. Make it transient local."
         if self._is_missing(topic):
             yield f"Nothing has come on {name}{'' if publishers else ', which has no publisher'}."
-            ours = {self._node.resolve_topic_name(other.name) for other in self._subscriptions}
-            others = [other for other, kinds in graph.items() if kind in kinds and other not in ours]
+            others = [other for other, kinds in graph.items() if kind in kinds and other not in self.names.values()]
             others = [other for other in others if self._node.count_publishers(other)]
             if others and topic.parameter and not publishers:
                 yield f"Set {topic.parameter} if you mean {' or '.join(others[:3])}."

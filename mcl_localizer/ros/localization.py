@@ -78,11 +78,12 @@ class Localization:
                 self._active = False
                 self._monitor.publish_inactive()
                 self._pose_store.save(self.parameters, now=True)
+        self._pose_store.flush()
 
     def set_parameters(self, parameters: Parameters) -> None:
         """Apply a live change whole, or raise and change nothing."""
         topics = topics_for(self._node, parameters)
-        grid = self._read_map(parameters) if parameters.map_file != self.parameters.map_file else None
+        grid = self._read_next_map(parameters) if parameters.map_file != self.parameters.map_file else None
         files = [(each.landmarks_file, each.ceiling_file) for each in (parameters, self.parameters)]
         feature_maps = load_feature_maps(parameters, self._warn) if files[0] != files[1] else None
         with self._lock:
@@ -96,6 +97,7 @@ class Localization:
         if topics != self._inputs.topics:
             self._stop()
             self._inputs.subscribe(topics)
+            self.pipeline.safety.sensors.keep_only(self._inputs.names.values())
             self._start()
 
     def call(self, act: Callable[..., object], *arguments: Any) -> bool:
@@ -118,6 +120,13 @@ class Localization:
 
     def _warn(self, _code: str, message: str) -> None:
         self._log.warning(message)
+
+    def _read_next_map(self, parameters: Parameters) -> Grid | None:
+        try:
+            return self._read_map(parameters)
+        except LocalizerError as error:
+            self.call(self.pipeline.maps.note_refusal, str(error), self.parameters)
+            raise
 
     def _start(self) -> None:
         self._running = True

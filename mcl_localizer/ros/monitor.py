@@ -7,6 +7,8 @@ import time
 
 from rclpy.node import Node
 
+from mcl_localizer.pipeline.estimation.input_health import InputStatus
+from mcl_localizer.pipeline.estimation.safety import CORRECTION
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 from mcl_localizer.ros.backlog import Backlog
 from mcl_localizer.ros.health import Health
@@ -17,22 +19,23 @@ _DIAGNOSTICS_PERIOD_S = 1.0  # Chosen: the usual rate of ROS diagnostics.
 
 
 class Monitor:
-    """Feeds the health topics and the log while the node is active."""
+    """Feeds the health topics and the log from the pipeline's health records, while the node is active."""
 
     def __init__(self, node: Node, pipeline: Pipeline, inputs: Inputs, backlog: Backlog, log: Log) -> None:
-        self._node = node
         self._pipeline = pipeline
         self._inputs = inputs
         self._backlog = backlog
         self._log = log
         self._health = Health(node)
+        self._failed: set[str] = set()  # The inputs whose failure is in the log, and whose recovery is not.
         self.restart()
 
     def restart(self) -> None:
         """Restart the timeouts, after an activation or a jump in time."""
         self._pipeline.safety.restart()
         self._reported_at = time.monotonic()
-        self._reported = self._health.state, False, False
+        self._reported: tuple[str, bool, set[str]] = self._health.state, False, set()
+        self._have_worked: set[str] = set()  # The inputs that have been well since.
 
     def publish_inactive(self) -> None:
         """Publish that the node is no longer active."""
@@ -48,27 +51,44 @@ class Monitor:
 
     def tick(self, now: int) -> None:
         """Publish whatever is due."""
-        safety = self._pipeline.safety
-        safe, lapsed = safety.is_safe(now), safety.has_lapsed(now)
+        safe = self._pipeline.safety.is_safe(now)
         self._health.update_lock(not safe)
+        statuses = self._pipeline.safety.statuses(now)
+        unwell = {status.name for status in statuses if status.awaited}
+        self._have_worked = {status.name for status in statuses} - (unwell - self._have_worked)
+        summary = self._health.state, safe, unwell & self._have_worked
         due = time.monotonic() - self._reported_at >= _DIAGNOSTICS_PERIOD_S
-        if not due and (self._health.state, safe, lapsed) == self._reported:
+        if not due and summary == self._reported:
             return
-        self._reported_at, self._reported = time.monotonic(), (self._health.state, safe, lapsed)
-        awaited = "" if safe else self._pipeline.waiting_for() or ""
-        if not (safe or awaited or safety.is_fresh(now)):
-            awaited = f"a scan on {self._inputs.observed()}"
-        if awaited and (due or lapsed):
-            self._log_missing_input(awaited, now)
-        self._health.send_diagnostics(awaited and f"waiting for {awaited}", self._statistics())
+        self._reported_at, self._reported = time.monotonic(), summary
+        awaited = "" if safe else self._pipeline.waiting_for(now) or ""
+        if awaited == self._pipeline.safety.first_observation:
+            awaited += f" on {self._inputs.observed()}"
+        self._log_changes(statuses)
+        if awaited and due:
+            self._log_wait(awaited)
+        self._health.send_diagnostics(awaited, [*statuses, *self._unheard_sensors()], self._statistics())
 
-    def _log_missing_input(self, awaited: str, now: int) -> None:
-        remarks = self._inputs.explain()
-        if now == 0:
-            remarks.append(f"use_sim_time is true, but no time has come on {self._node.resolve_topic_name('/clock')}.")
-        message = " ".join([f"Waiting for {awaited}.", *remarks])
-        if self._log.due(re.sub(r"\d", "", message)):  # Messages that differ only in numbers count as one.
+    def _unheard_sensors(self) -> list[InputStatus]:
+        unheard = sorted(set(self._inputs.expected()) - self._pipeline.safety.sensors.topics)
+        return [InputStatus(name, f"a first message on {name}") for name in unheard]
+
+    def _log_changes(self, statuses: list[InputStatus]) -> None:
+        """Log each input that fails or recovers, also if the robot may drive on without it."""
+        self._failed &= self._have_worked
+        for name, awaited, _ in statuses:
+            if awaited and name in self._have_worked and name != CORRECTION:
+                if self._log_wait(awaited):
+                    self._failed.add(name)
+            elif name in self._failed:
+                self._failed.remove(name)
+                self._log.info(f"The input is well again: {name}.")
+
+    def _log_wait(self, awaited: str) -> bool:
+        message = " ".join([f"Waiting for {awaited}.", *self._inputs.explain()])
+        if due := self._log.due(re.sub(r"\d", "", message)):  # Messages that differ only in numbers count as one.
             self._log.warning(message)
+        return due
 
     def _statistics(self) -> dict[str, object]:
         statistics = self._pipeline.statistics

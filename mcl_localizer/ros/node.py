@@ -48,8 +48,8 @@ class LocalizerNode(LifecycleNode):
     def __init__(self, settings: Mapping[str, object]) -> None:
         self._node_clock = NodeClock(self)
         super().__init__(NODE_NAME, parameter_overrides=ros_overrides(settings))
-        self._log = Log(self.get_logger())
-        self._replies = ReplyRetries(self._log.warning)
+        self.log = Log(self.get_logger())
+        self._replies = ReplyRetries(self.log.warning)
         self._localization: Localization | None = None
         self._heartbeat: Any = None
         self._own_services: list[Any] = []
@@ -57,7 +57,7 @@ class LocalizerNode(LifecycleNode):
         self._closing = threading.Event()
         self._reported = {state: threading.Event() for state in _RESET_TIMEOUTS_S}
         self._pose_store: PoseStore | None = None  # It outlives a cleanup.
-        self._settings = NodeParameters(self, settings, self._log, self._apply)
+        self._settings = NodeParameters(self, settings, self.log, self._apply)
         self._patch_lifecycle_services()
         self._autostart_guard = self.create_guard_condition(self._autostart)
         self._autostart_guard.trigger()
@@ -94,7 +94,7 @@ class LocalizerNode(LifecycleNode):
             try:
                 return change_state(request, response)
             except RuntimeError:
-                self._log.warning(f"Transition {request.transition.id} is not available in the node's present state.")
+                self.log.warning(f"Transition {request.transition.id} is not available in the node's present state.")
                 response.success = False
                 return response
 
@@ -104,10 +104,10 @@ class LocalizerNode(LifecycleNode):
         try:
             wanted = self._settings.read().autostart_node
         except LocalizerError as error:
-            self._log.error(f"The node cannot be configured: {error}")
+            self.log.error(f"The node cannot be configured: {error}")
             return
         if not wanted:
-            self._log.info("Unconfigured. Waiting for a lifecycle manager, or for `ros2 lifecycle set`.")
+            self.log.info("Unconfigured. Waiting for a lifecycle manager, or for `ros2 lifecycle set`.")
         elif self.trigger_configure() == TransitionCallbackReturn.SUCCESS:
             self.trigger_activate()
 
@@ -135,31 +135,33 @@ class LocalizerNode(LifecycleNode):
                 step()
                 return TransitionCallbackReturn.SUCCESS
             except LocalizerError as error:
-                self._log.error(f"Cannot {verb}: {error}")
+                self.log.error(f"Cannot {verb}: {error}")
             except Exception:
-                self._log.error(f"Cannot {verb}, because of a bug:\n{traceback.format_exc()}")
+                self.log.error(f"Cannot {verb}, because of a bug:\n{traceback.format_exc()}")
+            finally:
+                self.log.flush()  # Whoever asked looks there next.
             undo()
             return TransitionCallbackReturn.FAILURE
 
     def _configure(self) -> None:
         parameters = self._settings.read()
-        load_kernels(parameters, self._closing, self._log)
+        load_kernels(parameters, self._closing, self.log)
         from mcl_localizer.ros.localization import Localization
         from mcl_localizer.ros.pose_store import PoseStore
         from mcl_localizer.ros.services import create_services
 
         resume_collection()
-        self._pose_store = self._pose_store or PoseStore(self.get_namespace(), self._log)
-        self._localization = Localization(self, parameters, self._node_clock, self._pose_store, self._log)
+        self._pose_store = self._pose_store or PoseStore(self.get_namespace(), self.log)
+        self._localization = Localization(self, parameters, self._node_clock, self._pose_store, self.log)
         self._own_services = list(map(self._replies.wrap, create_services(self, self._localization)))
         if _is_installed("bond"):
             from mcl_localizer.ros.heartbeat import Heartbeat
 
             self._heartbeat = Heartbeat(self)
         for package, consequence in _OPTIONAL_PACKAGES.items():
-            if not _is_installed(package) and self._log.due(package):
-                self._log.warning(f"The ROS package {package} is not installed, so {consequence}.")
-        self._log.info(f"Configured. {_differences_from_amcl(parameters)}")
+            if not _is_installed(package) and self.log.due(package):
+                self.log.warning(f"The ROS package {package} is not installed, so {consequence}.")
+        self.log.info(f"Configured. {_differences_from_amcl(parameters)}")
 
     def _activate(self) -> None:
         if self._closing.is_set() or self._localization is None:
@@ -168,7 +170,7 @@ class LocalizerNode(LifecycleNode):
         self._localization.activate()
         if self._heartbeat is not None and period > 0.0:
             self._heartbeat.start(period)
-        self._log.info("Active.")
+        self.log.info("Active.")
 
     def _deactivate(self) -> None:
         if self._localization is not None:
@@ -187,7 +189,8 @@ class LocalizerNode(LifecycleNode):
     def _apply(self, parameters: Parameters) -> None:
         with self._transition_lock:
             if self._localization is not None:
-                load_kernels(parameters, self._closing, self._log)  # The old models go on tracking meanwhile.
+                self._localization.pipeline.check_change(parameters)
+                load_kernels(parameters, self._closing, self.log)  # The old models go on tracking meanwhile.
                 self._localization.set_parameters(parameters)
 
     def close(self) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from mcl_localizer.errors import LocalizerError
@@ -12,6 +12,7 @@ from mcl_localizer.files.saved_pose import SavedPose, load_pose, pose_path, save
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 from mcl_localizer.ros.log import Log
+from mcl_localizer.ros.worker import Worker
 
 _MIN_POSE_CHANGE = 0.01  # Chosen, over metres and radians: a parked robot must not wear out its flash memory.
 
@@ -26,8 +27,7 @@ class PoseStore:
         self._applied_initial_pose: tuple[float, float, float] | None = None
         self._written: tuple[Path, SavedPose] | None = None
         self._written_at = -math.inf
-        self._writer = ThreadPoolExecutor(1, "save_pose")  # a slow disk must not hold up the transforms
-        self._writing: Future[None] | None = None
+        self._writer = Worker("save_pose", capacity=1)
 
     def note(self, result: Result, parameters: Parameters) -> None:
         """Remember a result's pose."""
@@ -36,16 +36,18 @@ class PoseStore:
             self._last_tracked, self._stamp = SavedPose((x, y, yaw), parameters.global_frame_id), result.stamp
 
     def save(self, parameters: Parameters, now: bool = False) -> None:
-        """Write the file if the pose has changed: in the background at `save_pose_rate`, or else `now`."""
+        """Write the file in the background, if the pose has changed: at `save_pose_rate`, or else `now`."""
         if self._last_tracked is None or parameters.save_pose_rate <= 0.0:
             return
-        busy = self._writing is not None and not self._writing.done()
-        if now or not (busy or time.monotonic() - self._written_at < 1.0 / parameters.save_pose_rate):
+        if now or time.monotonic() - self._written_at >= 1.0 / parameters.save_pose_rate:
             self._written_at = time.monotonic()
             path = pose_path(parameters.saved_pose_filepath, self._namespace)
-            self._writing = self._writer.submit(self._write, path, self._last_tracked, self._stamp)
-            if now:
-                self._writing.result()
+            self._writer.submit(partial(self._write, path, self._last_tracked, self._stamp))
+
+    def flush(self) -> None:
+        """Wait briefly for the file to be written."""
+        if not self._writer.flush() and self._log.due("slow disk"):
+            self._log.warning("The pose is not saved yet, since the disk does not answer. The node goes on without.")
 
     def _write(self, path: Path, saved: SavedPose, stamp: int) -> None:
         if self._written is not None:

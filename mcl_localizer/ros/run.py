@@ -55,7 +55,7 @@ def _serve(command_line: CommandLine, wait_for_stop: Callable[[], object]) -> No
 
         node = LocalizerNode(command_line.read_settings(notes.append))
     for note in notes:
-        node.get_logger().warning(note)
+        node.log.warning(note)
     executor = MultiThreadedExecutor(num_threads=3)  # get_state answers while a transition runs
     executor.add_node(node)
     stopping = threading.Event()
@@ -67,6 +67,8 @@ def _serve(command_line: CommandLine, wait_for_stop: Callable[[], object]) -> No
     executor.create_task(lambda: None)  # a mere wake() would not make spin_once return
     spinner.join()
     executor.shutdown()
+    if not node.log.flush():  # Ending the node and ROS would wait for the log's mutex.
+        os._exit(0)
     node.destroy_node()
 
 

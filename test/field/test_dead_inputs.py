@@ -5,8 +5,13 @@ import math
 import numpy as np
 import pytest
 
-from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
-from support.trial import Trial, drawn_grid, edited, short_drive, without
+from mcl_localizer.core.maps.features import FeatureMaps
+from mcl_localizer.core.numerics.se2 import compose, invert, separation
+from mcl_localizer.offline.simulator import Detector, Drive, Laser, Route, World, box, messages, office
+from mcl_localizer.offline.simulator.messages import SECOND
+from support.simulated import office_drive
+from support.tf_listener import pose_in_tf
+from support.trial import Trial, drawn_grid, edited, merged, office_cells, short_drive, without
 
 HALL = World(box(0, 0, 30, 20), [box(4, 0, 5, 0.7), box(0, 3, 0.9, 4)])
 
@@ -113,3 +118,80 @@ def test_one_dead_laser_of_two_does_not_halt_the_robot():
     drive = Drive(drive.world, drive.route, [Laser(), Laser(frame="rear", topic="/rear", offset=0.06)])
     records = edited(drive.records(), "/rear", lambda scan, number: number > 10 and scan.ranges.fill(0.0))
     assert unsafe_times(Trial(drive), records).max() < 0.5
+
+
+@pytest.mark.parametrize("tolerance", [0.2, 1.0, 3.0])
+def test_after_a_jump_the_lock_opens_only_once_tf_has_the_new_pose(tolerance):
+    route = Route(office.START).move(4, 0.5).carry((13.4, 3.6, -1.57)).visit(office.TOUR[5:8])
+    drive = office_drive(route, odometry_rate=10)
+    trial, corrections, odometry, errors = Trial(drive, transform_tolerance=tolerance), {}, {}, []
+    for record in drive.records():
+        for result in trial.feed([record]).results[len(odometry) :]:
+            odometry[result.stamp] = result.odometry
+            corrections[result.stamp + round(tolerance * SECOND)] = compose(result.pose, invert(result.odometry))
+        if trial.said("jumped") and trial.pipeline.safety.is_safe(record.time):
+            errors.append(separation(pose_in_tf(corrections, odometry), drive.truth([max(odometry)])[0])[0])
+    assert len(errors) > 10 and max(errors) < 0.4
+
+
+@pytest.mark.parametrize("source", ["auto", "laser"])
+@pytest.mark.parametrize("topic", ["/scan", "/tf"])
+@pytest.mark.parametrize("seconds", [-3600, 5, 3600])
+def test_one_stray_stamp_halts_nothing_and_is_never_published(source, topic, seconds):
+    def restamp(message, number):
+        stamped = getattr(message, "transforms", [message])[0]
+        stamped.header.stamp.sec += seconds * (number == 40)
+
+    drive, records = short_drive()
+    trial = Trial(drive, odom_source=source)
+    assert unsafe_times(trial, edited(records, topic, restamp)).max() < 0.5
+    assert all(0 <= result.stamp - drive.start_stamp < 20 * SECOND for result in trial.results if result.map_to_odom)
+    assert (np.diff([result.stamp for result in trial.results if result.map_to_odom]) > 0).all()
+
+
+def test_a_repeated_scan_has_a_result_but_does_not_reach_the_filter():
+    drive, records = short_drive()
+    doubled = Trial(drive).play(merged(records, *[record for record in records if record.topic == "/scan"]))
+    plain = Trial(drive).play(records)
+    assert len(doubled.results) == 2 * len(plain.results)
+    assert np.array_equal(doubled.poses()[::2], plain.poses()) and np.array_equal(doubled.poses()[1::2], plain.poses())
+
+
+@pytest.mark.parametrize("cure", ["map", "pose"])
+def test_a_refused_map_is_missing_until_a_good_one_or_a_pose_on_the_old_one(cure):
+    drive, records = short_drive()
+    bad = messages.occupancy_grid(drive.stamp(2), np.zeros((9, 9), np.int8), 0.1, (0, 0, 0))
+    elsewhere = messages.initial_pose(drive.stamp(3), (100.0, 0.0, 0.0), (0, 0, 0))
+    cures = {
+        "map": messages.occupancy_grid(drive.stamp(6), office_cells(), office.RESOLUTION, office.ORIGIN),
+        "pose": messages.initial_pose(drive.stamp(6), drive.truth([drive.stamp(6)])[0], (0, 0, 0)),
+    }
+    assert_halted_only(unsafe_times(Trial(drive), merged(records, bad, elsewhere, cures[cure])), 2, 6)
+
+
+def test_a_clock_that_stands_with_its_stamps_while_the_robot_drives_is_no_pause():
+    def hold(message, _):
+        for stamped in getattr(message, "transforms", [message]):
+            stamped.header.stamp = messages.header(drive.stamp(2), "").stamp
+
+    drive, records = short_drive()
+    trial = Trial(drive).feed(record for record in records if record.time <= drive.stamp(2))
+    assert trial.pipeline.safety.is_safe(drive.stamp(2))
+    later = [r._replace(time=drive.stamp(2)) for r in records if drive.stamp(2) < r.time < drive.stamp(5)]
+    trial.feed(edited(without(later, "/scan"), "/tf /odom", hold))
+    assert "the clock, which stands" in trial.pipeline.waiting_for(drive.stamp(2))
+
+
+@pytest.mark.parametrize("has_laser", [False, True])
+def test_only_a_robot_without_other_sensors_may_drive_on_between_landmarks(has_laser):
+    def is_sensor(record):
+        links = getattr(record.message, "transforms", [])
+        return record.topic == "/scan" or any(link.header.frame_id != "odom" for link in links)
+
+    sensors = [Detector(office.landmarks(), field_of_view=6.3), *[Laser()] * has_laser]
+    drive = office_drive(Route(office.START).move(4, 0.3).park(5), sensors=sensors, odometry_rate=10)
+    trial = Trial(drive, grid="office" if has_laser else None)
+    trial.pipeline.set_feature_maps(FeatureMaps(landmarks=office.landmarks()))
+    times = unsafe_times(trial, [r for r in drive.records() if r.time < drive.stamp(3) or not is_sensor(r)])
+    assert trial.results[-1].state == "tracking"
+    assert times[times > 2].min() < 5 if has_laser else times.max() < 2

@@ -224,3 +224,10 @@ def test_real_maps_open_except_the_one_with_a_nan_origin(check, mcl_data):
     paths = sorted((mcl_data / "maps").glob("*/*.yaml"))
     refused = {path.parent.name: text for path in paths for code, text in [check("--map", path)] if code == 2}
     assert len(paths) == 16 and list(refused) == ["origin_nan"] and "origin yaw" in refused["origin_nan"]
+
+
+def test_an_input_that_fails_is_named_with_what_the_lock_would_do(check, records, tmp_path):
+    start = records[0].time
+    kept = [record for record in records if record.topic != "/tf" or not 2e9 < record.time - start < 6e9]
+    code, text = check(write_bag(tmp_path / "bag", kept), "--map", OFFICE_MAP)
+    assert code == 1 and "waited for odometry on /tf" in text and "The lock would have shut for 2." in text

@@ -11,12 +11,20 @@ TestAnyOrder.settings = settings(max_examples=120, stateful_step_count=12, suppr
 def test_a_stationary_robot_recovers_after_losing_both_laser_and_wheel_odometry():
     robot = AnyOrder()
     robot.switch_on(place=(0, 0), told=False, delay=0)
-    robot.switch_the_odometry(1)
+    robot.switch_faults({"tf": "stop"}, 1)
     robot.jump_the_clock(-1000)
     robot.set_parameter({"sigma_hit": 0.1})
-    robot.switch_the_odometry(1)
-    robot.switch_the_laser("zeros", 1)
-    robot.switch_the_odometry(10)
+    robot.switch_faults({"tf": "good"}, 1)
+    robot.blind_the_laser("zeros", 1)
+    robot.switch_faults({"tf": "stop"}, 10)
     assert not robot.is_safe()
     robot.recover()
     assert robot.is_safe()
+
+
+def test_readings_that_waited_for_the_odometry_do_not_add_the_way_that_the_scans_measured():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=True, delay=0, sonar=True)
+    robot.switch_faults({"tf": "stop"}, 10, moving=True)
+    robot.mend_everything()
+    assert robot.is_right() and robot.is_safe()

@@ -30,13 +30,13 @@ sys.exit(node_main())
 
 @pytest.mark.parametrize("odometry", ["tf", "odom"])
 def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
-    robot = start_node()
+    robot = start_node({"use_sim_time": True})
     robot.listen("particlecloud", "particle_cloud", "/diagnostics", "localization_fit", "localization_confidence")
     assert robot.state() == "unconfigured"
     robot.change("configure", "activate")
     assert robot.state() == "active"
     robot.send("map", office_map())
-    player = Player(robot, office_drive(), ("tf_static", odometry, "scan"))
+    player = Player(robot, office_drive(), ("tf_static", odometry, "scan"), clock=True)
     robot.wait(lambda: robot.last("localization_lock"))
     player.drive_until_answered()  # with no initial pose
     stamps = player.play(120)
@@ -45,6 +45,8 @@ def test_transform_pose_and_clouds_follow_the_truth(start_node, odometry):
 
     # With the laser dead, the robot must not drive on. By then, everything about the drive has arrived.
     earlier = len(robot.statuses())
+    player.topics = (odometry,)
+    player.unanswered(18)
     starved = f"waiting for a scan on {robot.namespace}/scan"
     robot.wait(lambda: any(starved in status.message for status in robot.statuses()[earlier:]))
     robot.wait(lambda: robot.last("localization_lock"))

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.records import LASERS, ODOMETRY, SCAN, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.check.lock import InputWatch
 from mcl_localizer.offline.map_changes.changes import MapChangeDetector
 from mcl_localizer.offline.plan.odometry import MissingFrames, TfFault
 from mcl_localizer.offline.plan.plan import Plan
@@ -91,7 +92,7 @@ def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
 def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingLog) -> None:
     """Replay the plan's records, and log what is wrong."""
     pipeline = replay.pipeline
-    change_detector = MapChangeDetector()
+    change_detector, inputs = MapChangeDetector(), InputWatch(pipeline.safety)
     for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
         pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
     states: Counter[str] = Counter()
@@ -102,11 +103,12 @@ def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingL
             return None
         return with_applicable_advice(plan, finding._replace(message=finding.message + _ADVICE.get(finding.code, "")))
 
-    for result in log.follow(replay, with_clock_monitoring(records, pipeline.examiner), fault):
+    for result in log.follow(replay, inputs.follow(with_clock_monitoring(records, pipeline.examiner)), fault):
         states[result.state.value] += 1
         change_detector.add(result, pipeline.maps.grid)
     pipeline.examiner.score_mounts()
     log.conclude(pipeline.examiner)
+    log.extend(inputs.findings())
     if changes := change_detector.changes(pipeline.maps.laser):
         log.extend(changes.findings())
     log.extend(_outcome(replay, states, misplaced=not MISPLACED.isdisjoint(log.problems())))

@@ -44,6 +44,7 @@ class Adapter(ABC):
     cure = "Check the sensor's driver"  # Advice for a malformed message.
     mount_advice = ""  # Appended to the advice for a missing transform.
     nothing: Any = None  # The empty observation that replaces a malformed message.
+    empty_is_evidence = False  # Whether a healthy sensor's message may be read as None at any time.
     pace = 1.0  # Scales update_min_d and update_min_a for this sensor. Each sensor's value is chosen.
 
     @abstractmethod

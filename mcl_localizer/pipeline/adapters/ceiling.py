@@ -36,6 +36,7 @@ _ENCODINGS = {
 class CeilingAdapter(Adapter):
     model = "ceiling"
     noun = "brightness reading"
+    empty_is_evidence = True  # While the robot stands.
     pace = 0.0
 
     def __init__(self) -> None:

@@ -27,6 +27,7 @@ class MapKeeper:
         self.grid: Grid | None = None
         self.area: Grid | None = None  # Where the robot may be: the map or, with none, what the feature maps cover.
         self.models: Models = {}
+        self.refusal = ""  # Why the last map was not taken. The robot may have left the one in use.
         self._report, self._executor, self._on_new_map = report, executor, on_new_map
         self._feature_maps = FeatureMaps()
         self._of_map: Models = {}
@@ -47,6 +48,18 @@ class MapKeeper:
         """Whether another map is being prepared, and not merely other models of this one."""
         return self.newest is not self.grid
 
+    @property
+    def awaited(self) -> str:
+        """What must come before the map can be relied on, if anything."""
+        if self.refusal:
+            return f"a usable map, or a pose on the old one, since the last was refused: {self.refusal}"
+        return "the map to be prepared" if self.is_changing else "a map" if self.area is None else ""
+
+    def note_refusal(self, reason: str, parameters: Parameters) -> None:
+        """Count the map as missing, unless the refused one would have replaced none."""
+        if self.newest is not None and not parameters.first_map_only:
+            self.refusal = reason.rstrip(".")
+
     def read(self, message: Any, parameters: Parameters) -> None:
         """Offer a nav_msgs/OccupancyGrid. What is wrong with it is reported."""
         frame, wanted = conversions.frame_name(message.header.frame_id), parameters.global_frame_id
@@ -54,6 +67,7 @@ class MapKeeper:
             self.offer(grid := conversions.grid_of(message), parameters)
         except LocalizerError as error:
             self._report(Finding("map", f"Refused a map: {error}.", "error"))
+            self.note_refusal(str(error), parameters)
             return
         examine_map(grid, self._report)
         if abs(grid.origin[2]) > 1e-6:
@@ -69,12 +83,14 @@ class MapKeeper:
         """Begin to prepare a map. An unusable one raises, and changes nothing."""
         given, grid = grid, thresholded(grid)
         if self.newest is not None and grid.same_as(self.newest):
+            self.refusal = ""
             return
         if self.newest is not None and parameters.first_map_only:
             self._report(Finding("map", "Ignored a new map, since first_map_only is true.", "info"))
             return
         if problem := grid.problem():
             raise LocalizerError(problem)
+        self.refusal = ""
         height, width = grid.cells.shape
         self._report(Finding("map", f"Using a map of {width} x {height} cells at {grid.resolution:g} m.", "info"))
         if grid is not given:
@@ -112,6 +128,7 @@ class MapKeeper:
             except MemoryError:
                 message = "Out of memory while preparing the map. Crop it, or use larger cells."
                 self._report(Finding("map", message, "error"))
+                self.refusal = "there was no memory for it" if self.grid is not None else ""
             self._merge_models()
         old, self.area = self.area, self.grid or self._feature_area
         return None if old is self.area else self.area

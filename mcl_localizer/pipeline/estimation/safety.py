@@ -1,53 +1,149 @@
-"""The one definition of "safe to drive". The lock and the diagnostics' level follow from it."""
+"""The one definition of "safe to drive", from a health record for each input.
+
+The lock, the diagnostics, the log and `check` all read these records. Times are nanoseconds on the clock that
+`advance` is given, so that pausing a simulation is no fault.
+"""
 
 from __future__ import annotations
 
-from mcl_localizer.core.base.state import State
-from mcl_localizer.pipeline.base.results import Result
-from mcl_localizer.pipeline.estimation.maps import MapKeeper
+import math
 
-FRESH_SECONDS = 1.5  # For which an informative observation keeps the pose valid. Chosen.
-_LONG_AGO = -(2**63)
+from mcl_localizer.core.base.state import State
+from mcl_localizer.core.numerics import se2
+from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, ClockHealth, InputHealth, InputStatus, is_on_time
+from mcl_localizer.pipeline.estimation.input_health import FRESH_SECONDS as FRESH_SECONDS
+from mcl_localizer.pipeline.estimation.maps import MapKeeper
+from mcl_localizer.pipeline.estimation.sensor_health import Sensors
+from mcl_localizer.pipeline.estimation.tf_reader import TfReader
+from mcl_localizer.pipeline.tf.frames import Frames
+from mcl_localizer.pipeline.tf.pending import PendingObservation
+
+CORRECTION = "map to odom"
+_MAX_TF_ERROR_M = 0.4  # Chosen: leaves a fifth of the half metre of `tracking` for the estimate's own error.
+_MAX_TF_ERROR_RAD = 0.35  # Chosen: above the odometry's error in a second of fast turning.
+NO_ODOMETRY = "odometry, which has stopped or is late. Check its publisher"
 
 
 class Safety:
-    """The robot may drive while it is `tracking` on the newest map, and a fresh observation gave map to odom.
+    """The robot may drive while it is `tracking`, one sensor and every other input is well, and TF has its pose."""
 
-    Times are on the clock that `Pipeline.process` is given, so that pausing a simulation is no fault.
-    """
-
-    def __init__(self, maps: MapKeeper) -> None:
+    def __init__(self, maps: MapKeeper, frames: Frames) -> None:
+        self.sensors = Sensors()
         self._maps = maps
+        self._frames = frames
+        self._clock = ClockHealth()
+        self._correction = InputHealth(CORRECTION, "a usable observation, to give map to odom")
+        self._reader = TfReader()
         self._tracking = False
-        self._confirmed_at: int | None = None
-        self._stamp: int | None = None
-        self.tf_stamp: int | None = None  # That of the odometry last heard on /tf.
+        self.forget_odometry()
+
+    def forget_odometry(self) -> None:
+        """Start anew, with other frames or another source."""
+        parameters = self._frames.parameters
+        link = f"{parameters.odom_frame_id} -> {parameters.base_frame_id}"
+        self._odometry = InputHealth("odometry", "odometry")
+        self._tf = InputHealth("odometry on /tf", f"odometry on /tf ({link})")
+        self._polled: dict[str, int] = {}  # By source of odometry: the stamp that had come last.
 
     def restart(self) -> None:
-        """Discard the earlier observations."""
-        self._confirmed_at = self._stamp = None
+        """Ask for a new observation."""
+        self._correction.revoke()
 
-    def is_tf_frozen(self, stamp: int) -> bool:
-        """The odometry's topic can carry the pose on, but not the robot in TF, where Nav2 looks for it."""
-        return self.tf_stamp is not None and stamp - self.tf_stamp > FRESH_SECONDS * 1e9
+    def reset_time(self) -> None:
+        """Follow a clock that jumped back, at which tf2 forgets too."""
+        self._reader = TfReader()
+        for record in (self._correction, self._odometry, self._tf, *self.sensors):
+            record.revoke()
 
-    def note(self, result: Result, now: int, on_topic: bool) -> None:
-        """`on_topic` says that the odometry came from its topic."""
+    def advance(self, now: int) -> None:
+        """Take the time, and the odometry that has come since the last call."""
+        if self._clock.advance(now):
+            self.sensors.forget_strays(now)
+            self._reader.forget_before(now - FRESH_NS)
+        else:
+            self._clock.note_odometry(self._frames.newest_odometry())
+        wanted = self._frames.parameters.odom_source
+        for source in () if wanted == "laser" else ("tf", "topic"):
+            stamp = self._frames.received_stamp(source)
+            if stamp is not None and stamp != self._polled.get(source):
+                self._polled[source] = stamp
+                self._clock.note_stamp(source, stamp)
+                if source == "tf":
+                    self._tf.note(stamp, now)
+                if wanted in ("auto", source):
+                    self._odometry.note(stamp, now)
+
+    def screen(self, pending: PendingObservation) -> str:
+        """Take a sensor's message as it comes. Return why it must not reach the filter, if there is a reason."""
+        self._clock.note_stamp(self.sensors.health(pending).name, pending.stamp)
+        return self.sensors.screen(pending)
+
+    def note_observation(self, pending: PendingObservation, fault: str) -> None:
+        """Take a sensor's message after its use. `fault` is what it lacked, if it could not check the pose."""
+        self.sensors.health(pending).note(pending.stamp, _arrival(pending), fault)
+
+    def note_result(self, pending: PendingObservation, result: Result, is_evidence: bool) -> None:
         self._tracking = result.state is State.TRACKING
-        if result.observation is None:
+        if self._clock.now is None or not result.publishable or result.pose is None or result.odometry is None:
             return
-        if result.odom_to_base is None or (on_topic and self.is_tf_frozen(result.stamp)):  # The odometry has stopped.
-            self._confirmed_at = _LONG_AGO
-        elif result.informative and result.publishable and result.stamp != self._stamp:  # A hung driver repeats itself.
-            self._confirmed_at, self._stamp = now, result.stamp
-
-    def is_fresh(self, now: int) -> bool:
-        """Say whether an observation has lately given map to odom."""
-        return self._confirmed_at is not None and abs(now - self._confirmed_at) <= FRESH_SECONDS * 1e9
-
-    def has_lapsed(self, now: int) -> bool:
-        """Say whether an input has failed, as opposed to having yet to begin."""
-        return self._confirmed_at is not None and not self.is_fresh(now)
+        if result.odom_to_base is None:
+            if is_on_time(result.stamp, _arrival(pending)):
+                self._correction.note(result.stamp, self._clock.now, NO_ODOMETRY)
+                self._correction.revoke()
+            return
+        if is_evidence:
+            self._correction.note(result.stamp, _arrival(pending))
+        on_tf = self._frames.odometry(result.stamp, "tf") if self._frames.source == "topic" else None
+        self._reader.add(
+            result.stamp + round(self._frames.parameters.transform_tolerance * 1e9),
+            se2.compose(result.pose, se2.invert(result.odometry)),
+            result.pose,
+            result.odometry if on_tf is None else on_tf,
+        )
 
     def is_safe(self, now: int) -> bool:
-        return self._tracking and self.is_fresh(now) and not self._maps.is_changing
+        return self._tracking and self.obstacle(now) is None
+
+    def statuses(self, now: int) -> list[InputStatus]:
+        """Return the status of every input, and last that of the output."""
+        return [*self._essentials(now), *(sensor.status(now) for sensor in self.sensors), self._output(now)]
+
+    def obstacle(self, now: int) -> InputStatus | None:
+        """Return what most directly keeps the robot from driving, whatever the state."""
+        clock, grid, *odometry = self._essentials(now)
+        sensors = [sensor.status(now) for sensor in self.sensors] or [InputStatus("sensor", self.first_observation)]
+        if not all(sensor.awaited for sensor in sensors):  # One is enough.
+            sensors = []
+        # What has failed comes before what has yet to begin: a sensor's record says best why it cannot.
+        inputs = sorted([*(it for it in odometry if it.age_s is not None), *sensors], key=lambda it: it.age_s is None)
+        return next((it for it in (clock, grid, *inputs, *odometry, self._output(now)) if it.awaited), None)
+
+    @property
+    def first_observation(self) -> str:
+        """What is awaited while no sensor has been heard."""
+        return "a scan" if set(self._maps.models) <= {"laser", "null"} else "an observation"
+
+    def _essentials(self, now: int) -> list[InputStatus]:
+        statuses = [self._clock.status(now), InputStatus("map", self._maps.awaited)]
+        if self._frames.parameters.odom_source != "laser":
+            statuses.append(self._odometry.status(now))
+        if self._tf.heard is not None:  # A robot may have its odometry on the topic alone.
+            statuses.append(self._tf.status(now))
+        return statuses
+
+    def _output(self, now: int) -> InputStatus:
+        status = self._correction.status(now)
+        if status.awaited:
+            return status
+        # A look-up of the latest pose is made at the stamp of the newest odometry.
+        metres, radians = self._reader.error(min(now, self._tf.stamp or now))
+        if metres <= _MAX_TF_ERROR_M and radians <= _MAX_TF_ERROR_RAD:
+            return status
+        error = f"{metres:.1f} m and {math.degrees(radians):.0f}°"
+        cause = "map to odom is dated ahead by transform_tolerance. If this lasts, check the odometry on /tf"
+        return status._replace(awaited=f"the pose in TF, which is {error} from the estimate: {cause}")
+
+
+def _arrival(pending: PendingObservation) -> int:
+    return pending.arrival or pending.since or pending.stamp

@@ -97,6 +97,21 @@ class Frames:
         odometry_age = arrival - self._newest[1]
         return newest + odometry_age if newest and odometry_age > self.patience else newest
 
+    def received_stamp(self, source: str) -> int | None:
+        """Return the stamp of the odometry that came last on "tf" or on the "topic"."""
+        if source == "tf":
+            return self._tf.received_stamp(self.parameters.odom_frame_id, self.parameters.base_frame_id)
+        return self._topic.received_stamp(self.parameters.odom_frame_id, self._topic_child)
+
+    def newest_odometry(self) -> Transform | None:
+        """Return odom -> base as it came last, if wheel odometry is in use."""
+        if self.source not in ("tf", "topic") or (stamp := self.received_stamp(self.source)) is None:
+            return None
+        try:
+            return self._odometry(stamp, self.source)
+        except TransformUnavailable:
+            return None
+
     def odometry_stamps(self, first: int, last: int) -> list[int]:
         if self.source == "topic":
             return self._topic.stamps_between(self._topic_child, first, last)
@@ -166,12 +181,12 @@ class Frames:
             self.source = "laser"
         return stopped
 
-    def odometry(self, stamp: int) -> Array | None:
+    def odometry(self, stamp: int, source: str = "") -> Array | None:
         """Return the base's (x, y, yaw) in the odometry frame, or None if the source does not cover the stamp."""
-        if self.source == "laser":
+        if (source := source or self.source) == "laser":
             return next((pose for then, pose in self._scan_odometry if abs(then - stamp) < 10**8), None)
         try:
-            return rigid.flatten(self._odometry(stamp, self.source))
+            return rigid.flatten(self._odometry(stamp, source))
         except TransformUnavailable:
             return None
 

@@ -25,6 +25,8 @@ class PendingObservation:
     stamp: int  # Nanoseconds, as are all times here.
     message: Any
     adapter: Any = None
+    arrival: int = 0  # On the caller's clock. 0 if it is not known.
+    refusal: str = ""  # Why it must not reach the filter. It is queued only to keep the results in order.
     since: int | None = None  # When the wait began, on the caller's clock.
     waited: int = 0
     error: TransformUnavailable | None = None  # From the last failed look-up.
@@ -51,9 +53,9 @@ class Queue:
         for pending in self._entries:
             pending.predates_pose = True
 
-    def overdue(self, nanoseconds: float) -> PendingObservation | None:
-        """Return an entry that has waited this long for its transforms."""
-        return next((each for each in self._entries if each.error and each.waited >= nanoseconds), None)
+    def overdue(self, nanoseconds: float) -> list[PendingObservation]:
+        """Return the entries that have waited this long for their transforms."""
+        return [each for each in self._entries if each.error and each.waited >= nanoseconds]
 
     def expire(self) -> None:
         """Make every entry time out at the next `drain`."""
@@ -83,6 +85,9 @@ class Queue:
             if ahead is not None and ahead.stamp <= pending.stamp and not overdue:
                 pending.error = ahead.error
                 self._entries.append(pending)
+                continue
+            if pending.refusal:
+                yield pending, None
                 continue
             try:
                 placement = locate(pending, overdue)

@@ -34,6 +34,7 @@ class _Link:
     static: bool
     stamps: list[int] = field(default_factory=list)
     samples: list[tuple[str, Transform]] = field(default_factory=list)
+    received: int = 0  # The stamp of the sample that came last.
     refused: int = 0  # Consecutive samples that were older than the history.
 
 
@@ -47,7 +48,9 @@ class TransformBuffer:
         link = self._links.get(child)
         if link is None or static or link.static or stamp <= link.stamps[-1]:
             self._insert(link, child, stamp, (parent, transform), static)
+            self._links[child].received = stamp
             return
+        link.received = stamp
         stamps = link.stamps
         samples = link.samples
         link.refused = 0
@@ -81,6 +84,14 @@ class TransformBuffer:
         """Return the latest stamp common to all dynamic links from a frame to its root, or 0."""
         links = [self._links[frame] for frame in self._ancestry(child, None)[:-1]]
         return min((link.stamps[-1] for link in links if not link.static), default=0)
+
+    def received_stamp(self, first: str, second: str) -> int | None:
+        """Return the oldest of the stamps that came last on the dynamic links between two frames, if there are any."""
+        up, down = self._ancestry(first, None), self._ancestry(second, None)
+        if up[-1] != down[-1]:
+            return None
+        links = (self._links[frame] for frame in set(up) ^ set(down))
+        return min((link.received for link in links if not link.static), default=None)
 
     def stamps_between(self, child: str, first: int, last: int) -> list[int]:
         """Return the stamps, from `first` to `last`, of the first dynamic link from a frame towards its root."""
@@ -165,11 +176,11 @@ class TransformBuffer:
             return samples[0][1]
         side, edge = ("before the oldest", stamps[0]) if index == 0 else ("after the newest", stamps[-1])
         raise TransformUnavailable(
-            f"its stamp is {_duration(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}",
+            f"its stamp is {duration_text(abs(stamp - edge))} {side} transform from {samples[-1][0]!r} to {child!r}",
             stamp - edge,
         )
 
 
-def _duration(nanoseconds: int) -> str:
+def duration_text(nanoseconds: int) -> str:
     seconds = nanoseconds / 1e9
     return f"{seconds:.3f} s" + (f" ({seconds / 86400:.1f} days)" if seconds > 86400 else "")

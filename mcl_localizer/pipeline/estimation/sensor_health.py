@@ -1,0 +1,99 @@
+"""A health record for each sensor, and the messages that must not reach the filter."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.pipeline.estimation.input_health import InputHealth, is_on_time
+from mcl_localizer.pipeline.tf.pending import PendingObservation
+
+REPETITION = "repetition"
+STRAY_STAMP = "a stray stamp"
+_LANDMARK_MODELS = ("tags", "reflectors", "null")  # They share a record, since any of them may see nothing for long.
+_LANDMARKS = "", "landmarks"
+_MAX_SENSORS = 100  # Chosen: bounds memory and the diagnostics if frame names keep changing.
+_FORGET_NS = 10 * 10**9  # Chosen: of silence, from a sensor that has never given evidence, such as a stray frame.
+
+
+@dataclass
+class _Sensor:
+    health: InputHealth
+    is_laser: bool
+    last_message: Any = None  # The last that was let through.
+
+
+class Sensors:
+    def __init__(self) -> None:
+        self._sensors: dict[tuple[str, str], _Sensor] = {}  # By topic and frame.
+
+    def __iter__(self) -> Iterator[InputHealth]:
+        return (sensor.health for sensor in self._sensors.values())
+
+    @property
+    def topics(self) -> set[str]:
+        return {topic for topic, _ in self._sensors}
+
+    def health(self, pending: PendingObservation) -> InputHealth:
+        """Return the record of the sensor that sent a message."""
+        return self._sensor(pending).health
+
+    def may_see_nothing(self, pending: PendingObservation) -> bool:
+        """Say whether an empty observation counts. With only landmarks, the state limits the way between sightings."""
+        return pending.adapter.empty_is_evidence or list(self._sensors) == [_LANDMARKS]
+
+    def screen(self, pending: PendingObservation) -> str:
+        """Return why a message that has just come must not reach the filter, if there is a reason."""
+        sensor = self._sensor(pending)
+        if sensor.last_message is not None and _is_repeat(pending.message, sensor.last_message):
+            return REPETITION
+        if sensor.is_laser and self._is_stray(pending):
+            return STRAY_STAMP
+        sensor.last_message = pending.message
+        return ""
+
+    def allow_repeat(self, pending: PendingObservation) -> None:
+        """Note that a message was of no use yet, so that it may be sent again."""
+        if (sensor := self._sensor(pending)).last_message is pending.message:
+            sensor.last_message = None
+
+    def keep_only(self, topics: Collection[str]) -> None:
+        """Forget the sensors on all other topics."""
+        self._sensors = {key: it for key, it in self._sensors.items() if key[0] in topics or key == _LANDMARKS}
+
+    def forget_strays(self, now: int) -> None:
+        for key, sensor in list(self._sensors.items()):
+            if sensor.health.stamp is None and sensor.health.heard and abs(now - sensor.health.heard[1]) > _FORGET_NS:
+                del self._sensors[key]
+
+    def _is_stray(self, pending: PendingObservation) -> bool:
+        """A stamp far from both the clock and a healthy laser's. With no such laser, the clock may be the wrong one."""
+        if not pending.arrival or is_on_time(pending.stamp, pending.arrival):
+            return False
+        healthy = [it.health for it in self._sensors.values() if it.is_laser and it.health.is_well(pending.arrival)]
+        return bool(healthy) and not any(is_on_time(pending.stamp, health.stamp or 0) for health in healthy)
+
+    def _sensor(self, pending: PendingObservation) -> _Sensor:
+        adapter = pending.adapter
+        topic, frame = key = _LANDMARKS if adapter.model in _LANDMARK_MODELS else pending.source
+        if (sensor := self._sensors.get(key)) is None:
+            if len(self._sensors) >= _MAX_SENSORS:
+                del self._sensors[min(self._sensors, key=lambda other: self._sensors[other].health.stamp or 0)]
+            name = f"{topic} (frame {frame!r})"
+            health = InputHealth(name, f"a {adapter.noun} on {name}") if topic else InputHealth(frame, "a landmark")
+            sensor = self._sensors[key] = _Sensor(health, adapter.model == "laser")
+        return sensor
+
+
+def _is_repeat(message: Any, last: Any) -> bool:
+    """A stamp alone does not tell: some drivers round theirs, or leave it at 0."""
+    if not stamp_of(message) or stamp_of(message) != stamp_of(last) or type(message) is not type(last):
+        return False
+    for field in ("ranges", "data"):
+        if hasattr(message, field) and hasattr(last, field):
+            return np.asarray(getattr(message, field)).tobytes() == np.asarray(getattr(last, field)).tobytes()
+    return bool(message == last)

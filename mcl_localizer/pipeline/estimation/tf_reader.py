@@ -1,0 +1,41 @@
+"""The pose that a tf2 listener reads now. Map to odom is dated ahead, so a correction reaches it that much later."""
+
+from __future__ import annotations
+
+from bisect import bisect_right, insort
+from operator import itemgetter
+
+from mcl_localizer.core.numerics import gaussian, se2
+from mcl_localizer.core.numerics.se2 import Array
+
+_MAX_CORRECTIONS = 50_000  # Chosen: bounds memory if the stamps are far ahead of the clock.
+_STAMP = itemgetter(0)
+
+
+class TfReader:
+    """Keeps the map to odom transforms that have been sent, as (x, y, yaw), for as long as tf2 would use them."""
+
+    def __init__(self) -> None:
+        self._corrections: list[tuple[int, Array]] = []  # By their stamps, in nanoseconds.
+        self._newest: tuple[Array, Array] | None = None  # The estimate, and odom to base as TF had it then.
+
+    def add(self, stamp: int, correction: Array, estimate: Array, odometry: Array) -> None:
+        insort(self._corrections, (stamp, correction), key=_STAMP)
+        del self._corrections[_MAX_CORRECTIONS:]
+        self._newest = estimate, odometry
+
+    def forget_before(self, stamp: int) -> None:
+        del self._corrections[: self._in_force(stamp)]
+
+    def error(self, stamp: int) -> tuple[float, float]:
+        """Return the most metres and radians by which a look-up at `stamp` differs from the newest estimate."""
+        if self._newest is None:
+            return 0.0, 0.0
+        estimate, odometry = self._newest
+        first = self._in_force(stamp)
+        interpolated = self._corrections[first : first + 2]
+        errors = [gaussian.separation(se2.compose(correction, odometry), estimate) for _, correction in interpolated]
+        return max(metres for metres, _ in errors), max(radians for _, radians in errors)
+
+    def _in_force(self, stamp: int) -> int:
+        return max(bisect_right(self._corrections, stamp, key=_STAMP) - 1, 0)
