@@ -16,7 +16,7 @@ from mcl_localizer.pipeline.estimation.estimator import Estimator
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
 from mcl_localizer.pipeline.estimation.safety import NO_ODOMETRY, Safety
-from mcl_localizer.pipeline.estimation.sensor_health import REPETITION
+from mcl_localizer.pipeline.estimation.sensor_health import NO_SCAN, REPETITION
 from mcl_localizer.pipeline.tf import own_clock
 from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation, Queue
@@ -25,6 +25,10 @@ from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 _MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
 _NULL_SENSOR = NullSensorModel()
 _ODOMETRY_SOURCES = {"tf": "TF", "topic": "its topic", "laser": "the scans"}
+_REFUSALS = {
+    REPETITION: "repeats its last message. Restart its driver",
+    NO_SCAN: "has no scan near its stamp to take the odometry from",
+}
 _Outcome = tuple[Result, str]  # The text is what was lacking, as in `InputStatus.awaited`.
 
 
@@ -156,8 +160,8 @@ class ObservationDispatcher:
 
     def _skip(self, pending: PendingObservation) -> _Outcome:
         self.statistics.dropped[pending.refusal] += 1
-        repeats = f"{self._subject(pending)}, which repeats its last message. Restart its driver"
-        return self._estimator.result(pending.stamp), repeats if pending.refusal == REPETITION else ""
+        fault = _REFUSALS.get(pending.refusal, "")  # The record itself explains a stray stamp.
+        return self._estimator.result(pending.stamp), fault and f"{self._subject(pending)}, which {fault}"
 
     def _drop(self, pending: PendingObservation, at_end: bool) -> _Outcome:
         assert pending.error is not None

@@ -7,7 +7,7 @@ import pytest
 
 from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.numerics.se2 import compose, invert, separation
-from mcl_localizer.offline.simulator import Detector, Drive, Laser, Route, World, box, messages, office
+from mcl_localizer.offline.simulator import Detector, Drive, Laser, Route, SonarRing, World, box, messages, office
 from mcl_localizer.offline.simulator.messages import SECOND
 from support.simulated import office_drive
 from support.tf_listener import pose_in_tf
@@ -195,3 +195,18 @@ def test_only_a_robot_without_other_sensors_may_drive_on_between_landmarks(has_l
     times = unsafe_times(trial, [r for r in drive.records() if r.time < drive.stamp(3) or not is_sensor(r)])
     assert trial.results[-1].state == "tracking"
     assert times[times > 2].min() < 5 if has_laser else times.max() < 2
+
+
+def test_scans_go_on_giving_poses_while_the_clock_stands():
+    drive, records = short_drive()
+    trial = Trial(drive).feed(record._replace(time=min(record.time, drive.stamp(2))) for record in records)
+    assert all(result.map_to_odom for result in trial.results[5:])
+    assert not trial.pipeline.safety.is_safe(drive.stamp(2))
+
+
+def test_without_wheels_a_working_sonar_does_not_stand_in_for_the_laser():
+    drive = office_drive(Route(office.START).move(5, 0.3), sensors=[Laser(), SonarRing()])
+    trial = Trial(drive, odom_source="laser")
+    times = unsafe_times(trial, [r for r in drive.records() if r.topic != "/scan" or r.time < drive.stamp(2)])
+    assert 3 < times[times > 2].min() < 3.6 and "a scan on scan" in trial.pipeline.waiting_for(drive.stamp(5))
+    assert not any(result.map_to_odom for result in trial.results if result.stamp > drive.stamp(3.6))

@@ -83,12 +83,12 @@ class ClockHealth:
         # By input: its last stamp, and how far its stamps have run since the clock came to stand.
         self._progress: dict[str, tuple[int, int]] = {}
         self._odometry: Transform | None = None  # The first since the clock came to stand.
-        self._has_stalled = False
+        self.has_stalled = False
 
     def advance(self, now: int) -> bool:
         """Take the time, and say whether it has changed."""
         if has_changed := now != self.now:
-            self.now, self._odometry, self._has_stalled = now, None, False
+            self.now, self._odometry, self.has_stalled = now, None, False
             self._progress.clear()
         return has_changed
 
@@ -99,17 +99,17 @@ class ClockHealth:
         last, progress = self._progress.get(name, (stamp, 0))
         progress += stamp - last if 0 < stamp - last < FRESH_NS else 0
         self._progress[name] = stamp, progress
-        self._has_stalled |= progress > _STALL_NS
+        self.has_stalled |= progress > _STALL_NS
 
     def note_odometry(self, pose: Transform | None) -> None:
         """Take the newest odometry. A driver that stamps by the standing clock shows a stall in no other way."""
         self._odometry = self._odometry or pose
         if pose is not None and self._odometry is not None:
-            self._has_stalled |= math.dist(pose.translation, self._odometry.translation) > _STALL_M
+            self.has_stalled |= math.dist(pose.translation, self._odometry.translation) > _STALL_M
 
     def status(self, now: int) -> InputStatus:
         if now == 0:
             return InputStatus("clock", "the clock: use_sim_time is true, but no time has come on /clock")
-        if self._has_stalled and now == self.now:
+        if self.has_stalled and now == self.now:
             return InputStatus("clock", "the clock, which stands while the robot's messages go on. Check /clock")
         return InputStatus("clock", "")

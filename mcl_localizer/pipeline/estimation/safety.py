@@ -77,7 +77,7 @@ class Safety:
     def screen(self, pending: PendingObservation) -> str:
         """Take a sensor's message as it comes. Return why it must not reach the filter, if there is a reason."""
         self._clock.note_stamp(self.sensors.health(pending).name, pending.stamp)
-        return self.sensors.screen(pending)
+        return self.sensors.screen(pending, not self._clock.has_stalled, self._has_wheels)
 
     def note_observation(self, pending: PendingObservation, fault: str) -> None:
         """Take a sensor's message after its use. `fault` is what it lacked, if it could not check the pose."""
@@ -112,7 +112,8 @@ class Safety:
     def obstacle(self, now: int) -> InputStatus | None:
         """Return what most directly keeps the robot from driving, whatever the state."""
         clock, grid, *odometry = self._essentials(now)
-        sensors = [sensor.status(now) for sensor in self.sensors] or [InputStatus("sensor", self.first_observation)]
+        sufficient = self.sensors if self._has_wheels else self.sensors.lasers  # Only scans can stand in for wheels.
+        sensors = [sensor.status(now) for sensor in sufficient] or [InputStatus("sensor", self.first_observation)]
         if not all(sensor.awaited for sensor in sensors):  # One is enough.
             sensors = []
         # What has failed comes before what has yet to begin: a sensor's record says best why it cannot.
@@ -124,9 +125,13 @@ class Safety:
         """What is awaited while no sensor has been heard."""
         return "a scan" if set(self._maps.models) <= {"laser", "null"} else "an observation"
 
+    @property
+    def _has_wheels(self) -> bool:
+        return self._frames.parameters.odom_source != "laser"
+
     def _essentials(self, now: int) -> list[InputStatus]:
         statuses = [self._clock.status(now), InputStatus("map", self._maps.awaited)]
-        if self._frames.parameters.odom_source != "laser":
+        if self._has_wheels:
             statuses.append(self._odometry.status(now))
         if self._tf.heard is not None:  # A robot may have its odometry on the topic alone.
             statuses.append(self._tf.status(now))

@@ -14,6 +14,7 @@ from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 REPETITION = "repetition"
 STRAY_STAMP = "a stray stamp"
+NO_SCAN = "no scan odometry"
 _LANDMARK_MODELS = ("tags", "reflectors", "null")  # They share a record, since any of them may see nothing for long.
 _LANDMARKS = "", "landmarks"
 _MAX_SENSORS = 100  # Chosen: bounds memory and the diagnostics if frame names keep changing.
@@ -25,6 +26,7 @@ class _Sensor:
     health: InputHealth
     is_laser: bool
     last_message: Any = None  # The last that was let through.
+    last_stamp: int | None = None  # Likewise.
 
 
 class Sensors:
@@ -33,6 +35,10 @@ class Sensors:
 
     def __iter__(self) -> Iterator[InputHealth]:
         return (sensor.health for sensor in self._sensors.values())
+
+    @property
+    def lasers(self) -> list[InputHealth]:
+        return [sensor.health for sensor in self._sensors.values() if sensor.is_laser]
 
     @property
     def topics(self) -> set[str]:
@@ -46,14 +52,16 @@ class Sensors:
         """Say whether an empty observation counts. With only landmarks, the state limits the way between sightings."""
         return pending.adapter.empty_is_evidence or list(self._sensors) == [_LANDMARKS]
 
-    def screen(self, pending: PendingObservation) -> str:
+    def screen(self, pending: PendingObservation, clock_runs: bool, has_wheels: bool) -> str:
         """Return why a message that has just come must not reach the filter, if there is a reason."""
         sensor = self._sensor(pending)
         if sensor.last_message is not None and _is_repeat(pending.message, sensor.last_message):
             return REPETITION
-        if sensor.is_laser and self._is_stray(pending):
+        if sensor.is_laser and clock_runs and self._is_stray(pending):
             return STRAY_STAMP
-        sensor.last_message = pending.message
+        if not (sensor.is_laser or has_wheels or self._has_scan_near(pending.stamp)):
+            return NO_SCAN
+        sensor.last_message, sensor.last_stamp = pending.message, pending.stamp
         return ""
 
     def allow_repeat(self, pending: PendingObservation) -> None:
@@ -74,8 +82,12 @@ class Sensors:
         """A stamp far from both the clock and a healthy laser's. With no such laser, the clock may be the wrong one."""
         if not pending.arrival or is_on_time(pending.stamp, pending.arrival):
             return False
-        healthy = [it.health for it in self._sensors.values() if it.is_laser and it.health.is_well(pending.arrival)]
+        healthy = [laser for laser in self.lasers if laser.is_well(pending.arrival)]
         return bool(healthy) and not any(is_on_time(pending.stamp, health.stamp or 0) for health in healthy)
+
+    def _has_scan_near(self, stamp: int) -> bool:
+        stamps = (sensor.last_stamp for sensor in self._sensors.values() if sensor.is_laser)
+        return any(other is not None and is_on_time(stamp, other) for other in stamps)
 
     def _sensor(self, pending: PendingObservation) -> _Sensor:
         adapter = pending.adapter
