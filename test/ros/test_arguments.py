@@ -81,6 +81,7 @@ def of_node(*words):
 def of_replay(namespace, *words):
     parser = argparse.ArgumentParser()
     add_input_arguments(parser)
+    parser.set_defaults(bag=None)
     words = ["--params" if word == "--params-file" else word for word in words]
     return Inputs(parser.parse_args(["--namespace", namespace, *words]), FindingLog()).parameters
 
