@@ -55,6 +55,8 @@ def saved_demo(tmp_path_factory):
 def test_every_python_example_runs(saved_demo, monkeypatch):
     monkeypatch.chdir(saved_demo)
     assert len(blocks(LIBRARY, "python")) == 3  # Each of those has a test below.
+    (words,) = commands(ROOT / "docs" / "json.md")  # The example there reads its output.
+    assert main(words[1:]) == 0
     for page in PAGES:
         for example in blocks(page, "python") if page != LIBRARY else ():
             exec(example, {})

@@ -47,7 +47,7 @@ def print_summary(lines: Iterable[str], outputs: Iterable[str | None]) -> None:
     print(*map(printable, lines), sep="\n", file=sys.stderr if piped else sys.stdout, flush=True)
 
 
-def progress(records: Iterable[Record], start: int, end: int) -> Generator[Record, None, None]:
+def progress(records: Iterable[Record], start: int, end: int, label: str = "") -> Generator[Record, None, None]:
     """Pass records on, showing a terminal how far their times have come from `start` to `end`."""
     if not sys.stderr.isatty():
         yield from records
@@ -55,8 +55,8 @@ def progress(records: Iterable[Record], start: int, end: int) -> Generator[Recor
     from tqdm import tqdm
 
     total = max(1, round((end - start) / 1e9))
-    layout = "{percentage:3.0f}%|{bar}| {n}/{total} s of recording [{elapsed}<{remaining}]"
-    with tqdm(total=total, bar_format=layout, leave=False) as bar:
+    layout = "{desc}{percentage:3.0f}%|{bar}| {n}/{total} s of recording [{elapsed}<{remaining}]"
+    with tqdm(total=total, desc=label and f"{label} ", bar_format=layout, leave=False) as bar:
         for record in records:
             if step := min(total, max(0, (record.time - start) // 10**9)) - bar.n:
                 bar.update(step)

@@ -7,7 +7,8 @@ import contextlib
 import math
 import sys
 from collections.abc import Generator, Mapping
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,8 +21,10 @@ if TYPE_CHECKING:
     from mcl_localizer.offline.bags.bag import Bag
     from mcl_localizer.offline.bags.records import Record
     from mcl_localizer.offline.plan.plan import Plan
+    from mcl_localizer.offline.recorded.start import Unaided
     from mcl_localizer.offline.replay.finding_log import FindingLog
     from mcl_localizer.offline.replay.replay import Replay
+    from mcl_localizer.offline.replay.setup import Setup
     from mcl_localizer.parameters import Parameters
 
 
@@ -70,6 +73,13 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ignore-topic", action="append", default=[], metavar="TOPIC", help="act as if the bag lacked this topic")
 
 
+def add_result_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `replay` and `check` share beyond those."""
+    add = parser.add_argument
+    add("--global-start", action="store_true", help="do not start from the pose of a localizer in the bag")
+    add("--json", metavar="FILE", help="write states, halts, jumps, errors and findings, for programs")
+
+
 class Inputs:
     """The parameters, map and bag of a command line. Each step is checked before a slower one begins."""
 
@@ -78,6 +88,8 @@ class Inputs:
         from mcl_localizer.files.parameter_files import read_sources
         from mcl_localizer.offline.plan.recording import find_manifest, recorded_settings
         from mcl_localizer.parameters import read_settings
+        from mcl_localizer.parameters.values import is_misspelling
+        from mcl_localizer.pipeline.base.findings import Finding
 
         self._arguments = arguments
         self._log = log
@@ -88,7 +100,7 @@ class Inputs:
             self.settings |= recorded_settings(self.manifest, self.settings)
         self.parameters, notes = read_settings(self.settings)
         for note in notes:
-            self._log.warn("parameter_note", note)
+            self._log.add(Finding("parameter_note", note, "warning" if is_misspelling(note) else "info"))
         if arguments.seed is not None and arguments.seed < 0:
             raise LocalizerError(f"--seed is {arguments.seed}; it must be 0 or more.")
         if arguments.seed is not None or self.parameters.random_seed < 0:  # A replay is always repeatable.
@@ -157,16 +169,32 @@ class Inputs:
         self._log.extend(plan.findings)
         return plan
 
-    def replay(self, plan: Plan, grid: Grid | None) -> Replay:
-        """Return the localizer, ready for the plan's records."""
-        from mcl_localizer.offline.replay.replay import Replay  # Last, since it loads numba.
+    def setup(self, plan: Plan, grid: Grid | None) -> Setup:
+        """Return what a replay of the plan's records is given."""
+        from mcl_localizer.offline.replay.setup import Setup  # Last, since it loads numba.
 
         _announce_compiling()
         start = self._arguments.initial_pose
         if start is None and self.manifest and not (self._arguments.start or plan.parameters.set_initial_pose):
             start = self.manifest.start_pose
-        return Replay(plan.parameters, grid, start, self.feature_maps(plan.parameters))
+        return Setup(plan.parameters, grid, start, self.feature_maps(plan.parameters))
 
-    def records(self, plan: Plan) -> contextlib.closing[Generator[Record, None, None]]:
+    def replay(self, plan: Plan, grid: Grid | None) -> Replay:
+        """Return the localizer, ready for the plan's records."""
+        return self.setup(plan, grid).replay()
+
+    def with_recorded_start(self, plan: Plan, setup: Setup, try_unaided: bool) -> tuple[Setup, Unaided | None]:
+        """If nothing else gives a start pose, take that of a recorded localizer, provided that it fits the map."""
+        from mcl_localizer.offline.recorded.start import recorded_start
+
+        if setup.has_start or self.manifest or self._arguments.global_start:
+            return setup, None
+        found = recorded_start(plan, setup, partial(self.records, plan), self._arguments.ignore_topic, try_unaided)
+        if found is None:
+            return setup, None
+        self._log.add(found.finding)
+        return replace(setup, start=found.pose), found.unaided
+
+    def records(self, plan: Plan, label: str = "") -> contextlib.closing[Generator[Record, None, None]]:
         """Return the plan's records with a progress bar, for a `with` block."""
-        return contextlib.closing(progress(plan.records(), plan.start, plan.end))
+        return contextlib.closing(progress(plan.records(), plan.start, plan.end, label))

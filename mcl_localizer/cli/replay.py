@@ -1,6 +1,6 @@
 """Localize a recorded bag, without ROS. Topics and frames are found in the bag unless parameters name them.
 
-If the bag holds another localizer's map -> odom or amcl_pose, the two are compared.
+If the bag holds another localizer's map -> odom or amcl_pose, it starts there, and the two are compared.
 A file of the node's flight recorder brings its own map, parameters and start pose.
 
 examples:
@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mcl_localizer.cli.console import print_summary, printed_findings
-from mcl_localizer.cli.inputs import Inputs, add_input_arguments, map_files
+from mcl_localizer.cli.inputs import Inputs, add_input_arguments, add_result_arguments, map_files
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.atomic import OutputFiles, check_distinct
 
@@ -34,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("bag", metavar="BAG", help="a rosbag2 folder, a bare .mcap or .db3, or a ROS 1 .bag")
     add_input_arguments(parser)
+    add_result_arguments(parser)
     add("--output", metavar="poses.tum", help="write the base's pose in the map at every scan")
     add("--status", metavar="status.csv", help="write state, fit, pose and covariance at every scan")
     add("--reference", metavar="reference.tum", help="print the errors against this trajectory")
@@ -52,28 +53,32 @@ def run(arguments: argparse.Namespace) -> int:
         inputs = Inputs(arguments, log)
         reference = read_tum(arguments.reference) if arguments.reference else None
         bag = stack.enter_context(inputs.open_bag())
-        paths = [arguments.output, arguments.status, arguments.report]
+        paths = [arguments.output, arguments.status, arguments.report, arguments.json]
         check_distinct([*paths, *new_map, arguments.output_bag], [*inputs.files(bag), arguments.reference])
         files = stack.enter_context(OutputFiles())
-        poses, status, page = (files.open(path) if path else None for path in paths)
+        poses, status, page, document = (files.open(path) if path else None for path in paths)
         map_streams = [files.open(path, binary=True) for path in new_map]
         write = stack.enter_context(_output_bag(files, arguments.output_bag)) if arguments.output_bag else None
         grid, plan = inputs.load_grid(), inputs.plan(bag)
-        replay = inputs.replay(plan, grid)
+        setup, unaided = inputs.with_recorded_start(plan, inputs.setup(plan, grid), try_unaided=True)
+        replay = setup.replay()
         records = stack.enter_context(inputs.records(plan))
 
         from mcl_localizer.offline.check.check import with_applicable_advice  # Late, since these load numba.
         from mcl_localizer.offline.export.outputs import Outputs, RequestedOutputs
+        from mcl_localizer.offline.result import text
+        from mcl_localizer.offline.result.document import to_json
 
-        wanted = RequestedOutputs(poses, status, reference, bool(page), bool(new_map), write)
+        wanted = RequestedOutputs(poses, status, reference, bool(page), bool(new_map), write, bool(document))
         outputs = Outputs(plan, replay.pipeline, wanted, arguments.ignore_topic, inputs.manifest)
         for result in log.follow(replay, outputs.watch(records), partial(with_applicable_advice, plan)):
             outputs.add(result)
-        lines = outputs.finish(bag.path)
+        run_result = outputs.finish(bag.path, replay.outcome(), log, unaided)
         if page:
-            page.write(outputs.report(bag.path, inputs.map.path if inputs.map else None, lines, log.entries()))
-        if outputs.compared:  # The report has a table of them.
-            lines += outputs.compared.stretch_lines()
+            page.write(outputs.report(bag.path, inputs.map.path if inputs.map else None, run_result))
+        if document:
+            document.write(to_json(run_result))
+        lines = text.comparison_lines(run_result) + text.stretch_lines(run_result) + text.drive_lines(run_result)
         if new_map:
             for stream, content in zip(map_streams, outputs.updated_map(new_map[1].name), strict=True):
                 stream.write(content)

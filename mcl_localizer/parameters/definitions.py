@@ -16,6 +16,7 @@ from mcl_localizer.core.base.settings import (
 )
 from mcl_localizer.core.maps.grid import MAX_COORDINATE
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.parameters.mounts import MOUNT_RANGE, parse_mounts
 
 _ALPHA_RANGE = (0, 1e3)  # Chosen: far above any real odometry noise.
 _COORDINATE_RANGE_M = (-MAX_COORDINATE, MAX_COORDINATE)
@@ -148,8 +149,11 @@ class _Laser(Settings):
     laser_mount: tuple[float, ...] = setting(
         (),
         "The one laser's place on the robot, in place of TF: x, y, z, roll, pitch, yaw.",
-        (-1e3, 1e3),
+        MOUNT_RANGE,
         lengths=(0, 6),
+    )
+    laser_mounts: tuple[str, ...] = setting(
+        (), 'For several lasers, one text each: "FRAME x y z roll pitch yaw". It wins over laser_mount and TF.'
     )
     deskew: bool = setting(True, "Take the robot's motion during a sweep out of the scan.")
     laser_timing: tuple[float, ...] = setting(
@@ -229,6 +233,14 @@ class Parameters(
     _Process,
 ):
     """All of them, checked. A dot in a ROS name is an underscore here."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        parse_mounts(self.laser_mounts)
+
+    def mount_of(self, frame: str) -> tuple[float, ...]:
+        """Return the x, y, z, roll, pitch and yaw that are given for a laser's frame, or nothing if TF gives them."""
+        return parse_mounts(self.laser_mounts).get(frame, self.laser_mount)
 
 
 GROUPS = tuple(base for base in Parameters.__bases__ if issubclass(base, Settings))

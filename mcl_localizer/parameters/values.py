@@ -38,6 +38,7 @@ _BOOLEANS = dict.fromkeys(("true", "yes", "y", "on"), True) | dict.fromkeys(("fa
 _ROS_BUILTINS = re.compile(
     r"use_sim_time|start_type_description_service|qos_overrides\..*|/?bond_disable_heartbeat_timeout"
 )
+_SUGGESTION = "; did you mean"
 _NAV2_ONLY = ("service_introspection_mode", "introspection_mode", "allow_parameter_qos_overrides")
 
 
@@ -59,15 +60,18 @@ def read_settings(settings: Mapping[str, object], current: Parameters | None = N
             notes.append(f"{name} has no effect: it is a feature of Nav2's C++ nodes")
         elif not _ROS_BUILTINS.fullmatch(name):
             close = difflib.get_close_matches(known, SPECS, n=1, cutoff=0.7)
-            notes.append(
-                f"{name} is not a parameter, and is ignored" + (f"; did you mean {close[0]}?" if close else "")
-            )
+            notes.append(f"{name} is not a parameter, and is ignored" + (f"{_SUGGESTION} {close[0]}?" if close else ""))
     values = {**_implied_defaults(given, current, notes), **given}
     parameters = Parameters(**{name.replace(".", "_"): value for name, value in values.items()})
     for names, reason in _without_effect(parameters):
         if ineffective := [name for name in names if name in given]:
             notes.append(f"{', '.join(ineffective)} {'has' if len(ineffective) == 1 else 'have'} no effect: {reason}")
     return parameters, notes
+
+
+def is_misspelling(note: str) -> bool:
+    """Say whether a note is of a name that was probably meant as a parameter. The others need no action."""
+    return _SUGGESTION in note
 
 
 def expand_initial_pose(settings: Mapping[str, object]) -> Iterator[tuple[str, object]]:

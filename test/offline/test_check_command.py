@@ -46,7 +46,7 @@ def test_the_map_in_a_bag_is_used(check, records, tmp_path):
 def test_misspelt_and_ineffective_parameters(check, tmp_path):
     (tmp_path / "nav2.yaml").write_text("amcl:\n  ros__parameters:\n    max_partcles: 900\n    z_short: 0.1\n")
     code, text = check("--params", tmp_path / "nav2.yaml")
-    assert code == 1 and "did you mean max_particles" in text and "z_short has no effect" in text
+    assert code == 1 and "did you mean max_particles" in text and "note: z_short has no effect" in check.text
 
 
 def test_a_map_that_reads_but_is_unusable_is_a_warning(check, bag, tmp_path):

@@ -2,6 +2,7 @@
 
 import csv
 
+import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
@@ -63,3 +64,10 @@ def test_ros1_without_tf_and_with_the_laser_upside_down(states, mcl_data, tmp_pa
 def test_bags_without_a_map_get_a_row_for_every_scan(states, bag, scans):
     tiny_map = "../maps/nav2_tb3_sandbox/tb3_sandbox.yaml"
     assert len(states(bag, tiny_map, "0.5 0.5 0", "-p", "recovery_enabled:=false")) == scans
+
+
+def test_a_parked_robot_with_two_lasers_and_no_tf(states, tmp_path):
+    mounts = "laser_mounts:=[front_scanner 0.23565 -0.0005 0 0 0 0, rear_scanner -0.23832 0.00542 0 0 0 3.14159]"
+    words = "-p", "scan_topics:=[front_scan, rear_scan]", "-p", mounts, "--output", str(tmp_path / "poses.tum")
+    assert_tracks_to_the_end(states("two_hokuyos_no_tf/run.bag", "two_hokuyos_no_tf/map.yaml", "0 0 0", *words), 661)
+    assert np.hypot(*read_tum(tmp_path / "poses.tum")[:, 1:3].T).max() < 0.03

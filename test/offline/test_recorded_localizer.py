@@ -64,9 +64,10 @@ def test_the_recorded_pose_is_rated_where_it_is_and_not_where_it_would_fit(run):
     assert exact[1] == pytest.approx(exact[0], abs=0.02) and shifted[1] < shifted[0] - 0.2
 
 
-def test_a_path_on_another_map_gets_a_caution(run):
-    said = run(with_localizer(DRIVE, RECORDS, frame=(30, -4, 1.0)), *START)
-    assert "the same shape" in said and "another map" in said
+def test_a_path_on_another_map_is_neither_compared_nor_started_from(run):
+    said = run(with_localizer(DRIVE, RECORDS, frame=(30, -4, 1.0)))
+    assert said.startswith("Recorded:") and "does not fit this map" in said.partition("\n")[0]
+    assert not re.search("Apart|Parted|Unaided|Starting|--initial-pose", said) and "Found the robot" in said
 
 
 def test_a_localizer_that_starts_late_or_stops_is_compared_while_it_runs(run):

@@ -214,7 +214,7 @@ def test_a_signal_leaves_the_old_files_and_no_partial_output(bag, tmp_path, numb
 
 
 def test_running_out_of_memory_is_a_refusal(replay, bag, tmp_path, monkeypatch):
-    monkeypatch.setattr(Summary, "lines", lambda _: np.empty(2**58))
+    monkeypatch.setattr(Summary, "totals", lambda _: np.empty(2**58))
     code, text = replay(bag, *START, "--end", 1, "--output", "poses.tum")
     assert code == 2 and "out of memory" in text and not list(tmp_path.iterdir())
 

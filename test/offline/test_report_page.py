@@ -24,6 +24,7 @@ from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.offline.report.page import render
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import Timeline
+from mcl_localizer.offline.result.result import RunResult
 from mcl_localizer.offline.simulator import Laser, Route, office
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
@@ -134,7 +135,7 @@ def test_the_page_needs_neither_a_map_nor_points(browse):
     timeline.add(result(0, None)._replace(pose=None, covariance=None), (np.empty((0, 3)), np.empty(0)))
     for number in range(1, 300):
         timeline.add(result(number, object()), (np.zeros((5, 3)), np.ones(5)))
-    seen = browse(render(timeline, "landmarks", [], [], parameters(), None))
+    seen = browse(render(timeline, "landmarks", RunResult("replay", []), parameters(), None))
     assert (
         seen["charts"] == 3 and "confidence 0.99" in seen["after"] and seen["path"] > 100 and "29.9 s" in seen["after"]
     )
@@ -147,7 +148,7 @@ def test_an_hour_stays_small_and_keeps_a_brief_loss():
         odd = {"state": State.LOST, "fit": -0.2, "confidence": 0.01} if number == 12_345 else {}
         timeline.add(result(number, scan, **odd), cloud if timeline.wants_cloud else None)
         log.add(Finding("jump", f"The pose jumped {number} m."), number / 10)
-    page = render(timeline, "hour", [], log.entries(), parameters(), None)
+    page = render(timeline, "hour", RunResult("replay", log.entries()), parameters(), None)
     data = data_of(page)
     assert len(page) < 3e6 and "35980 more" in page and len(data["frames"]) >= 700
     (lost,) = [row for row in data["samples"] if data["states"][row[4]] == "lost"]

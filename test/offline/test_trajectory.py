@@ -78,4 +78,4 @@ def test_shared_times_give_the_plain_errors_and_no_pose_counts_as_lost():
 @given(*[st.lists(st.sampled_from([0, 0.004, 0.1, 0.2, 0.3, 9]), min_size=1, max_size=5)] * 2)
 def test_any_two_sets_of_times_can_be_compared(first, second):
     found = compare_over_time(circling(first), circling(second))
-    assert (found.errors.metres < 0.03).all() and ("unknown" in str(found)) == (len(found.errors.metres) == 0)
+    assert (found.errors.metres < 0.03).all() and bool(found.problem) == (len(found.errors.metres) == 0)

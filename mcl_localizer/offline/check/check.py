@@ -14,7 +14,6 @@ from mcl_localizer.offline.plan.odometry import MissingFrames, TfFault
 from mcl_localizer.offline.plan.plan import Plan
 from mcl_localizer.offline.replay.finding_log import FindingLog
 from mcl_localizer.offline.replay.replay import Replay
-from mcl_localizer.offline.replay.summary import shares
 from mcl_localizer.parameters import Parameters, read_settings
 from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, MISPLACED, Finding
 from mcl_localizer.pipeline.diagnostics import timing
@@ -92,7 +91,7 @@ def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
 def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingLog) -> None:
     """Replay the plan's records, and log what is wrong."""
     pipeline = replay.pipeline
-    change_detector, inputs = MapChangeDetector(), InputWatch(pipeline.safety)
+    change_detector, inputs = MapChangeDetector(), InputWatch(pipeline.safety, replay.clock)
     for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
         pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
     states: Counter[str] = Counter()
@@ -163,4 +162,6 @@ def _outcome(replay: Replay, states: Counter[str], misplaced: bool) -> Iterator[
     elif total and not misplaced:  # With a misplaced pose, the states say nothing about the true one.
         undecided = states["ambiguous"] + states["lost"] and not states["tracking"]
         hint = " No place fitted beyond doubt; --initial-pose may settle it." if undecided else ""
-        yield Finding("states", f"The state over {total} observations: {shares(states)}.{hint}", "info")
+        yield Finding(
+            "states", f"The state over {total} observations: {replay.outcome().describe_states()}.{hint}", "info"
+        )

@@ -1,4 +1,4 @@
-"""Reads the node's health records while a bag is replayed, with the times of arrival for a clock."""
+"""Reads the node's health records while a bag is replayed."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from mcl_localizer.offline.bags.records import Record
+from mcl_localizer.offline.replay.node_clock import NodeClock
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.estimation.safety import CORRECTION, Safety
 
@@ -25,7 +26,8 @@ class _Fault:
 class InputWatch:
     """Finds the inputs that worked, and then failed. The other checks explain those that never work."""
 
-    def __init__(self, safety: Safety) -> None:
+    def __init__(self, safety: Safety, clock: NodeClock) -> None:
+        self._clock = clock
         self._safety = safety
         self._have_worked: set[str] = set()
         self._faults: dict[str, _Fault] = {}
@@ -35,13 +37,13 @@ class InputWatch:
         polled_at, elapsed_s = None, 0.0
         for record in records:
             yield record
-            if polled_at is None or abs(record.time - polled_at) >= _POLL_PERIOD_NS:
-                interval_s = 0.0 if polled_at is None else max(record.time - polled_at, 0) / 1e9
-                polled_at, elapsed_s = record.time, elapsed_s + interval_s
-                self._poll(record.time, elapsed_s, interval_s if interval_s < _MAX_POLL_GAP_S else 0.0)
+            now = self._clock.now
+            if polled_at is None or abs(now - polled_at) >= _POLL_PERIOD_NS:
+                interval_s = 0.0 if polled_at is None else max(now - polled_at, 0) / 1e9
+                polled_at, elapsed_s = now, elapsed_s + interval_s
+                self._poll(now, elapsed_s, interval_s if interval_s < _MAX_POLL_GAP_S else 0.0)
 
     def _poll(self, now: int, elapsed_s: float, interval_s: float) -> None:
-        self._safety.advance(now)
         for name, awaited, _ in self._safety.statuses(now):
             if not awaited:
                 self._have_worked.add(name)

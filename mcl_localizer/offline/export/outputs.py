@@ -13,13 +13,16 @@ from mcl_localizer.offline.bags.records import Elapsed, Record
 from mcl_localizer.offline.check.check import with_clock_monitoring
 from mcl_localizer.offline.map_changes.changes import MapChangeDetector, MapChanges
 from mcl_localizer.offline.plan.plan import Plan
-from mcl_localizer.offline.recorded.comparison import PathComparison, PosePairCollector
+from mcl_localizer.offline.recorded.comparison import ComparisonFigures, PathComparison, PosePairCollector
 from mcl_localizer.offline.recorded.poses import find_recorded_poses
-from mcl_localizer.offline.replay.finding_log import Entry
+from mcl_localizer.offline.recorded.start import Unaided
+from mcl_localizer.offline.replay.finding_log import FindingLog
+from mcl_localizer.offline.replay.outcome import Outcome
 from mcl_localizer.offline.replay.summary import STATUS_HEADER, Summary, status_line
 from mcl_localizer.offline.replay.trajectory import tum_line
 from mcl_localizer.offline.report.incident import Incident
 from mcl_localizer.offline.report.timeline import Timeline
+from mcl_localizer.offline.result.result import RunResult
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.pipeline import Pipeline
 from mcl_localizer.recording.manifest import Manifest
@@ -34,6 +37,7 @@ class RequestedOutputs(NamedTuple):
     report: bool = False
     map: bool = False
     bag: Callable[[Record], None] | None = None
+    json: bool = False
 
 
 class Outputs:
@@ -54,6 +58,7 @@ class Outputs:
         self._summary = Summary(keep_trajectory=requested.reference is not None)
         self._timeline = Timeline() if requested.report else None
         self._change_detector = MapChangeDetector() if requested.report or requested.map else None
+        self._watches_clocks = requested.report or requested.json
         self._bag = None
         if requested.bag:
             from mcl_localizer.offline.export.output_bag import OutputBag  # Late, since it loads the simulator.
@@ -66,14 +71,14 @@ class Outputs:
         self._incident: Incident | None = None
         self._recorded_poses = find_recorded_poses(plan, ignored, self._pairs.add)
         self._changes: MapChanges | None = None
-        self.compared: PathComparison | None = None
+        self._paths: PathComparison | None = None
         if self._status:
             self._status.write(STATUS_HEADER)
 
     def watch(self, records: Iterable[Record]) -> Iterable[Record]:
-        """Yield the records. The clock diagnostics cost time, so they run only for a report."""
+        """Yield the records. The clock diagnostics cost time, so they run only for a report or JSON."""
         records = self._recorded_poses.watch(self._bag.watch(records) if self._bag else records)
-        return with_clock_monitoring(records, self._pipeline.examiner) if self._timeline else records
+        return with_clock_monitoring(records, self._pipeline.examiner) if self._watches_clocks else records
 
     def add(self, result: Result) -> None:
         if self._manifest is not None and self._incident is None:
@@ -93,43 +98,42 @@ class Outputs:
         if self._bag:
             self._bag.add(result)
 
-    def finish(self, bag: Path) -> list[str]:
-        """Return the summary. A run with no result is refused, so that it replaces no file."""
+    def finish(self, bag: Path, outcome: Outcome, log: FindingLog, unaided: Unaided | None) -> RunResult:
+        """A run with no pose is refused, so that it replaces no file."""
         if not self._summary.poses or not self._summary.placed:  # An initial pose that no scan confirmed is no result.
             waiting = self._pipeline.waiting_for()
             cause = f"Still waiting for {waiting}." if waiting else "See above."
             raise LocalizerError(f"{bag} gave no pose, so nothing was written. {cause}")
-        lines = self._summary.lines()
-        if self._incident:
-            lines.insert(0, self._incident.line())
-        if self._reference is not None:
-            comparison = self._summary.against(self._reference)
-            lines.append(f"Error:        {comparison}")
-            if self._timeline:
-                self._timeline.add_errors(comparison)
-        self._recorded_poses.finish()
-        if compared := self._pairs.comparison(self._recorded_poses.name, self._recorded_poses.is_static):
-            self.compared = compared
-            lines += compared.lines()
-        elif self._recorded_poses.problem:
-            lines.append(
-                f"Recorded:     {self._recorded_poses.name} in the bag is not compared: {self._recorded_poses.problem}"
-            )
-        if self._change_detector and (changes := self._change_detector.changes(self._pipeline.maps.laser)):
-            self._changes = changes
-            lines.append(f"Map changes:  {changes}")
-        return lines
+        errors = None if self._reference is None else self._summary.against(self._reference)
+        if errors is not None and errors.problem:
+            log.warn("reference_clock", errors.problem)
+            errors = None
+        if errors is not None and self._timeline:
+            self._timeline.add_errors(errors)
+        if self._change_detector:
+            self._changes = self._change_detector.changes(self._pipeline.maps.laser)
+        incident = self._incident.line() if self._incident else ""
+        totals, comparison = self._summary.totals(), self._compare()
+        return RunResult("replay", log.entries(), outcome, totals, errors, comparison, unaided, self._changes, incident)
 
-    def report(self, bag: Path, map_file: Path | None, summary: list[str], findings: list[Entry]) -> str:
+    def _compare(self) -> ComparisonFigures | None:
+        recorded = self._recorded_poses
+        recorded.finish()
+        if (paths := self._pairs.comparison()) is None:
+            return ComparisonFigures(recorded.name, not_compared=recorded.problem) if recorded.problem else None
+        figures = paths.figures(recorded.name, recorded.is_static)
+        self._paths = None if figures.not_compared else paths
+        return figures
+
+    def report(self, bag: Path, map_file: Path | None, result: RunResult) -> str:
         """Reports get passed around, so the heading names files without their folders."""
         from mcl_localizer.offline.report.page import render
 
         assert self._timeline is not None
         title = bag.name if bag.name not in ("", "..", "bag") else "/".join(bag.resolve().parts[-2:])
-        facts = [*summary, *([f"Map: {map_file.name}"] if map_file else [])]
         pipeline = self._pipeline
-        extras = self._changes, self.compared, self._incident
-        return render(self._timeline, title, facts, findings, pipeline.parameters, pipeline.maps.grid, *extras)
+        extras = map_file.name if map_file else "", self._paths, self._incident
+        return render(self._timeline, title, result, pipeline.parameters, pipeline.maps.grid, *extras)
 
     def updated_map(self, image_name: str) -> tuple[bytes, bytes]:
         """Return the YAML file and the image."""

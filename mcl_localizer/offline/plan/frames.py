@@ -9,13 +9,14 @@ from typing import Any
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.offline.bags.records import CLOUD, LASERS, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.plan.mounts import mount_advice
+from mcl_localizer.parameters.mounts import parse_mounts
 
 Link = tuple[str, str]
 """A parent frame and its child."""
 
 _USUAL_BASES = ("base_footprint", "base_link")
 _LIO_BASES = ("body", "aft_mapped")  # The base frames of lidar-inertial odometry packages.
-_MOUNT_ADVICE = "-p 'laser_mount:=[x, y, z, roll, pitch, yaw]' (all 0 if it is upright at the robot's centre)"
 _SCAN_ODOMETRY_ADVICE = ". To use the scans alone, add -p odom_source:=laser"
 
 
@@ -92,6 +93,8 @@ class RobotFrames:
     """Links of a sensor's mount that are on the moving transforms' topic, with a single stamp so far."""
     uses_scan_odometry: bool
     """Scan matching replaces wheel odometry."""
+    unplaced: list[str]
+    """Sensors' frames that neither a transform nor a parameter has placed on the base so far."""
 
 
 def link_of(message: Any) -> Link:
@@ -127,8 +130,12 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
             f"localizer's output, give the map's frame another name: -p global_frame_id:=other_{odom}. {seen}"
         )
     topics = {topic: link for topic, link in topics.items() if link[0] in (odom, "")}
+    listed = parse_mounts(named.get("laser_mounts", ()))
+    mounted = {frame for frame in sensors if seen.has_laser and (named.get("laser_mount") or frame in listed)}
     if not base:
         base = _base_frame(tree, ancestors, odom, [child for _, child in topics.values() if child])
+        if uses_scan_odometry and base in sensors and listed.keys() & set(sensors):  # No message names their base.
+            base = _USUAL_BASES[0]
     on_tf = (
         source != "topic"
         and not uses_scan_odometry
@@ -152,13 +159,10 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
     second_parents = {link for link in tree.stamps if link[1] in used_children} - used
     kept = SeenFrames({link: stamps for link, stamps in tree.stamps.items() if link not in second_parents})
     registered = not uses_scan_odometry and any(kept.joined(frame, odom) for frame in seen.clouds)
-    if (
-        not (seen.has_laser and named.get("laser_mount"))
-        and not registered
-        and not any(kept.joined(s, base) for s in sensors)
-    ):
+    unplaced = [frame for frame in sensors if not (frame in mounted or registered or kept.joined(frame, base))]
+    if unplaced == sensors:
         problem = f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}"
-        advice = f"Give the mount with {_MOUNT_ADVICE}" if seen.has_laser else "Publish it, and record /tf_static too"
+        advice = mount_advice(sensors) if seen.has_laser else "Publish it, and record /tf_static too"
         if any(tree.joined(sensor, base) for sensor in sensors):
             links = " and ".join(" -> ".join(link) for link in sorted(second_parents))
             problem += (
@@ -166,7 +170,7 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
             )
         raise LocalizerError(f"{problem}. {advice}. {seen}")
     sent_once = {link for link in mounts if len(tree.stamps[link]) == 1}
-    return RobotFrames(odom, base, on_tf, usable, second_parents, sent_once, uses_scan_odometry)
+    return RobotFrames(odom, base, on_tf, usable, second_parents, sent_once, uses_scan_odometry, unplaced)
 
 
 def _links(path: list[str]) -> set[Link]:

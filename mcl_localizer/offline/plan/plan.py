@@ -9,10 +9,11 @@ from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.files.features import load_landmarks
 from mcl_localizer.messages.conversions import frame_name
 from mcl_localizer.offline.bags.bag import Bag, Topic
-from mcl_localizer.offline.bags.records import CLOUD, RANGE, TRANSFORMS, Record
+from mcl_localizer.offline.bags.records import CLOUD, LASERS, RANGE, TRANSFORMS, Record
 from mcl_localizer.offline.plan.choices import Choices
 from mcl_localizer.offline.plan.frame_search import FrameSearch
 from mcl_localizer.offline.plan.initialization import choose_initial_poses, choose_map
+from mcl_localizer.offline.plan.mounts import mount_findings
 from mcl_localizer.offline.plan.odometry import choose_odometry
 from mcl_localizer.offline.plan.sensors import choose_brightness, choose_sensors
 from mcl_localizer.offline.plan.time_range import choose_time_range
@@ -90,6 +91,8 @@ class Plan:
 
         settings = {name: value for name, value in settings.items() if name != "odom_source" or not automatic}
         self.parameters, _ = read_settings({**choices.settings, **settings})
+        lasers = [self.seen.sensors.get(topic.name, set()) for topic in self.sensors if topic.type in LASERS]
+        self.findings += mount_findings(set().union(*lasers), self.parameters)
 
     def add_brightness(self) -> Topic:
         """Read the ceiling's brightness too, though there is no image of it to localize with."""

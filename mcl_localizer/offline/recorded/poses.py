@@ -15,6 +15,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import conversions, rigid
 from mcl_localizer.messages.rigid import Transform
+from mcl_localizer.offline.bags.bag import Topic
 from mcl_localizer.offline.bags.records import INITIAL_POSE, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.plan.plan import Plan
 from mcl_localizer.offline.plan.topics import BagTopics, Input
@@ -132,12 +133,23 @@ def find_recorded_poses(
     """Prefer map -> odom if it is there from the start, then amcl_pose. With neither, wait for a late transform."""
     world, odom = plan.parameters.global_frame_id, plan.parameters.odom_frame_id
     if plan.frames.uses_scan_odometry or not plan.seen.stamps.get((world, odom)):
-        unwanted = {name.strip("/") for name in ignored}
-        available = BagTopics("", [topic for topic in plan.bag.topics if topic.name[1:] not in unwanted], {})
-        topics = available.candidates(_POSES, plan.sensors[0].name)
+        topics = _pose_topics(plan, ignored)
         if len(topics) == 1 and (poses := list(_poses(plan.bag.read(topics), world))):
             return PosesFromTopic(topics[0].name, poses, deliver)
     return PosesFromTransform(plan, deliver)
+
+
+def has_recorded_poses(plan: Plan, ignored: Collection[str]) -> bool:
+    """Say whether the bag begins with a map -> odom that can be used, or has amcl_pose."""
+    link = plan.parameters.global_frame_id, plan.parameters.odom_frame_id
+    on_tf = link in plan.seen.stamps and not plan.frames.uses_scan_odometry
+    return on_tf or len(_pose_topics(plan, ignored)) == 1
+
+
+def _pose_topics(plan: Plan, ignored: Collection[str]) -> list[Topic]:
+    unwanted = {name.strip("/") for name in ignored}
+    available = BagTopics("", [topic for topic in plan.bag.topics if topic.name[1:] not in unwanted], {})
+    return available.candidates(_POSES, plan.sensors[0].name)
 
 
 def _poses(records: Iterable[Record], frame: str) -> Iterator[tuple[int, Array]]:

@@ -11,6 +11,9 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics.se2 import PoseLike
 from mcl_localizer.files.features import load_feature_maps
 from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.replay.halts import HaltLog
+from mcl_localizer.offline.replay.node_clock import NodeClock
+from mcl_localizer.offline.replay.outcome import Outcome, OutcomeLog
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
@@ -41,6 +44,8 @@ class Replay:
         compile_in_parallel(parameters)
         self._findings: list[Finding] = []
         self.pipeline = Pipeline(parameters, self._findings.append)
+        self.clock = NodeClock(parameters.odom_frame_id)
+        self._outcome_log, self._halt_log = OutcomeLog(), HaltLog(self.pipeline.safety)
         self.pipeline.set_feature_maps(feature_maps or load_feature_maps(parameters))
         if grid is not None:
             self.pipeline.set_map(grid)
@@ -52,17 +57,30 @@ class Replay:
     def run(self, records: Iterable[Record]) -> Iterator[Result | Finding]:
         """Yield a Result for each observation, and Findings as they arise."""
         pipeline = self.pipeline
-        for time, topic, kind, message in records:
+        for record in records:
+            _, topic, kind, message = record
+            self._halt_log.advance(now := self.clock.advance(record))
             if route := _ROUTES.get(kind):
                 route(pipeline, topic, message)
             else:
-                pipeline.add_observation(topic, message, time)
+                pipeline.add_observation(topic, message, now)
             results = pipeline.process()
             if results or self._findings:
                 yield from self._events(results)
         yield from self._events(pipeline.flush())
 
+    def outcome(self) -> Outcome:
+        """Return how the drive has gone so far."""
+        return self._outcome_log.outcome(self._halt_log)
+
     def _events(self, results: list[Result]) -> list[Result | Finding]:
         events: list[Result | Finding] = [*self._findings]
+        for finding in self._findings:
+            self._outcome_log.note(finding)
         self._findings.clear()
-        return events + [result for result in results if not result.odometry_only]
+        if results:
+            self._halt_log.add(results, self.clock.now)
+        observed = [result for result in results if not result.odometry_only]
+        for result in observed:
+            self._outcome_log.add(result)
+        return events + observed

@@ -1,11 +1,11 @@
-"""What a replay gave: the status file's rows and the closing summary."""
+"""What a replay gave: the status file's rows and the totals."""
 
 from __future__ import annotations
 
 import math
 from array import array
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -33,17 +33,20 @@ def status_line(result: Result) -> str:
     return f"{seconds(result.stamp)},{health},{update},{pose},{covariance},{result.confidence:.4f}\n"
 
 
-def shares(states: Counter[str]) -> str:
-    """Return each state's share as text."""
-    return ", ".join(f"{state} {count / states.total():.1%}" for state, count in states.most_common())
+class Totals(NamedTuple):
+    poses: int
+    skipped: int  # Observations that had no transform or no map.
+    updates: int
+    median_update_ms: float | None
+    last_pose: tuple[float, ...] | None
+    last_state: str | None
 
 
 class Summary:
     """Totals over a replay. The trajectory is kept only on request, so that memory stays flat."""
 
     def __init__(self, keep_trajectory: bool = False) -> None:
-        self.states: Counter[str] = Counter()
-        self.poses = self.updates = 0
+        self.count = self.poses = self.updates = 0
         self.placed = 0  # Results whose observation had odometry at its stamp.
         self.last: Result | None = None
         self._update_ms: Counter[float] = Counter()  # A histogram gives the median without a list of all.
@@ -51,7 +54,7 @@ class Summary:
 
     def add(self, result: Result) -> None:
         """Count one result."""
-        self.states[result.state.value] += 1
+        self.count += 1
         self.placed += result.odometry is not None
         if result.update_ms is not None:
             self.updates += 1
@@ -66,18 +69,11 @@ class Summary:
     def against(self, reference: Array) -> Comparison:
         return compare_over_time(np.array(self._trajectory).reshape(-1, 4), reference)
 
-    def lines(self) -> list[str]:
-        """Return the summary as text."""
-        total = self.states.total()
-        posed = "all with a pose" if self.poses == total else f"of which {self.poses} have a pose"
-        lines = [f"Observations: {total}, {posed}", f"State:        {shares(self.states)}"]
-        if unplaced := total - self.placed:
-            lines.append(f"Skipped:      {unplaced}, for lack of a transform or a map")
+    def totals(self) -> Totals:
+        median = pose = state = None
         if self.updates:
             times, counts = np.array(sorted(self._update_ms.items())).T
-            median = times[counts.cumsum().searchsorted(self.updates / 2)]
-            lines.append(f"Updates:      {self.updates}, median {median:.2f} ms")
+            median = float(times[counts.cumsum().searchsorted(self.updates / 2)])
         if self.last is not None and self.last.pose is not None:
-            x, y, yaw = self.last.pose
-            lines.append(f"Last pose:    {x:.3f} {y:.3f} {yaw:.3f} ({self.last.state.value})")
-        return lines
+            pose, state = tuple(self.last.pose.tolist()), self.last.state.value
+        return Totals(self.poses, self.count - self.placed, self.updates, median, pose, state)

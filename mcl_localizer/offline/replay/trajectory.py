@@ -125,12 +125,18 @@ class Comparison:
     left_out: int  # Poses that fell in a gap or a jump of the other trajectory.
     spans: tuple[float, ...]  # The reference's first and last time, and the estimate's.
 
+    @property
+    def problem(self) -> str:
+        """Why no error could be measured, if none could."""
+        if len(self.errors.metres):
+            return ""
+        return (
+            "The reference runs from {:.1f} to {:.1f} s and the observations from {:.1f} to {:.1f} s, and they have no "
+            "moment in common, so no error was measured. Give it the same clock, and its poses in seconds."
+        ).format(*self.spans)
+
     def __str__(self) -> str:
-        if not (count := len(self.errors.metres)):
-            return (
-                "unknown: the reference runs from {:.1f} to {:.1f} s and the observations from {:.1f} to {:.1f} s, and "
-                "they have no moment in common. Give it the same clock, and its poses in seconds."
-            ).format(*self.spans)
+        count = len(self.errors.metres)
         missing = f"; {self.errors.unmatched} have no estimate and count as off" * bool(self.errors.unmatched)
         left_out = f"; {self.left_out} more fall in a gap or a jump" * bool(self.left_out)
         return f"{self.errors} ({count} poses{missing}{left_out})"

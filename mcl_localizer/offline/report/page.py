@@ -7,7 +7,7 @@ import hashlib
 import html
 import json
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from importlib import resources
 from string import Template
 from typing import Any
@@ -20,6 +20,8 @@ from mcl_localizer.offline.report import recorded
 from mcl_localizer.offline.report.incident import Incident
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
+from mcl_localizer.offline.result.result import RunResult
+from mcl_localizer.offline.result.text import comparison_lines, drive_lines
 from mcl_localizer.parameters import SPECS, Parameters
 from mcl_localizer.pipeline.base.findings import EVENTS
 
@@ -30,18 +32,19 @@ _MAX_TEXT_CHARS = 2000  # Chosen: a longer text is cut.
 def render(
     timeline: Timeline,
     title: str,
-    summary: Sequence[str],
-    findings: Iterable[Entry],
+    result: RunResult,
     parameters: Parameters,
     grid: Grid | None,
-    changes: MapChanges | None = None,
+    map_name: str = "",
     compared: PathComparison | None = None,
     incident: Incident | None = None,
 ) -> str:
-    """Return the page. Each line of `summary` is `label: text`."""
+    """Return the page."""
     files = resources.files(__package__)
     script = files.joinpath("page.js").read_text("utf-8")
-    facts = [*(line.partition(":")[::2] for line in summary), ("Seed", str(parameters.random_seed))]
+    changes = result.map_changes
+    facts = [*drive_lines(result), *[f"Map: {map_name}"] * bool(map_name), f"Seed: {parameters.random_seed}"]
+    answer = recorded.section(result.comparison, _facts(comparison_lines(result))) if result.comparison else ""
     values = {name: getattr(parameters, name.replace(".", "_")) for name in SPECS}
     changed = [name for name in SPECS if values[name] != SPECS[name].default]
     data = _data(timeline, grid, changes, compared)
@@ -54,10 +57,10 @@ def render(
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False),
         legend="".join(_legend(timeline, changes)),
-        facts="".join(f"<div><dt>{_text(name)}</dt><dd>{_text(value.strip())}</dd></div>" for name, value in facts),
-        findings="".join(map(_finding, findings)) or "<li>Nothing was found.</li>",
+        facts=_facts(facts),
+        findings="".join(map(_finding, result.findings)) or "<li>Nothing was found.</li>",
         incident=incident.section() if incident else "",
-        compared=recorded.section(compared) if compared else "",
+        compared=answer,
         changed=_rows(values, changed),
         unchanged=_rows(values, [name for name in SPECS if name not in changed]),
     )
@@ -66,6 +69,12 @@ def render(
 def _text(value: object) -> str:
     text = str(value)
     return html.escape(text if len(text) <= _MAX_TEXT_CHARS else text[:_MAX_TEXT_CHARS] + "...")
+
+
+def _facts(lines: Iterable[str]) -> str:
+    """Each line is `label: text`."""
+    pairs = (line.partition(":")[::2] for line in lines)
+    return "".join(f"<div><dt>{_text(label)}</dt><dd>{_text(text.strip())}</dd></div>" for label, text in pairs)
 
 
 def _base64(data: bytes) -> str:

@@ -1,16 +1,15 @@
-"""The report's section on the recorded localizer. It writes no text from the bag, so nothing needs escaping."""
+"""The report's section on the recorded localizer."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from mcl_localizer.offline.recorded.comparison import DISAGREEMENT_M, JUMP_M, JUMP_RAD, PathComparison
+from mcl_localizer.offline.recorded.comparison import ComparisonFigures, PathComparison
 from mcl_localizer.offline.report.timeline import Sample
 
-_MAX_LISTED = 30  # Chosen: of disagreements, and of each path's jumps.
+_MAX_LISTED = 8  # Chosen: of disagreements, and of each path's jumps, so that the map stays on the first screen.
 
 
 def columns(compared: PathComparison, samples: Sequence[Sample]) -> list[list[float]]:
@@ -21,29 +20,25 @@ def columns(compared: PathComparison, samples: Sequence[Sample]) -> list[list[fl
     return np.where((compared.numbers[rows] == numbers)[:, np.newaxis], table[rows], np.nan).tolist()
 
 
-def section(compared: PathComparison) -> str:
-    """Return HTML that lists the intervals where the two paths disagree, and the jumps of each."""
-    stretches = compared.stretches()
-    items = []
-    for stretch in sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:_MAX_LISTED]):
-        items.append(("Parted", f"{stretch} {_button(stretch.middle, 'Show both')}"))
-    if len(stretches) > _MAX_LISTED:
-        items.append(("Parted", f"in {len(stretches) - _MAX_LISTED} shorter stretches too"))
-    for label, path in (("Our jumps", compared.ours), ("Recorded jumps", compared.theirs)):
-        jumps = compared.jumps(path)
-        largest = sorted(sorted(jumps, key=lambda jump: -jump[1] - jump[2])[:_MAX_LISTED])
+def section(figures: ComparisonFigures, facts: str) -> str:
+    """Return HTML with the answer in `facts`, and buttons for the differences and jumps. Those hold only numbers."""
+    items = [("Differ most", f"{each} {_button(each.time, 'Show both')}") for each in figures.differences]
+    longest = sorted(sorted(figures.stretches, key=lambda stretch: stretch.start - stretch.end)[:_MAX_LISTED])
+    if longest:
         buttons = [
-            _button(at, f"{at:.1f} s: {metres:.2f} m, {math.degrees(turn):.0f}°") for at, metres, turn in largest
+            _button(each.middle, f"{each.start:.0f} to {each.end:.0f} s: {each.metres:.2f} m") for each in longest
         ]
-        items.append(
-            (label, "".join(buttons) + f" and {len(jumps) - _MAX_LISTED} more" * (len(jumps) > _MAX_LISTED) or "None")
-        )
-    return (
-        '<section id="compared"><h2>Beside the recorded localizer</h2>'
-        f"<p>Neither path is the truth. Where they part by over {DISAGREEMENT_M:g} m, see which scan lies on the "
-        f"walls. A jump is a move of over {JUMP_M:g} m or {math.degrees(JUMP_RAD):.0f}° beyond the odometry's.</p>"
-        f"<ul>{''.join(f'<li><b>{label}</b><p>{text}</p></li>' for label, text in items)}</ul></section>"
-    )
+        items.append(("Parted", _listed(buttons, len(figures.stretches))))
+    for label, jumps in (("Our jumps", figures.our_jumps), ("Recorded jumps", figures.recorded_jumps)):
+        if largest := sorted(sorted(jumps, key=lambda jump: -jump.metres)[:_MAX_LISTED]):
+            buttons = [_button(at, f"{at:.1f} s: {metres:.2f} m, {degrees:.0f}°") for at, metres, degrees in largest]
+            items.append((label, _listed(buttons, len(jumps))))
+    rows = "".join(f"<li><b>{label}</b><p>{text}</p></li>" for label, text in items)
+    return f'<section id="compared"><h2>Beside the recorded localizer</h2><dl>{facts}</dl><ul>{rows}</ul></section>'
+
+
+def _listed(buttons: list[str], total: int) -> str:
+    return "".join(buttons) + f" and {total - len(buttons)} smaller" * (total > len(buttons))
 
 
 def _button(seconds: float, text: str) -> str:

@@ -51,13 +51,13 @@ class Adapter(ABC):
     def read(self, message: Any, moment: MessageContext) -> Any:
         """Return the observation, or None if there is no measurement. A malformed message raises LocalizerError."""
 
-    def mount(self, parameters: Parameters) -> Transform | None:
+    def mount(self, parameters: Parameters, frame: str = "") -> Transform | None:
         """Return the sensor's pose in the base frame, if parameters give it in place of TF."""
         return None
 
     def place(self, frames: Frames, frame: str, stamp: int) -> Transform:
         """Return the sensor's pose in the base frame, for a message in `frame`, or raise `TransformUnavailable`."""
-        return self.mount(frames.parameters) or frames.mount(frame, stamp)
+        return self.mount(frames.parameters, frame) or frames.mount(frame, stamp)
 
     def reset(self) -> None:  # noqa: B027
         """Discard the samples behind any online calibration, after a new pose, map or clock."""

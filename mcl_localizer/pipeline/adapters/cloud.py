@@ -50,7 +50,7 @@ class CloudAdapter(ScanAdapter):
         """A cloud in a world-fixed frame does not name its sensor. Without laser_mount, assume it is at the base."""
         if frames.is_world_fixed(frame):
             frames.fixed_frame_in_base(frame, stamp)  # Raises `TransformUnavailable` until that transform has arrived.
-            mount = self.mount(frames.parameters) or rigid.IDENTITY
+            mount = self.mount(frames.parameters, frame) or rigid.IDENTITY
         else:
             mount = super().place(frames, frame, stamp)
         self.last_moment = MessageContext(stamp, np.zeros(3), mount, frames, frames.parameters)

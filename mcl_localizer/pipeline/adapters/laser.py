@@ -41,17 +41,17 @@ _LAYOUT = attrgetter("angle_min", "angle_increment", "time_increment", "scan_tim
 class ScanAdapter(Adapter):
     """For any sensor whose messages become a `Scan`."""
 
-    model, mount_advice = "laser", ", or give laser_mount"
+    model, mount_advice = "laser", ", or give laser_mount (laser_mounts for several lasers)"
     nothing = Scan(np.empty((0, 2)))
 
     def __init__(self) -> None:
         self.timing = TimingLearner()
         self.leveller = FloorLeveller()
 
-    def mount(self, parameters: Parameters) -> Transform | None:
-        if not parameters.laser_mount:
+    def mount(self, parameters: Parameters, frame: str = "") -> Transform | None:
+        if not (given := parameters.mount_of(frame)):
             return None
-        x, y, z, roll, pitch, yaw = parameters.laser_mount
+        x, y, z, roll, pitch, yaw = given
         return Transform((x, y, z), quaternion_of(roll, pitch, yaw))
 
     def reset(self) -> None:
@@ -67,7 +67,8 @@ class ScanAdapter(Adapter):
         return Timing(*parameters.laser_timing) if parameters.laser_timing else self.timing.timing
 
     def _attitude(self, message: Any, moment: MessageContext, timing: Timing) -> SweepAttitude:
-        frame = None if moment.parameters.laser_mount else frame_name(message.header.frame_id)
+        name = frame_name(message.header.frame_id)
+        frame = None if moment.parameters.mount_of(name) else name
         return sweep_attitude(moment.frames, self.leveller, frame, moment.mount, moment.stamp, timing)
 
     def _scan(self, moment: MessageContext, timing: Timing, deskew: Deskew) -> Scan:

@@ -110,7 +110,7 @@ class TreeCheck:
         world = parameters.global_frame_id
         odom = parameters.odom_frame_id
         base = parameters.base_frame_id
-        sensors = [] if parameters.laser_mount else list(sensors)
+        sensors = [frame for frame in sensors if not parameters.mount_of(frame)]
         robot = self._with_ancestors([base, odom])
         mounts = self._with_ancestors(sensors) - robot
         foreign = sorted(
