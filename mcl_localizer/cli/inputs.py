@@ -76,7 +76,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 def add_result_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options that `replay` and `check` share beyond those."""
     add = parser.add_argument
-    add("--global-start", action="store_true", help="do not start from the pose of a localizer in the bag")
+    add("--no-recorded-start", action="store_true", help="do not start from the pose of a localizer in the bag")
     add("--json", metavar="FILE", help="write states, halts, jumps, errors and findings, for programs")
 
 
@@ -184,10 +184,12 @@ class Inputs:
         return self.setup(plan, grid).replay()
 
     def with_recorded_start(self, plan: Plan, setup: Setup, try_unaided: bool) -> tuple[Setup, Unaided | None]:
-        """If nothing else gives a start pose, take that of a recorded localizer, provided that it fits the map."""
+        """Unless the command line gives a start pose, take that of a recorded localizer if it fits the map."""
         from mcl_localizer.offline.recorded.start import recorded_start
 
-        if setup.has_start or self.manifest or self._arguments.global_start:
+        # A parameter file's pose is where the node starts, and a recording may begin anywhere.
+        is_given = setup.has_start and any("initial_pose" in setting for setting in self._arguments.param)
+        if is_given or setup.start is not None or self.manifest or self._arguments.no_recorded_start:
             return setup, None
         found = recorded_start(plan, setup, partial(self.records, plan), self._arguments.ignore_topic, try_unaided)
         if found is None:

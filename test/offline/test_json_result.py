@@ -86,6 +86,7 @@ def test_a_carried_robot_halts_and_jumps(replay):
     result = replay(drive.records(), *START)
     (halt,), (jump,) = result["halts"], result["jumps"]
     assert halt["time"] <= jump["time"] <= halt["time"] + halt["seconds"] and jump["metres"] > 2
+    assert halt["cause"] in ("lost", "ambiguous")
 
 
 def test_a_pose_that_the_user_gave_is_no_jump(replay):

@@ -1,6 +1,7 @@
 """Public recordings, as their owners published them."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -71,3 +72,24 @@ def test_a_parked_robot_with_two_lasers_and_no_tf(states, tmp_path):
     words = "-p", "scan_topics:=[front_scan, rear_scan]", "-p", mounts, "--output", str(tmp_path / "poses.tum")
     assert_tracks_to_the_end(states("two_hokuyos_no_tf/run.bag", "two_hokuyos_no_tf/map.yaml", "0 0 0", *words), 661)
     assert np.hypot(*read_tum(tmp_path / "poses.tum")[:, 1:3].T).max() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("bag", "map_file"),
+    [("bags/birmingham_pioneer_ros1/trace1.bag", "meeting.yaml"), ("field/neato/run.bag", "map.yaml")],
+)
+def test_a_recorded_path_that_is_off_this_map_is_not_compared(mcl_data, capfd, bag, map_file):
+    assert main(["replay", str(mcl_data / bag), "--map", str((mcl_data / bag).with_name(map_file))]) == 0
+    first, _, rest = capfd.readouterr().out.partition("\n")
+    assert "does not fit this map" in first and "recorded" not in rest.lower()
+
+
+def test_the_comparison_with_a_working_amcl(mcl_data, tmp_path):
+    folder, path = mcl_data / "bags" / "gazebo_nav2_amcl", tmp_path / "result.json"
+    assert (
+        main(["replay", str(folder / "bag"), "--map", str(folder / "map.yaml"), "--end", "30", "--json", str(path)])
+        == 0
+    )
+    result = json.loads(path.read_text())
+    assert result["released_at"] < 5 and result["halts"] == [] and result["comparison"]["largest_metres"] < 0.5
+    assert result["comparison"]["differences"][0]["better"] == "ours"

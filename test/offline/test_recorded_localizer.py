@@ -53,7 +53,10 @@ def test_an_error_of_the_recorded_localizer_is_reported(run, topic):
 
 def test_an_error_of_our_own_is_reported_likewise(run):
     words = "--initial-pose", "3.2", "2.2", "0", "-p", "recovery_enabled:=false", "--end", "1"
-    assert "the recorded pose fits better" in run(with_localizer(DRIVE, RECORDS), *words)
+    said = run(with_localizer(DRIVE, RECORDS), *words)
+    assert (
+        "the recorded pose fits better" in said and "the recorded pose fits the walls better" in said.partition("\n")[0]
+    )
 
 
 def test_the_recorded_pose_is_rated_where_it_is_and_not_where_it_would_fit(run):
@@ -68,6 +71,32 @@ def test_a_path_on_another_map_is_neither_compared_nor_started_from(run):
     said = run(with_localizer(DRIVE, RECORDS, frame=(30, -4, 1.0)))
     assert said.startswith("Recorded:") and "does not fit this map" in said.partition("\n")[0]
     assert not re.search("Apart|Parted|Unaided|Starting|--initial-pose", said) and "Found the robot" in said
+
+
+def test_a_working_localizer_gives_the_start_and_an_answer(run, tmp_path):
+    """The parameter file's pose is of the robot's dock, which it had left when the recording began."""
+    (tmp_path / "nav2.yaml").write_text(
+        "amcl:\n  ros__parameters:\n    set_initial_pose: true\n    initial_pose: {x: 9.0, y: 2.0}"
+    )
+    records = with_localizer(DRIVE, RECORDS, lambda seconds: (0.1, -0.1, 0.02))
+    said = run(records, "--params", "nav2.yaml", "--start", "1")
+    assert said.startswith("Answer:       nothing on this drive speaks against") and "ours none; recorded none" in said
+    assert "never have halted" in said and "Starting from the recorded" in said and "at the recorded place" in said
+    assert figures(said, "Apart")[0] == pytest.approx(0.14, abs=0.02) and "in our favour at" in said
+    for words in (["--no-recorded-start"], START, ["-p", "set_initial_pose:=true"]):
+        assert not re.search("Starting from the recorded|Unaided", run(records, *words, "--end", "2"))
+
+
+def test_a_halt_speaks_against_switching(run):
+    records = [r for r in RECORDS if r.topic != "/scan" or not DRIVE.stamp(4) < r.time < DRIVE.stamp(7)]
+    answer = run(with_localizer(DRIVE, records)).partition("\n")[0]
+    assert "look closer" in answer and answer.endswith(": our lock would have halted the robot")
+
+
+def test_a_localizer_that_is_soon_lost_for_good_is_still_compared(run):
+    drive = dataclasses.replace(DRIVE, route=Route(office.START).park(30), sensors=[Laser(rate=5)])
+    said = run(with_localizer(drive, list(drive.records()), lambda seconds: (40 * (seconds > 5), 0, 0)))
+    assert "ours none; recorded 1, of up to 40" in said and "at 1 of 1 places" in said and "only 0.0 m" in said
 
 
 def test_a_localizer_that_starts_late_or_stops_is_compared_while_it_runs(run):

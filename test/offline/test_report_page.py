@@ -130,6 +130,16 @@ def test_the_page_shows_the_scan_at_both_poses(browse, tmp_path):
     assert re.search(r"0\.(69|7[01]) m from the recorded pose", seen["after"]) and "ours fits better" in seen["text"]
 
 
+def test_a_small_and_brief_difference_can_be_shown_in_a_thinned_report(browse, tmp_path, monkeypatch):
+    monkeypatch.setattr("mcl_localizer.offline.report.timeline._MAX_FRAMES", 4)
+    drive = office_drive(Route(office.START).visit(office.SOUTH_LOOP[:1]), sensors=[Laser(rate=5)], odometry_rate=10)
+    records = with_localizer(drive, list(drive.records()), lambda seconds: (0, 0.15 * (2.1 < seconds < 2.3), 0))
+    words = [write_bag(tmp_path / "bag", records), "--map", OFFICE_MAP, "--report", tmp_path / "report.html"]
+    assert main(["replay", *map(str, words)]) == 0
+    seen = browse((tmp_path / "report.html").read_text("utf-8"))
+    assert "Show both" in seen["text"] and re.search(r"0\.1[456] m from the recorded pose", seen["before"])
+
+
 def test_the_page_needs_neither_a_map_nor_points(browse):
     timeline = Timeline()
     timeline.add(result(0, None)._replace(pose=None, covariance=None), (np.empty((0, 3)), np.empty(0)))

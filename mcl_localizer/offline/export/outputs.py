@@ -104,6 +104,7 @@ class Outputs:
             waiting = self._pipeline.waiting_for()
             cause = f"Still waiting for {waiting}." if waiting else "See above."
             raise LocalizerError(f"{bag} gave no pose, so nothing was written. {cause}")
+        comparison = self._compare()
         errors = None if self._reference is None else self._summary.against(self._reference)
         if errors is not None and errors.problem:
             log.warn("reference_clock", errors.problem)
@@ -113,7 +114,7 @@ class Outputs:
         if self._change_detector:
             self._changes = self._change_detector.changes(self._pipeline.maps.laser)
         incident = self._incident.line() if self._incident else ""
-        totals, comparison = self._summary.totals(), self._compare()
+        totals = self._summary.totals()
         return RunResult("replay", log.entries(), outcome, totals, errors, comparison, unaided, self._changes, incident)
 
     def _compare(self) -> ComparisonFigures | None:
@@ -123,6 +124,9 @@ class Outputs:
             return ComparisonFigures(recorded.name, not_compared=recorded.problem) if recorded.problem else None
         figures = paths.figures(recorded.name, recorded.is_static)
         self._paths = None if figures.not_compared else paths
+        if self._paths and self._timeline:
+            for peak in paths.peaks:
+                self._timeline.keep_frame(*peak)
         return figures
 
     def report(self, bag: Path, map_file: Path | None, result: RunResult) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan
+from mcl_localizer.offline.recorded.peaks import DistancePeaks
 from mcl_localizer.offline.recorded.poses import NumberedResult
 from mcl_localizer.offline.replay.outcome import Jump
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
@@ -21,26 +22,26 @@ JUMP_M = 0.2  # Chosen: a larger correction between two observations, beyond the
 JUMP_RAD = math.radians(10)  # Chosen: the same for heading.
 _MERGE_GAP_S = 1.0  # Chosen: disagreements that are closer together are one.
 _SIGNIFICANT_FIT = 0.1  # Chosen: a smaller difference of fits is not significant.
-_DIFFERENCES = 3  # Chosen: how many of the largest differences are listed.
-_DIFFERENCE_SPACING_S = 5.0  # Chosen: the least time between those.
-_DIFFERENCE_WINDOW_S = 0.5  # Chosen: fits are averaged over this long before and after one.
+_DIFFERENCE_WINDOW_S = 0.5  # Chosen: fits are averaged over this long before and after a largest difference.
 _MIN_NEARBY_FIT = 0.45  # Chosen: scans that fit worse even near the recorded pose do not confirm it.
 _MIN_CONFIRMED_SHARE = 0.2  # Chosen: a recorded path that fewer scans confirm is not of this map.
+_MIN_SHARED_SCANS = 20  # Chosen: it is of this map all the same if so many confirm it at our own pose.
 _MAX_START_TRAVEL_M = 2.0  # Chosen: the odometry carries a recorded pose back to the start over this distance at most.
 # With no prior variance, `align` rates a pose without moving it. The third is the recorded pose, free to move a little.
 _PRIORS = np.array([np.zeros((3, 3)), np.zeros((3, 3)), np.diag([0.2, 0.2, 0.08]) ** 2])
 _COLUMNS = 14  # Of the collector's rows.
-_OTHER_MAP = "its path does not fit this map. Give the map that it used, unless it was lost throughout"
+_OTHER_MAP = "its path does not fit this map. Either it was lost throughout, or it used another map"
 
 
-def _better(our_fit: float, recorded_fit: float) -> str | None:
+def better_fit(our_fit: float, recorded_fit: float) -> str | None:
+    """Return "ours", "recorded" or "neither", or None without a scan."""
     if math.isnan(gain := our_fit - recorded_fit):
         return None
     return "neither" if abs(gain) < _SIGNIFICANT_FIT else "ours" if gain > 0 else "recorded"
 
 
 def _verdict(our_fit: float, recorded_fit: float) -> str:
-    if (better := _better(our_fit, recorded_fit)) is None:
+    if (better := better_fit(our_fit, recorded_fit)) is None:
         return "no scan to judge by"
     who = {"neither": "neither fits clearly", "ours": "ours fits", "recorded": "the recorded pose fits"}[better]
     return f"{who} better (ours {our_fit:.2f}, recorded {recorded_fit:.2f})"
@@ -72,8 +73,7 @@ class Difference(NamedTuple):
     better: str | None  # "ours", "recorded" or "neither". None without a scan.
 
     def __str__(self) -> str:
-        verdict = _verdict(self.our_fit, self.recorded_fit)
-        return f"at {self.time:.1f} s, by {self.metres:.2f} m and {self.degrees:.1f} deg: {verdict}"
+        return f"{self.metres:.2f} m at {self.time:.1f} s: {_verdict(self.our_fit, self.recorded_fit)}"
 
 
 class ComparisonFigures(NamedTuple):
@@ -82,6 +82,7 @@ class ComparisonFigures(NamedTuple):
     not_compared: str | None = None  # The reason. With one, the fields below say nothing.
     observations: int = 0
     unpublished: int = 0  # Further observations, at which only the recorded localizer had a pose.
+    route_metres: float = math.nan  # Driven while both had a pose.
     median_metres: float = math.nan
     median_degrees: float = math.nan
     largest_metres: float = math.nan
@@ -101,6 +102,7 @@ class PosePairCollector:
     def __init__(self, maps: MapKeeper) -> None:
         self._maps = maps
         self._rows = array("d")
+        self._peaks = DistancePeaks()
 
     def __len__(self) -> int:
         return len(self._rows) // _COLUMNS
@@ -116,11 +118,14 @@ class PosePairCollector:
             poses = np.array([theirs if ours is None else ours, theirs, theirs])
             if (rated := laser.align(poses, _PRIORS, result.observation)) is not None:
                 fits = rated.fit.tolist()
+        if ours is not None:
+            self._peaks.add(numbered, math.dist(ours[:2], theirs[:2]))
         mine = (math.nan,) * 3 if ours is None else ours
         self._rows.extend((number, seconds, *result.odometry, *mine, *theirs, *fits))
 
     def comparison(self) -> PathComparison | None:
-        return PathComparison(np.array(self._rows).reshape(-1, _COLUMNS)) if self._rows else None
+        rows = np.array(self._rows).reshape(-1, _COLUMNS)
+        return PathComparison(rows, self._peaks) if len(rows) else None
 
     def start(self, odometry: Array | None) -> Array | None:
         """Return the recorded pose at the first observation, whose `odometry` is given, if the scans confirm it."""
@@ -139,7 +144,9 @@ class PosePairCollector:
 class PathComparison:
     """It has a row for each observation with a recorded pose. `ours` is NaN while we had none to publish."""
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array, peaks: DistancePeaks) -> None:
+        self.peaks = peaks.largest()
+        self._route_metres = peaks.route_metres
         self.numbers = rows[:, 0].astype(int)
         self.seconds = rows[:, 1]
         self.odometry = rows[:, 2:5]
@@ -159,7 +166,8 @@ class PathComparison:
     def figures(self, source: str, is_static: bool) -> ComparisonFigures:
         both = self._both
         agrees = both.any() and np.median(self.metres[both]) < DISAGREEMENT_M  # On a rough map, neither may fit well.
-        if self.confirmed_share < _MIN_CONFIRMED_SHARE and not agrees:
+        shared = np.count_nonzero((self.metres < DISAGREEMENT_M) & (self.nearby_fits >= _MIN_NEARBY_FIT))
+        if self.confirmed_share < _MIN_CONFIRMED_SHARE and shared < _MIN_SHARED_SCANS and not agrees:
             return ComparisonFigures(source, is_static, _OTHER_MAP)
         if not both.any():
             return ComparisonFigures(source, is_static, "we were never sure of the place. Give --initial-pose")
@@ -170,6 +178,7 @@ class PathComparison:
             is_static,
             observations=len(metres),
             unpublished=int(np.count_nonzero(~both)),
+            route_metres=self._route_metres,
             median_metres=float(np.median(metres)),
             median_degrees=math.degrees(np.median(self._radians[both])),
             largest_metres=float(metres.max()),
@@ -184,16 +193,12 @@ class PathComparison:
         )
 
     def _differences(self) -> Iterator[Difference]:
-        remaining = np.where(self._both, self.metres, -1.0)
-        for _ in range(_DIFFERENCES):
-            if remaining[row := remaining.argmax()] < 0:
-                return
+        for row in self.numbers.searchsorted([number for number, _, _ in self.peaks]):
             offsets = np.abs(self.seconds - self.seconds[row])
-            remaining[offsets < _DIFFERENCE_SPACING_S] = -1.0
             near = (offsets <= _DIFFERENCE_WINDOW_S) & (self.metres >= self.metres[row] / 2)
             fits = _mean(self.our_fits[near]), _mean(self.recorded_fits[near])
             size = float(self.metres[row]), math.degrees(self._radians[row])
-            yield Difference(float(self.seconds[row]), *size, *fits, _better(*fits))
+            yield Difference(float(self.seconds[row]), *size, *fits, better_fit(*fits))
 
     def _stretches(self) -> Iterator[Disagreement]:
         apart = np.flatnonzero(self.metres > DISAGREEMENT_M)
@@ -208,7 +213,8 @@ class PathComparison:
         expected = se2.compose(path[:-1], se2.between(self.odometry[:-1], self.odometry[1:]))
         metres, radians = se2.separation(expected, path[1:])
         counts = self._both[:-1] & self._both[1:] & (np.diff(self.numbers) < 10)
-        jumped = counts & ((metres > JUMP_M) | (radians > JUMP_RAD))
+        moved_m, moved_rad = se2.separation(path[:-1], path[1:])  # If only the odometry jumps, the pose does not.
+        jumped = counts & ((np.minimum(metres, moved_m) > JUMP_M) | (np.minimum(radians, moved_rad) > JUMP_RAD))
         return tuple(map(Jump, self.seconds[1:][jumped], metres[jumped], np.degrees(radians[jumped])))
 
     def _caution(self) -> str | None:

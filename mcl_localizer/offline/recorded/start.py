@@ -28,12 +28,13 @@ class Unaided(NamedTuple):
 
     def __str__(self) -> str:
         if self.found_at is None:
-            return "with no initial pose, we would not have found the robot on this drive: give it one, as for AMCL"
+            return "with no initial pose, we would not have found the robot on this drive"
         where = ""
         if self.metres is not None:
             agrees = self.metres <= DISAGREEMENT_M
             where = ", at the recorded place" if agrees else f", but {self.metres:.1f} m from the recorded pose"
-        return f"with no initial pose, we would have found the robot after {self.found_at:.1f} s{where}"
+        when = f"after {self.found_at:.1f} s" if self.found_at >= 0.1 else "at once"
+        return f"with no initial pose, we would have found the robot {when}{where}"
 
 
 class RecordedStart(NamedTuple):
@@ -43,7 +44,7 @@ class RecordedStart(NamedTuple):
     @property
     def finding(self) -> Finding:
         message = f"Starting from the recorded localizer's pose {format_pose(self.pose)}, which fits the map."
-        return Finding("bag_recorded_start", f"{message} --global-start searches the map instead.", "info")
+        return Finding("bag_recorded_start", f"{message} --no-recorded-start turns that off.", "info")
 
 
 def recorded_start(
@@ -52,7 +53,8 @@ def recorded_start(
     """Replay the bag's beginning. With `try_unaided`, go on until a search has found the robot."""
     if not has_recorded_poses(plan, ignored):
         return None
-    replay = replace(setup, parameters=replace(setup.parameters, start_without_pose=try_unaided)).replay()
+    parameters = replace(setup.parameters, start_without_pose=try_unaided, set_initial_pose=False)
+    replay = replace(setup, parameters=parameters).replay()
     pairs, elapsed = PosePairCollector(replay.pipeline.maps), Elapsed()
     recorded = find_recorded_poses(plan, ignored, pairs.add)
     first_odometry = start = found_at = None

@@ -12,6 +12,7 @@ from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, is_on_time
 from mcl_localizer.pipeline.estimation.safety import Safety
 
 _POLL_PERIOD_NS = 100_000_000  # Chosen: about as often as the node does.
+_WAITING = "waiting for"
 _MAX_CAUSES = 100  # Chosen: bounds memory, since some causes hold figures that keep changing.
 _MIN_FINAL_HALT_S = 1.0  # Chosen: of a halt after the last observation. A recording's streams end a little apart.
 
@@ -19,10 +20,7 @@ _MIN_FINAL_HALT_S = 1.0  # Chosen: of a halt after the last observation. A recor
 class Halt(NamedTuple):
     time: float  # Seconds into the run.
     seconds: float
-    cause: str  # For most of that time: the state if it was not tracking, or else "waiting for" and an input.
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.1f} s at {self.time:.1f} s: {self.cause.partition('. ')[0]}"
+    cause: str  # A state other than tracking, or "waiting for" and an input.
 
 
 class HaltLog:
@@ -75,12 +73,15 @@ class HaltLog:
         elif self.released_at is not None:
             self._halted_at = seconds if self._halted_at is None else self._halted_at
             obstacle = self._safety.obstacle(now) if self._state is State.TRACKING else None
-            cause = f"waiting for {obstacle.awaited}" if obstacle else self._state.value
+            cause = f"{_WAITING} {obstacle.awaited}" if obstacle else self._state.value
             if cause in self._causes or len(self._causes) < _MAX_CAUSES:
                 self._causes[cause] += 1
 
     def _halt_since(self, seconds: float) -> Halt:
-        return Halt(seconds, self._elapsed.seconds - seconds, self._causes.most_common(1)[0][0])
+        """Inputs that depend on each other expire together, so the one that was awaited longest is named."""
+        first = next(iter(self._causes))
+        cause = self._causes.most_common(1)[0][0] if first.startswith(_WAITING) else first
+        return Halt(seconds, self._elapsed.seconds - seconds, cause)
 
     def halts(self) -> tuple[Halt, ...]:
         """Return the times for which the lock was engaged after its first release."""

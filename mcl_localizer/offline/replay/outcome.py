@@ -55,14 +55,14 @@ class Outcome(NamedTuple):
     def describe_halts(self) -> str:
         if self.released_at is None:
             return "our lock would never have let the robot drive"
-        wait = f". At the start it would have waited {self.released_at:.1f} s" * (self.released_at >= _NOTABLE_WAIT_S)
+        wait = f", after a wait of {self.released_at:.1f} s at the start" * (self.released_at >= _NOTABLE_WAIT_S)
         if not self.halts:
-            return f"none by our lock in {self.seconds:.0f} s{wait}"
+            return f"our lock would never have halted the robot in {self.seconds:.0f} s{wait}"
         longest = max(self.halts, key=lambda halt: halt.seconds)
-        which = str(longest) if len(self.halts) == 1 else f"the longest {longest}"
+        which = "The halt" if len(self.halts) == 1 else f"The longest, of {longest.seconds:.1f} s,"
         return (
             f"our lock would have halted the robot {_times(len(self.halts))}, for {self.halted_seconds:.1f} s of "
-            f"{self.seconds:.0f} s ({which}){wait}"
+            f"{self.seconds:.0f} s{wait}. {which} began at {longest.time:.1f} s: {longest.cause.partition('. ')[0]}"
         )
 
 

@@ -154,6 +154,10 @@ function chart(id, column, logarithmic, second) {
 
   function drawAxesAndData(pen, height) {
     const floor = height - MARGIN.bottom, up = (at) => floor - ((at - low) / (high - low)) * (floor - MARGIN.top);
+    pen.fillStyle = colour("halt");
+    for (const [start, end] of data.halts) {
+      pen.fillRect(across(start), MARGIN.top, Math.max(across(Math.min(end, duration)) - across(start), 2), floor - MARGIN.top);
+    }
     pen.fillStyle = colour("faint");
     pen.textAlign = "right";
     for (let at = low; at <= high; at += step) {
@@ -270,7 +274,7 @@ byId("whole").onclick = () => {
 for (const button of document.querySelectorAll("[data-time]")) {
   button.onclick = () => {
     seek(+button.dataset.time);
-    if (button.closest("#compared") && frame()) {
+    if (button.closest("#answer") && frame()) {
       press("follow", false);
       show([frame()[0], theirs(frame()[0])].filter((pose) => known(pose[X])));
       draw();
@@ -282,8 +286,10 @@ slider.max = Math.max(data.frames.length - 1, 0);
 slider.value = Math.max(data.frames.findIndex(([, , points]) => points), 0);
 slider.oninput = window.onresize = draw;
 byId("reference-key").hidden = !data.reference;
+byId("halt-key").hidden = !data.halts.length;
 byId("recorded-key").hidden = !data.recorded;
 picture.onload = byId("whole").onclick;
 if (data.map) picture.src = "data:image/png;base64," + data.map.png;
 byId("whole").onclick();
 if (data.triggers?.length) seek(data.triggers[0] - 0.005);
+else if (data.recorded) seek(+document.querySelector("#answer button").dataset.time); // The largest difference.

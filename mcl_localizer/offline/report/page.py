@@ -7,16 +7,18 @@ import hashlib
 import html
 import json
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from importlib import resources
 from string import Template
 from typing import Any
+
+import numpy as np
 
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.offline.map_changes.changes import MapChanges
 from mcl_localizer.offline.recorded.comparison import PathComparison
 from mcl_localizer.offline.replay.finding_log import LABELS, Entry
-from mcl_localizer.offline.report import recorded
+from mcl_localizer.offline.report.answer import moments
 from mcl_localizer.offline.report.incident import Incident
 from mcl_localizer.offline.report.picture import map_picture
 from mcl_localizer.offline.report.timeline import STATES, Sample, Timeline
@@ -25,7 +27,9 @@ from mcl_localizer.offline.result.text import comparison_lines, drive_lines
 from mcl_localizer.parameters import SPECS, Parameters
 from mcl_localizer.pipeline.base.findings import EVENTS
 
+_MAX_HALTS = 5000  # Chosen: bounds the page's size.
 _MAX_REFERENCE_POINTS = 5000  # Chosen: bounds the page's size.
+_LEADING = ("Incident:", "State:", "Halts:", "Jumps:", "Error:")  # These lines of the summary stand above the map.
 _MAX_TEXT_CHARS = 2000  # Chosen: a longer text is cut.
 
 
@@ -44,10 +48,13 @@ def render(
     script = files.joinpath("page.js").read_text("utf-8")
     changes = result.map_changes
     facts = [*drive_lines(result), *[f"Map: {map_name}"] * bool(map_name), f"Seed: {parameters.random_seed}"]
-    answer = recorded.section(result.comparison, _facts(comparison_lines(result))) if result.comparison else ""
+    leading = comparison_lines(result)
+    headline = _headline(leading.pop(0)) if leading and not result.incident else ""
+    leading += [line for line in facts if line.startswith(_LEADING)]
     values = {name: getattr(parameters, name.replace(".", "_")) for name in SPECS}
     changed = [name for name in SPECS if values[name] != SPECS[name].default]
     data = _data(timeline, grid, changes, compared)
+    data["halts"] = [_rounded((halt.time, halt.time + halt.seconds)) for halt in result.outcome.halts[:_MAX_HALTS]]
     if incident:
         data["triggers"] = _rounded(incident.trigger_seconds)
     return Template(files.joinpath("page.html").read_text("utf-8")).substitute(
@@ -57,13 +64,21 @@ def render(
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False),
         legend="".join(_legend(timeline, changes)),
-        facts=_facts(facts),
+        headline=headline,
+        answer=_facts(leading),
+        moments=moments(result),
+        facts=_facts(line for line in facts if line not in leading),
         findings="".join(map(_finding, result.findings)) or "<li>Nothing was found.</li>",
         incident=incident.section() if incident else "",
-        compared=answer,
         changed=_rows(values, changed),
         unchanged=_rows(values, [name for name in SPECS if name not in changed]),
     )
+
+
+def _headline(line: str) -> str:
+    """The first line of a comparison is its answer."""
+    text = line.partition(":")[2].strip()
+    return f"<h2>{_text(text[0].upper() + text[1:])}.</h2>"
 
 
 def _text(value: object) -> str:
@@ -119,6 +134,14 @@ def _rounded(values: Iterable[float]) -> list[float | None]:
     return [round(value, 3) if math.isfinite(value) else None for value in values]
 
 
+def _recorded_columns(compared: PathComparison, samples: Sequence[Sample]) -> list[list[float]]:
+    """Return for each sample the recorded pose, its scan's fit at our pose and at that one, and their distance."""
+    table = np.column_stack([compared.theirs, compared.our_fits, compared.recorded_fits, compared.metres])
+    numbers = np.array([sample.number for sample in samples], int)
+    rows = compared.numbers.searchsorted(numbers).clip(max=len(table) - 1)
+    return np.where((compared.numbers[rows] == numbers)[:, np.newaxis], table[rows], np.nan).tolist()
+
+
 def _data(
     timeline: Timeline, grid: Grid | None, changes: MapChanges | None, compared: PathComparison | None
 ) -> dict[str, Any]:
@@ -130,7 +153,7 @@ def _data(
     if compared:
         frames = [frame.sample for frame in timeline.frames]
         for rows, samples in ((data["samples"], timeline.samples), ([frame[0] for frame in data["frames"]], frames)):
-            for row, more in zip(rows, recorded.columns(compared, samples), strict=True):
+            for row, more in zip(rows, _recorded_columns(compared, samples), strict=True):
                 row += _rounded(more)
         data["recorded"] = True
     if len(reference := timeline.reference):

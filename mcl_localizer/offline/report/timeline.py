@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
@@ -74,7 +75,7 @@ class Timeline:
         """Take a result, with the cloud if `wants_cloud`."""
         self._elapsed.advance(result.stamp)
         self.states[result.state.value] += 1
-        sample = self._sample(result)
+        sample = _sample(self._count, self._elapsed.seconds, result)
         if cloud is not None:
             frame = Frame(Sample(**vars(sample)), result.particles, _points(result), _cloud(result.pose, *cloud))
             self.frames.append(frame)
@@ -89,6 +90,12 @@ class Timeline:
         if self._count == _MAX_SAMPLES * self._sample_stride:
             self.samples = [a.merge(b) for a, b in zip(self.samples[::2], self.samples[1::2], strict=True)]
             self._sample_stride *= 2
+
+    def keep_frame(self, number: int, seconds: float, result: Result) -> None:
+        """After the last result, restore the scan of an earlier one if its frame was dropped."""
+        at = bisect_left(self.frames, number, key=lambda frame: frame.sample.number)
+        if at == len(self.frames) or self.frames[at].sample.number != number:
+            self.frames.insert(at, Frame(_sample(number, seconds, result), result.particles, _points(result), b""))
 
     def add_errors(self, comparison: Comparison) -> None:
         """Give each sample the worst error of its stretch, and each frame the error at its moment."""
@@ -106,12 +113,12 @@ class Timeline:
             if (at := stamps.searchsorted(sample.stamp)) < len(stamps) and stamps[at] < sample.stamp + 2 * MATCH_WINDOW:
                 sample.error = float(metres[at])
 
-    def _sample(self, result: Result) -> Sample:
-        pose = (math.nan,) * 3 if result.pose is None else tuple(result.pose.tolist())
-        spread = math.nan if result.covariance is None else math.sqrt(result.covariance[0, 0] + result.covariance[1, 1])
-        state = STATES.index(result.state.value)
-        figures = state, result.fit, spread, result.confidence
-        return Sample(result.stamp / 1e9, self._elapsed.seconds, pose, *figures, self._count)
+
+def _sample(number: int, seconds: float, result: Result) -> Sample:
+    pose = (math.nan,) * 3 if result.pose is None else tuple(result.pose.tolist())
+    spread = math.nan if result.covariance is None else math.sqrt(result.covariance[0, 0] + result.covariance[1, 1])
+    figures = STATES.index(result.state.value), result.fit, spread, result.confidence
+    return Sample(result.stamp / 1e9, seconds, pose, *figures, number)
 
 
 def _points(result: Result) -> bytes:

@@ -11,6 +11,7 @@ import numpy as np
 
 from mcl_localizer.offline.replay.finding_log import Entry
 from mcl_localizer.offline.replay.outcome import Outcome
+from mcl_localizer.offline.result.concerns import concerns
 from mcl_localizer.offline.result.result import RunResult
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ def to_json(result: RunResult) -> str:
         "totals": result.totals,
         "errors": result.errors and _errors(result.errors),
         "comparison": result.comparison and _comparison(result.comparison),
+        "concerns": list(concerns(result)),
         "unaided": result.unaided,
         "map_changes": result.map_changes and _map_changes(result.map_changes),
         "findings": [_finding(entry) for entry in result.findings],

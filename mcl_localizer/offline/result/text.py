@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from mcl_localizer.offline.recorded.comparison import DISAGREEMENT_M
+from mcl_localizer.offline.recorded.comparison import DISAGREEMENT_M, ComparisonFigures
 from mcl_localizer.offline.replay.outcome import describe_jumps
+from mcl_localizer.offline.result.concerns import concerns
 from mcl_localizer.offline.result.result import RunResult
 
 _MAX_STRETCHES = 5  # Chosen: in the summary.
+_BETTER = {"ours": "in our favour", "recorded": "in favour of the recorded pose", "neither": "too close to call"}
 _FIT_CAVEAT = "This localizer moves its pose to raise the fit, so a slightly better fit proves nothing."
 
 
@@ -37,12 +39,13 @@ def _aligned(facts: Iterator[tuple[str, str]]) -> list[str]:
 def _comparison(result: RunResult) -> Iterator[tuple[str, str]]:
     if (figures := result.comparison) is None:
         return
-    source = f"{figures.source} in the bag" + " (static, so it is only the odometry)" * figures.is_static
     if figures.not_compared:
-        yield "Recorded", f"{source} is not compared: {figures.not_compared}"
+        yield "Recorded", f"the bag's {figures.source} is not compared: {figures.not_compared}"
         return
-    late = f"; at {figures.unpublished} more we were not yet sure of the place" * bool(figures.unpublished)
-    yield "Recorded", f"{source}, compared at {figures.observations} observations{late}"
+    if doubts := concerns(result):
+        yield "Answer", f"look closer before you replace the recorded localizer: {'; '.join(doubts.values())}"
+    elif not result.incident:
+        yield "Answer", "nothing on this drive speaks against replacing the recorded localizer"
     yield (
         "Apart",
         f"median {figures.median_metres:.3f} m and {figures.median_degrees:.2f} deg, largest "
@@ -50,25 +53,36 @@ def _comparison(result: RunResult) -> Iterator[tuple[str, str]]:
     )
     yield "Jumps", f"ours {describe_jumps(figures.our_jumps)}; recorded {describe_jumps(figures.recorded_jumps)}"
     if verdicts := [difference.better for difference in figures.differences if difference.better]:
-        ours, theirs = verdicts.count("ours"), verdicts.count("recorded")
-        yield (
-            "On the walls",
-            f"at the {len(verdicts)} largest differences, the scan fits clearly better at our pose in {ours}, and at "
-            f"the recorded pose in {theirs}",
-        )
+        counts = [
+            f"{text} at {verdicts.count(who)} of {len(verdicts)} places"
+            for who, text in _BETTER.items()
+            if who in verdicts
+        ]
+        yield "On the walls", f"where they differ most, the scans are {' and '.join(counts)}"
     yield "Halts", result.outcome.describe_halts()
     if result.unaided:
         yield "Unaided", str(result.unaided)
-    if figures.our_fit is not None:
-        yield "Mean fit", f"ours {figures.our_fit:.2f}, recorded {figures.recorded_fit:.2f}. {_FIT_CAVEAT}"
     if figures.caution:
         yield "Caution", figures.caution
+
+
+def _basis(figures: ComparisonFigures) -> Iterator[tuple[str, str]]:
+    source = f"{figures.source} in the bag" + " (static, so it is only the odometry)" * figures.is_static
+    late = f"; at {figures.unpublished} more we were not yet sure of the place" * bool(figures.unpublished)
+    yield (
+        "Recorded",
+        f"{source}, compared at {figures.observations} observations over {figures.route_metres:.0f} m{late}",
+    )
+    if figures.our_fit is not None:
+        yield "Mean fit", f"ours {figures.our_fit:.2f}, recorded {figures.recorded_fit:.2f}. {_FIT_CAVEAT}"
 
 
 def _drive(result: RunResult) -> Iterator[tuple[str, str]]:
     outcome, totals = result.outcome, result.totals
     if totals is None:
         return
+    if result.comparison and not result.comparison.not_compared:
+        yield from _basis(result.comparison)
     posed = "all with a pose" if totals.poses == outcome.observations else f"of which {totals.poses} have a pose"
     yield "Observations", f"{outcome.observations}, {posed}"
     yield "State", outcome.describe_states()
