@@ -11,7 +11,8 @@ from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, is_on_time
 from mcl_localizer.pipeline.estimation.safety import Safety
 
-_POLL_PERIOD_NS = 100_000_000  # Chosen: about as often as the node does.
+_POLL_PERIOD_NS = 150_000_000  # Chosen: above the period of most lasers, whose results then cause the only polls.
+_MIN_POLL_INTERVAL_NS = 80_000_000  # Chosen: while the state stays. It bounds the cost with a fast laser.
 _WAITING = "waiting for"
 _MAX_CAUSES = 100  # Chosen: bounds memory, since some causes hold figures that keep changing.
 _MIN_FINAL_HALT_S = 1.0  # Chosen: of a halt after the last observation. A recording's streams end a little apart.
@@ -52,8 +53,9 @@ class HaltLog:
         first = next((result for result in results if not result.odometry_only), None)
         if first is not None and not self._elapsed.has_begun:
             self._elapsed.advance(first.stamp if is_on_time(first.stamp, now) else now)
-        self._state = results[-1].state
-        self._poll(now)
+        before, self._state = self._state, results[-1].state
+        if self._state is not before or now - (self._polled_at or 0) >= _MIN_POLL_INTERVAL_NS:
+            self._poll(now)
         if first is not None:
             self._observed_at = self._elapsed.seconds
 

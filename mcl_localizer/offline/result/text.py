@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from mcl_localizer.offline.recorded.comparison import DISAGREEMENT_M, ComparisonFigures
+from mcl_localizer.offline.recorded.comparison import DISAGREEMENT_M
 from mcl_localizer.offline.replay.outcome import describe_jumps
 from mcl_localizer.offline.result.concerns import concerns
 from mcl_localizer.offline.result.result import RunResult
@@ -64,25 +64,20 @@ def _comparison(result: RunResult) -> Iterator[tuple[str, str]]:
         yield "Unaided", str(result.unaided)
     if figures.caution:
         yield "Caution", figures.caution
-
-
-def _basis(figures: ComparisonFigures) -> Iterator[tuple[str, str]]:
     source = f"{figures.source} in the bag" + " (static, so it is only the odometry)" * figures.is_static
     late = f"; at {figures.unpublished} more we were not yet sure of the place" * bool(figures.unpublished)
     yield (
         "Recorded",
         f"{source}, compared at {figures.observations} observations over {figures.route_metres:.0f} m{late}",
     )
-    if figures.our_fit is not None:
-        yield "Mean fit", f"ours {figures.our_fit:.2f}, recorded {figures.recorded_fit:.2f}. {_FIT_CAVEAT}"
 
 
 def _drive(result: RunResult) -> Iterator[tuple[str, str]]:
     outcome, totals = result.outcome, result.totals
     if totals is None:
         return
-    if result.comparison and not result.comparison.not_compared:
-        yield from _basis(result.comparison)
+    if (figures := result.comparison) and figures.our_fit is not None:
+        yield "Mean fit", f"ours {figures.our_fit:.2f}, recorded {figures.recorded_fit:.2f}. {_FIT_CAVEAT}"
     posed = "all with a pose" if totals.poses == outcome.observations else f"of which {totals.poses} have a pose"
     yield "Observations", f"{outcome.observations}, {posed}"
     yield "State", outcome.describe_states()
