@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from concurrent.futures import Executor
+from functools import partial
 from operator import attrgetter
 from typing import Any
+from weakref import proxy
 
 import numpy as np
 
@@ -41,7 +43,8 @@ class Pipeline:
         self.parameters = parameters
         self.examiner = Examiner(parameters, report, executor)
         clock = DriveClock()
-        self._report = Throttle(self.examiner.report_unless_explained, clock, parameters)
+        # Weakly, since the examiner keeps scans, and through them the frames, which hold this.
+        self._report = Throttle(partial(Examiner.report_unless_explained, proxy(self.examiner)), clock, parameters)
         self._estimator = Estimator(parameters, self._report, clock, executor)
         self.frames = Frames(parameters, self._report)
         self.maps = MapKeeper(self._report, executor, self._estimator.expect_area)

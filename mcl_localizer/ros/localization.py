@@ -7,9 +7,12 @@ import time
 import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from rclpy.node import Node
+from rclpy.serialization import serialize_message
 
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.errors import LocalizerError
@@ -17,10 +20,14 @@ from mcl_localizer.files.features import load_feature_maps
 from mcl_localizer.files.maps import describe_map, usable_map
 from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.parameters import Parameters
+from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.pipeline import Pipeline
+from mcl_localizer.recording import channels
+from mcl_localizer.recording.recorder import Recorder
 from mcl_localizer.ros import odometry
 from mcl_localizer.ros.backlog import Backlog
 from mcl_localizer.ros.clock import NodeClock
+from mcl_localizer.ros.clouds import type_name
 from mcl_localizer.ros.decode import decode
 from mcl_localizer.ros.inputs import Inputs, Role, Topic, topics_for
 from mcl_localizer.ros.log import Log
@@ -30,6 +37,12 @@ from mcl_localizer.ros.pose_store import PoseStore
 
 _IDLE_POLL_PERIOD_S = 0.2  # Chosen: between polls of TF and health updates while no scan arrives.
 _MIN_TF_POLL_PERIOD_S = 0.002  # Chosen: limits polling of a busy /tf while a scan waits for its transform.
+_CHANNELS = {
+    Role.STATIC_TF: channels.STATIC_TF,
+    Role.TF: channels.TF,
+    Role.ODOMETRY: channels.ODOMETRY,
+    Role.INITIAL_POSE: channels.INITIAL_POSE,
+}
 
 
 class Localization:
@@ -45,7 +58,9 @@ class Localization:
         topics, grid = topics_for(node, parameters), self._read_map(parameters)
         feature_maps = load_feature_maps(parameters, self._warn)
         self._background = ThreadPoolExecutor(1, "search")
-        self.pipeline = Pipeline(parameters, log.report, self._background)
+        self._recorder = Recorder(parameters, node.get_namespace(), log.report)
+        self._recorder.set_feature_maps(feature_maps)
+        self.pipeline = Pipeline(parameters, partial(_report, log, self._recorder), self._background)
         self.pipeline.set_feature_maps(feature_maps)
         if grid is not None:
             self.pipeline.set_map(grid)
@@ -55,7 +70,7 @@ class Localization:
         self._backlog = Backlog()
         self._odometry = self._outputs.odometry
         self._odometry.set_parameters(parameters)
-        self._monitor = Monitor(node, self.pipeline, self._inputs, self._backlog, log)
+        self._monitor = Monitor(node, self.pipeline, self._inputs, self._backlog, log, self._recorder)
         self._inputs.subscribe(topics)
         self._lock = threading.Lock()
         self._active = self._running = False
@@ -88,8 +103,10 @@ class Localization:
         feature_maps = load_feature_maps(parameters, self._warn) if files[0] != files[1] else None
         with self._lock:
             self.pipeline.set_parameters(parameters)
+            self._recorder.set_parameters(parameters)
             if feature_maps is not None:
                 self.pipeline.set_feature_maps(feature_maps)
+                self._recorder.set_feature_maps(feature_maps)
             self.parameters = parameters
             self._odometry.set_parameters(parameters)
             if grid is not None:
@@ -105,9 +122,20 @@ class Localization:
         with self._lock:
             return self._guarded(act, *arguments)
 
+    def add_initial_pose(self, message: Any) -> None:
+        """Take a pose from another thread, as if it had come on the topic."""
+        topic = Topic(Role.INITIAL_POSE, type(message), "initialpose")
+        self.call(self._deliver, topic, serialize_message(message))
+
+    def save_recording(self) -> Path:
+        """Have the flight recorder save, and return the path that the file will have."""
+        with self._lock:
+            return self._recorder.request(self._clock.now)
+
     def close(self) -> None:
-        """Stop the thread and remove every topic."""
+        """Stop the thread, save what is recorded of an incident, and remove every topic."""
         self._stop()
+        self.call(self._recorder.close)
         self._background.shutdown(wait=False, cancel_futures=True)
         for part in (self._inputs, self._outputs, self._monitor):
             part.close()
@@ -172,6 +200,7 @@ class Localization:
             self.pipeline.reset_time()
             self._monitor.restart()
             self._odometry.restart()
+        self._recorder.set_map(self.pipeline.maps.newest, self._clock.now)  # It may have come from a file.
         for topic, batch in batches:
             if topic.role is Role.OBSERVATION:
                 batch = self._backlog.trim(batch) if self._active else []
@@ -182,24 +211,30 @@ class Localization:
             self._odometry.tick(self._clock.now)
             self._monitor.tick(self._clock.now)
             self._pose_store.save(self.parameters)
+        self._recorder.tick(self._clock.now)
 
     def _deliver(self, topic: Topic, data: bytes) -> None:
-        message, role = decode(data, topic.kind), topic.role
+        message, role, now = decode(data, topic.kind), topic.role, self._clock.now
         if role is Role.MAP:
             self.pipeline.add_map(message)
-        elif role is Role.STATIC_TF:
+            self._recorder.set_map(self.pipeline.maps.newest, now)
+            return
+        stamps = map(stamp_of, getattr(message, "transforms", [message]))
+        if role not in (Role.STATIC_TF, Role.INITIAL_POSE) and self._clock.is_stale(stamps):
+            return
+        channel = _CHANNELS.get(role) or channels.sensor(topic.name, type_name(topic.kind), topic.parameter)
+        self._recorder.add(channel, data, now)
+        if role is Role.STATIC_TF:
             self.pipeline.add_transforms(message, static=True)
         elif role is Role.INITIAL_POSE:
             self.pipeline.add_initial_pose(message)
-        elif self._clock.is_stale(map(stamp_of, getattr(message, "transforms", [message]))):
-            return
         elif role is Role.TF:
             message.transforms = self._odometry.without_own_transforms(message.transforms)
             self.pipeline.add_transforms(message)
         elif role is Role.ODOMETRY:
             self.pipeline.add_odometry(message)
         else:
-            self.pipeline.add_observation(topic.name, message, self._clock.now)
+            self.pipeline.add_observation(topic.name, message, now)
 
     def _process(self) -> None:
         started = time.perf_counter()
@@ -207,9 +242,17 @@ class Localization:
         if not self._active or not results:
             return
         for result in results:
-            self._outputs.send_estimate(result, self.parameters)
+            pose = self._outputs.send_estimate(result, self.parameters)
+            self._recorder.note_result(result, self._clock.now)
+            if pose is not None:
+                self._recorder.add(channels.POSE, pose, self._clock.now)
             self._monitor.note(result)
             self._pose_store.note(result, self.parameters)
         if any(result.update_ms is not None for result in results) and self._outputs.cloud_has_subscribers():
             self._outputs.send_cloud(self._clock.now, self.parameters.global_frame_id, *self.pipeline.cloud())
         self._backlog.note_cost((time.perf_counter() - started) / len(results))
+
+
+def _report(log: Log, recorder: Recorder, finding: Finding) -> None:
+    log.report(finding)
+    recorder.note_finding(finding)

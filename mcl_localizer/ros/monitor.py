@@ -10,6 +10,7 @@ from rclpy.node import Node
 from mcl_localizer.pipeline.estimation.input_health import InputStatus
 from mcl_localizer.pipeline.estimation.safety import CORRECTION
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
+from mcl_localizer.recording.recorder import Recorder
 from mcl_localizer.ros.backlog import Backlog
 from mcl_localizer.ros.health import Health
 from mcl_localizer.ros.inputs import Inputs
@@ -19,13 +20,16 @@ _DIAGNOSTICS_PERIOD_S = 1.0  # Chosen: the usual rate of ROS diagnostics.
 
 
 class Monitor:
-    """Feeds the health topics and the log from the pipeline's health records, while the node is active."""
+    """Feeds the health topics, the log and the recorder from the health records, while the node is active."""
 
-    def __init__(self, node: Node, pipeline: Pipeline, inputs: Inputs, backlog: Backlog, log: Log) -> None:
+    def __init__(
+        self, node: Node, pipeline: Pipeline, inputs: Inputs, backlog: Backlog, log: Log, recorder: Recorder
+    ) -> None:
         self._pipeline = pipeline
         self._inputs = inputs
         self._backlog = backlog
         self._log = log
+        self._recorder = recorder
         self._health = Health(node)
         self._failed: set[str] = set()  # The inputs whose failure is in the log, and whose recovery is not.
         self.restart()
@@ -64,6 +68,7 @@ class Monitor:
         awaited = "" if safe else self._pipeline.waiting_for(now) or ""
         if awaited == self._pipeline.safety.first_observation:
             awaited += f" on {self._inputs.observed()}"
+        self._recorder.note_lock(not safe, now, f"waiting for {awaited}" if awaited else self._health.state)
         self._log_changes(statuses)
         if awaited and due:
             self._log_wait(awaited)

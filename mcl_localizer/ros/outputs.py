@@ -40,18 +40,20 @@ class Outputs:
         """Publish the pose with the next transform, even if no filter update has caused it."""
         self._pose_is_due = True
 
-    def send_estimate(self, result: Result, parameters: Parameters) -> None:
-        """Publish the transforms for a usable scan, and the pose after a filter update."""
+    def send_estimate(self, result: Result, parameters: Parameters) -> bytes | None:
+        """Publish the transforms for a usable scan, and the pose after a filter update. Return that pose's message."""
         frame, odom = parameters.global_frame_id, parameters.odom_frame_id
         self.odometry.note(result)
         if not result.publishable or result.pose is None or result.covariance is None or result.odometry is None:
-            return
+            return None
         if parameters.tf_broadcast and (correction := result.map_to_odom) is not None:
             stamp = result.stamp + round(parameters.transform_tolerance * 1e9)
             self._tf.publish(encode.transform(stamp, frame, odom, *correction))
-        if result.update_ms is not None or self._pose_is_due:
-            self._pose.publish(encode.pose_with_covariance(result.stamp, frame, result.pose, result.covariance))
-            self._pose_is_due = False
+        if result.update_ms is None and not self._pose_is_due:
+            return None
+        self._pose.publish(pose := encode.pose_with_covariance(result.stamp, frame, result.pose, result.covariance))
+        self._pose_is_due = False
+        return pose
 
     def cloud_has_subscribers(self) -> bool:
         """Return whether anyone listens to the particles."""

@@ -63,6 +63,7 @@ class NodeProcess:
 
     def __init__(self, folder, namespace, parameters, name="mcl_localizer", arguments=(), command=NODE, environment=()):
         number = next(_numbers)
+        self.home = Path(folder)
         self._log = Path(folder, f"node{number}.log")
         file = Path(folder, f"node{number}.yaml")
         file.write_text(yaml.safe_dump({"amcl": {"ros__parameters": {"random_seed": 1, **parameters}}}))
