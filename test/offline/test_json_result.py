@@ -1,5 +1,6 @@
 """`replay --json`: its schema, and the halts and jumps in it."""
 
+import copy
 import json
 import re
 from pathlib import Path
@@ -78,6 +79,14 @@ def test_a_laser_that_never_returns_halts_the_robot_to_the_end(replay):
 def test_a_healthy_drive_has_no_halt_and_no_jump_even_if_it_is_cut_short(replay):
     result = replay(RECORDS, *START, "--end", 6)
     assert result["halts"] == result["jumps"] == [] and result["problems"] == 0 and result["comparison"] is None
+
+
+def test_a_stray_stamp_in_a_simulation_causes_no_halt(replay):
+    records = [copy.deepcopy(record)._replace(time=record.time + 10**15) for record in RECORDS]
+    [record for record in records if record.topic == "/scan"][20].message.header.stamp.sec += 100
+    result = replay(records, *START)
+    assert result["halts"] == [] and result["released_at"] < 1
+    assert result["seconds"] == pytest.approx((RECORDS[-1].time - DRIVE.stamp(0)) / 1e9, abs=0.5)
 
 
 def test_a_carried_robot_halts_and_jumps(replay):

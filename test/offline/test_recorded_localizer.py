@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,13 +11,20 @@ from rosbags.rosbag2 import Reader
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from mcl_localizer.cli.main import main
+from mcl_localizer.core.base.state import State
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.files.maps import load_map
 from mcl_localizer.messages import conversions, rigid
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.writing import write_bag
+from mcl_localizer.offline.recorded.comparison import PosePairCollector
+from mcl_localizer.offline.recorded.start import Unaided
+from mcl_localizer.offline.replay.outcome import Outcome
 from mcl_localizer.offline.replay.trajectory import read_tum
+from mcl_localizer.offline.result.concerns import concerns
+from mcl_localizer.offline.result.result import RunResult
 from mcl_localizer.offline.simulator import Laser, Route, messages, office
+from mcl_localizer.pipeline.base.results import Result
 from support.simulated import OFFICE_MAP, office_drive, with_localizer
 
 MOUNT = (0.15, 0.05, 0.3, np.pi, 0.0, 0.5)
@@ -85,6 +94,23 @@ def test_a_working_localizer_gives_the_start_and_an_answer(run, tmp_path):
     assert figures(said, "Apart")[0] == pytest.approx(0.14, abs=0.02) and "in our favour at" in said
     for words in (["--no-recorded-start"], START, ["-p", "set_initial_pose:=true"]):
         assert not re.search("Starting from the recorded|Unaided", run(records, *words, "--end", "2"))
+
+
+def test_a_rare_amcl_pose_gives_the_start_too(run):
+    said = run(with_localizer(DRIVE, RECORDS, topic="/amcl_pose"), "--end", "6", "-p", "start_without_pose:=false")
+    assert "Starting from the recorded" in said and "tracking 100.0%" in said and figures(said, "Apart")[0] < 0.03
+
+
+def test_paths_of_one_shape_that_no_scan_tells_apart_get_a_caution():
+    pairs = PosePairCollector(SimpleNamespace(laser=None))
+    for number, pose in enumerate(DRIVE.truth([DRIVE.stamp(seconds) for seconds in range(10)])):
+        result = Result(number * 10**9, State.TRACKING, 1, 1, pose, np.eye(3), 500, None, True, pose, None)
+        pairs.add((number, number, result), se2.compose((30, -4, 1.0), pose))
+    compared = pairs.comparison().figures("map -> odom", is_static=False)
+    found = concerns(RunResult("replay", [], Outcome(released_at=6.0), comparison=compared, unaided=Unaided(1.0, 30.0)))
+    assert "the same shape" in compared.caution and set(found) == {"late_release", "undecided", "caution", "unaided"}
+    manual = (Path(__file__).parents[2] / "docs" / "replacing-amcl.md").read_text()
+    assert all(f"| `{code}` |" in manual for code in found)
 
 
 def test_a_halt_speaks_against_switching(run):

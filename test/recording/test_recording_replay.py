@@ -69,7 +69,9 @@ def test_the_replay_shows_the_same_loss_and_jump(kidnapping, replay):
     assert apart[:40].max() < 0.05 and apart[-20:].max() < 0.05 and states[-1] == "tracking"
 
     assert re.search(r"Incident: .*lost at \d.*jump at \d", said) and "Jumps:        ours 1, of" in said
-    assert "recorded 1, of" in said and "no effect" not in said
+    assert (
+        "recorded 1, of" in said and "no effect" not in said and said.startswith("Incident:") and "Answer" not in said
+    )
     page = Path("page.html").read_text()
     assert "jump: The pose jumped" in page and "<th>max_beams</th><td>77</td>" in page
     data = json.loads(re.search(r'type="application/json">(.*?)</script>', page)[1])

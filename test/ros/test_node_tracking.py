@@ -209,6 +209,20 @@ def test_two_lasers_on_two_topics_and_a_live_change_of_topic(start_node):
     assert player.tracks(stamps) and {(stamp - player.drive.stamp(0.063)) % 10**8 for stamp in stamps} == {0}
 
 
+def test_two_lasers_that_only_laser_mounts_places(start_node):
+    front = Laser(field_of_view=3.1, beams=180, mount=(0.3, 0, 0.3, 0, 0, 0), frame="front", topic="/front")
+    rear = replace(front, mount=(-0.2, 0, 0.3, 0, 0, 3.14), frame="rear", topic="/rear", offset=0.063)
+    given = {"scan_topics": ["front", "rear"], "laser_mounts": ["front 0.3 0 0.3 0 0 0", "rear -0.2 0 0.3 0 0 3.14"]}
+    robot = start_node({**AT_START, **given, "map_file": str(OFFICE_MAP)})
+    robot.change("configure", "activate")
+    for topic in ("front", "rear"):
+        robot.advertise(topic, LaserScan, SENT["scan"][1])
+    player = Player(robot, office_drive(sensors=[front, rear]), ("tf", "front", "rear"))
+    player.start()
+    assert player.tracks(player.play(30))
+    assert "FRAME x y z" in robot.set(laser_mounts=["front 0.3"]).reason
+
+
 def test_another_localizers_transform_is_named_and_does_no_harm(start_tracking):
     robot, player = start_tracking()
     for _ in range(120):

@@ -29,7 +29,7 @@ from mcl_localizer.pipeline.base.findings import EVENTS
 
 _MAX_HALTS = 5000  # Chosen: bounds the page's size.
 _MAX_REFERENCE_POINTS = 5000  # Chosen: bounds the page's size.
-_LEADING = ("Incident:", "State:", "Halts:", "Jumps:", "Error:")  # These lines of the summary stand above the map.
+_LEADING = ("Mean fit:", "State:", "Halts:", "Jumps:", "Error:")  # These lines of the summary stand above the map.
 _MAX_TEXT_CHARS = 2000  # Chosen: a longer text is cut.
 
 
@@ -49,7 +49,7 @@ def render(
     changes = result.map_changes
     facts = [*drive_lines(result), *[f"Map: {map_name}"] * bool(map_name), f"Seed: {parameters.random_seed}"]
     leading = comparison_lines(result)
-    headline = _headline(leading.pop(0)) if leading and not result.incident else ""
+    headline = _headline(leading.pop(0)) if leading else ""
     leading += [line for line in facts if line.startswith(_LEADING)]
     values = {name: getattr(parameters, name.replace(".", "_")) for name in SPECS}
     changed = [name for name in SPECS if values[name] != SPECS[name].default]
@@ -76,7 +76,7 @@ def render(
 
 
 def _headline(line: str) -> str:
-    """The first line of a comparison is its answer."""
+    """The first line is the answer of a comparison, or names an incident."""
     text = line.partition(":")[2].strip()
     return f"<h2>{_text(text[0].upper() + text[1:])}.</h2>"
 

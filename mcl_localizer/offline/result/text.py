@@ -15,13 +15,13 @@ _FIT_CAVEAT = "This localizer moves its pose to raise the fit, so a slightly bet
 
 
 def comparison_lines(result: RunResult) -> list[str]:
-    """Return the answer to whether to switch from the recorded localizer, if the bag has one."""
-    return _aligned(_comparison(result))
+    """Return the answer to whether to switch from the recorded localizer, or a flight recorder's incident."""
+    return [result.incident] * bool(result.incident) + _aligned(_comparison(result))
 
 
 def drive_lines(result: RunResult) -> list[str]:
     """Return the rest of the summary."""
-    return [result.incident] * bool(result.incident) + _aligned(_drive(result))
+    return _aligned(_drive(result))
 
 
 def stretch_lines(result: RunResult) -> list[str]:
