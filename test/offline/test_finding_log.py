@@ -16,7 +16,11 @@ NOISY = Finding("odometry_noise", "Run calibrate.")
 
 def logged(*findings):
     """The entries for a run that reports one finding a second."""
-    events = [event for n, finding in enumerate(findings) for event in (SimpleNamespace(stamp=n * 10**9), finding)]
+    events = [
+        event
+        for n, finding in enumerate(findings)
+        for event in (SimpleNamespace(observation=None, stamp=n * 10**9), finding)
+    ]
     given, log = parameters(), FindingLog()
     pipeline = SimpleNamespace(parameters=given, examiner=Examiner(given, print))
     assert len(list(log.follow(SimpleNamespace(run=iter, pipeline=pipeline), events))) == len(findings)

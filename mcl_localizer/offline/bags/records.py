@@ -41,9 +41,14 @@ class Elapsed:
         self.seconds = 0.0
         self.has_begun = False
         self._newest = 0
+        self._skipped = False
 
-    def advance(self, stamp: int) -> None:
+    def advance(self, stamp: int, may_be_stray: bool = False) -> None:
+        """`may_be_stray` is for an unused message. It takes two such stamps in a row to make a long step."""
         interval = (stamp - self._newest) / 1e9 if self.has_begun else math.inf
+        self._skipped = may_be_stray and self.has_begun and abs(interval) > _MAX_JITTER_S and not self._skipped
+        if self._skipped:
+            return
         if 0 < interval < _MAX_PAUSE_S:
             self.seconds = self.seconds + interval
             self._newest = stamp

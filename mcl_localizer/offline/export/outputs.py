@@ -84,7 +84,7 @@ class Outputs:
         if self._manifest is not None and self._incident is None:
             self._incident = Incident(self._manifest.events, result.stamp)
         self._summary.add(result)
-        self._elapsed.advance(result.stamp)
+        self._elapsed.advance(result.stamp, may_be_stray=result.observation is None)
         self._recorded_poses.add((self._count, self._elapsed.seconds, result))
         self._count += 1
         if self._poses and result.pose is not None:

@@ -62,7 +62,7 @@ def recorded_start(
         unprompted = (record for record in records if record.type != INITIAL_POSE)
         results = (event for event in replay.run(recorded.watch(unprompted)) if isinstance(event, Result))
         for number, result in enumerate(results):
-            elapsed.advance(result.stamp)
+            elapsed.advance(result.stamp, may_be_stray=result.observation is None)
             recorded.add((number, elapsed.seconds, result))
             first_odometry = result.odometry if first_odometry is None else first_odometry
             if found_at is None and result.publishable:

@@ -94,7 +94,7 @@ class FindingLog:
         seconds_in_doubt = 0.0
         for event in replay.run(records):
             if not isinstance(event, Finding):
-                elapsed.advance(event.stamp)
+                elapsed.advance(event.stamp, may_be_stray=event.observation is None)
                 yield event
                 continue
             if event.code in ("found", "lost", "jump"):

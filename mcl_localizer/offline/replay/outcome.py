@@ -98,7 +98,7 @@ class OutcomeLog:
             self._last = self._sampled = None
 
     def add(self, result: Result) -> None:
-        self._elapsed.advance(result.stamp)
+        self._elapsed.advance(result.stamp, may_be_stray=result.observation is None)
         now = self._elapsed.seconds
         self._states[result.state.value] += 1
         if result.pose is None or result.odometry is None:

@@ -73,7 +73,7 @@ class Timeline:
 
     def add(self, result: Result, cloud: tuple[Array, Array] | None) -> None:
         """Take a result, with the cloud if `wants_cloud`."""
-        self._elapsed.advance(result.stamp)
+        self._elapsed.advance(result.stamp, may_be_stray=result.observation is None)
         self.states[result.state.value] += 1
         sample = _sample(self._count, self._elapsed.seconds, result)
         if cloud is not None:
