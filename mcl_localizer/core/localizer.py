@@ -18,6 +18,7 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.dead_reckoning import DeadReckoning
+from mcl_localizer.core.odometry.keyframe_policy import KeyframePolicy
 from mcl_localizer.core.odometry.step import Motion
 from mcl_localizer.core.odometry.wheels import WheelOdometry
 from mcl_localizer.core.posterior.keyframes import Keyframe, KeyframeSelector
@@ -38,6 +39,7 @@ class Output(NamedTuple):
     fit: float
     confidence: float
     estimate: Estimate | None
+    error_bound_m: float | None = None  # Two standard deviations, while only they prevent `tracking`.
 
 
 class Localizer:
@@ -56,6 +58,7 @@ class Localizer:
         self._search_enabled = search
         self._wheels = WheelOdometry(motion, report)
         self._dead_reckoning = DeadReckoning(self._wheels, report)
+        self._policy = KeyframePolicy()
         self._tracker = Tracker(belief)
         self._keyframes = KeyframeSelector()
         self._posterior = PlacePosterior()
@@ -68,15 +71,18 @@ class Localizer:
         tracker, posterior, machine = self._tracker, self._posterior, self._machine
 
         # Measure the step twice: by wheel odometry, and by matching the scan to the recent ones.
+        if not self._policy.should_match(reading):
+            return False
         motion = self._dead_reckoning.step(reading, tracker.prefers_scan_odometry, tracker.wheels_refuted)
-        if machine.phase is Phase.IDLE:
+        settled = machine.is_tracking and tracker.is_settled and not self.searching
+        if not self._policy.is_keyframe(reading, motion, settled) or machine.phase is Phase.IDLE:
             return False
         can_search = self._search_enabled and motion.has_recent_scan
         if not can_search:
             self._reinitialize_if_due(reading)
 
         # Each step moves one track. Where the two tracks differ, the map selects one.
-        other_place = tracker.update(reading, motion, machine.is_tracking)
+        other_place = tracker.update(reading, motion, machine.is_tracking, self._wheels.scale_sigma)
 
         # Weigh the pose against other places by newly seen surface. Add any that the filter or a search has found.
         if (keyframe := self._keyframes.select(reading, motion)) is not None:
@@ -90,7 +96,7 @@ class Localizer:
             wrong_track = tracker.wrong_track_probability
             machine.update(posterior.summary, estimate, wrong_track, tracker.fit, posterior.is_complete, self.searching)
 
-        self._wheels.learn(reading, motion.wheels, estimate if machine.is_tracking and tracker.tracks_agree else None)
+        self._wheels.learn(motion, estimate if machine.is_tracking and tracker.tracks_agree else None)
         if keyframe is not None and can_search:
             self._match_cloud_to_posterior()
             self._report_stale_map(keyframe)
@@ -149,7 +155,8 @@ class Localizer:
     @property
     def odometry(self) -> Array:
         """The dead-reckoning pose, which never jumps."""
-        return self._dead_reckoning.pose
+        pose, move = self._dead_reckoning.pose, self._policy.unmatched_move
+        return pose if move is None else gaussian.compose(pose, move)
 
     @property
     def searching(self) -> bool:
@@ -159,23 +166,33 @@ class Localizer:
     def output(self, observed: bool = True) -> Output:
         """Return all that is published. A pose that no sensor has `observed` of late is lost."""
         tracker, machine, estimate = self._tracker, self._machine, self._tracker.published
+        if estimate is not None and (step := self._policy.step_since_keyframe) is not None:
+            estimate = Estimate(*gaussian.predict(estimate.pose, estimate.covariance, *step))
         if estimate is not None and not machine.is_tracking:
             added = tracker.other_track_covariance() + self._posterior.added_covariance(machine.pose_in_use)
             estimate = estimate._replace(covariance=estimate.covariance + added)
         if estimate is not None and not observed:
             return Output(State.LOST, tracker.fit, 0.0, estimate)
-        return Output(machine.state, tracker.fit, machine.confidence, estimate)
+        return Output(machine.state, tracker.fit, machine.confidence, estimate, machine.error_bound_m)
 
     def configure(
-        self, motion: MotionModel, recover: bool = True, match_scans: bool = True, learn: bool = True
+        self,
+        motion: MotionModel,
+        recover: bool = True,
+        match_scans: bool = True,
+        learn: bool = True,
+        tolerance_m: float = SAME_PLACE_DISTANCE,
     ) -> None:
         """Without `recover`, a wrong pose is only reported. Without `match_scans`, there is no scan track."""
         self._wheels.configure(motion, learn)
         self._tracker.use_scan_track = match_scans
         self._machine.recovery_enabled = recover
+        self._machine.tolerance_m = self._tracker.tolerance_m = self._posterior.tolerance_m = tolerance_m
+        self._policy.force_next()
 
     def force_keyframe(self) -> None:
-        """Count any new surface in the next observation, however little it is."""
+        """Make the next observation a keyframe, and count any new surface in it."""
+        self._policy.force_next()
         self._keyframes.force_next()
 
     def reset(self) -> None:
@@ -194,12 +211,14 @@ class Localizer:
 
     def start_at(self, estimate: Estimate) -> None:
         """Accept a pose, until another place is decisively likelier."""
+        self._policy.discard_pending()
         self._tracker.start(estimate._replace(covariance=estimate.covariance + _GIVEN_POSE_ERROR))
         self._machine.restart(Phase.ACCEPTED)
         self._restart(estimate, _GIVEN_POSE_ERROR, search=False)
 
     def start_near(self, click: Estimate) -> None:
         """Search near a pose at every heading, and go elsewhere only if that is clearly likelier."""
+        self._policy.discard_pending()
         self._tracker.start(click)
         self._machine.restart(Phase.SEARCH_REQUESTED)
         self._restart(click, _CLICK_ERROR, search=True)
@@ -211,5 +230,6 @@ class Localizer:
 
     def _restart(self, pose: Estimate | None, error: Array | None, search: bool) -> None:
         self._posterior.start(self.odometry, pose, error, search)
+        self._policy.force_next()
         for part in (self._keyframes, self._search, self._reinitializer, self):
             part.reset()

@@ -19,7 +19,7 @@ from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks, unit_checks
 from mcl_localizer.library.maps import laser_grid
-from mcl_localizer.library.scan import checked_scan, with_laser_parameters
+from mcl_localizer.library.scan import checked_scan, fingerprint_of, with_laser_parameters
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
 from mcl_localizer.pipeline.base.clock import DriveClock
@@ -48,7 +48,7 @@ class Result(NamedTuple):
     state: "tracking" if the pose can be relied on. If "ambiguous" or "lost", it is the best guess. With "unlocalized",
         there is none.
     fit: the share of recent beams that the map confirms, less those that pass through its walls: from -1 to 1.
-    confidence: the probability that the pose is at the right place, within half a metre.
+    confidence: the probability that the pose is within `tracking_tolerance` of the truth, half a metre by default.
     """
 
     pose: Array | None
@@ -139,7 +139,8 @@ class Localizer:
         cure = "its pose as three finite numbers, x, y and yaw, or None if there is none"
         wheels = None if odometry is None else checks.pose("odometry", odometry, cure)
         wheels = None if self._parameters.odom_source == "laser" else wheels
-        scan = with_laser_parameters(checked_scan(scan), self._parameters)
+        fingerprint = fingerprint_of(scan := checked_scan(scan))
+        scan = with_laser_parameters(scan, self._parameters)
 
         interval, self._stamp, estimator = (stamp - self._stamp) / 1e9, stamp, self._estimator
         self._clock.advance(interval)
@@ -148,7 +149,7 @@ class Localizer:
         if not len(scan.points):
             self._report(EMPTY_SCAN)
         estimator.begin(self._grid, estimator.dead_reckoning if wheels is None else wheels, lambda stamp: None)
-        estimator.observe(stamp, wheels, self._laser, scan, self._source(scan))
+        estimator.observe(stamp, wheels, self._laser, scan, self._source(scan), fingerprint=fingerprint)
         result = estimator.result(stamp)
         pose, covariance = (None if array is None else array.copy() for array in (result.pose, result.covariance))
         return Result(pose, covariance, result.state.value, float(result.fit), float(result.confidence))

@@ -116,6 +116,12 @@ def checked_scan(value: object) -> core.Scan:
     return scan
 
 
+def fingerprint_of(scan: core.Scan) -> int | None:
+    """Return a hash of the ranges that a scan was made from. Its points also depend on `sweep`."""
+    readings = vars(scan).get("_readings")
+    return None if readings is None else hash(np.asarray(readings.ranges).tobytes())
+
+
 def _finite_pairs(name: str, value: object) -> Array:
     rows = checks.pairs(name, value, "an (n, 2) array of x and y, or use Scan.from_ranges")
     return rows[(np.abs(rows) <= checks.MAX_MAGNITUDE).all(axis=1)]

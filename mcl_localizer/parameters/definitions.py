@@ -89,6 +89,9 @@ class _Start(Settings):
         "global: search the whole map.",
         choices=("search", "trust", "global"),
     )
+    tracking_tolerance: float = setting(
+        0.5, "The confidence is the probability that the pose is within so many metres of the truth.", (0.05, 1000)
+    )
     recovery_enabled: bool = setting(
         True, "Move the pose once a competing hypothesis is nearly certain. If false, only report that hypothesis."
     )

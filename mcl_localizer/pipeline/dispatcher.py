@@ -192,8 +192,8 @@ class ObservationDispatcher:
         if observation is None:
             update_ms = estimator.observe(stamp, wheels, _NULL_SENSOR, None, pending.source, adapter.pace)
         else:
-            source = pending.source, adapter.subject(observation)
-            update_ms = estimator.observe(stamp, wheels, sensor, observation, source, adapter.pace)
+            source, fingerprint = (pending.source, adapter.subject(observation)), adapter.fingerprint(pending.message)
+            update_ms = estimator.observe(stamp, wheels, sensor, observation, source, adapter.pace, fingerprint)
         if update_ms is not None:
             self.statistics.update_ms = _average(self.statistics.update_ms, update_ms)
         if wheels is None:

@@ -2,17 +2,11 @@
 
 from __future__ import annotations
 
-import math
-
 from mcl_localizer.core.numerics import gaussian
 
 SAME_PLACE_DISTANCE = 0.5  # Pose distance within which two poses are one place. Chosen: the benchmarks' limit.
+KEYFRAME_DISTANCE = 0.1  # Pose distance between the scans at which the pose is corrected and judged. Chosen.
 KEY_SCAN_DISTANCE = 0.25  # Pose distance after which a scan's errors count as independent. Chosen: AMCL's update step.
 UNMODELLED_ERROR = gaussian.isotropic(0.05, 0.02)  # Covariance of a track's error beyond its own. Chosen.
 DECISIVE_PROBABILITY = 0.99  # At which a hypothesis is accepted. Chosen.
 DISCONTINUITY_PROBABILITY = 0.003  # Of a kidnapping, above which earlier observations are discarded. Chosen.
-
-
-def same_place_probability(variance: float) -> float:
-    """Return the probability that a normal error with this variance, in m², is under `SAME_PLACE_DISTANCE`."""
-    return math.erf(SAME_PLACE_DISTANCE / math.sqrt(2 * variance + 1e-12))

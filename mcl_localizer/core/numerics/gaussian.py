@@ -16,6 +16,8 @@ _COMPACT_SHARE = 0.95  # Chosen: a compact estimate holds more of the belief tha
 _COMPACT_VARIANCE_M2 = 0.4  # Chosen: its var(x) + var(y) is below this.
 _COMPACT_YAW_VARIANCE_RAD2 = 0.1  # Chosen: and its var(yaw) below this.
 
+_QUADRATURE_POINTS = 16  # Chosen: the error is under 0.002 for any shape of covariance, up to twice the limit wide.
+
 
 class Estimate(NamedTuple):
     """A pose (x, y, yaw) in metres and radians, its 3 x 3 covariance, and the share of the belief that it holds."""
@@ -108,12 +110,13 @@ def _advance_all(poses: Array, covariances: Array, step: Array, noise: Array) ->
 
 
 @kernel
-def discount_weakest(system: Array, spurious: float) -> None:
-    """Subtract `spurious` information along the least constrained direction of motion, in place.
+def discount_weakest(system: Array, floor: float, noise: tuple[float, float, float]) -> None:
+    """Subtract spurious information along the least constrained direction of motion, in place.
 
     Noise gives a scan match false information where the geometry is degenerate: along a corridor, or around a circular
     hall. The direction is the weakest eigenvector of the position information, with yaw marginalized out. Rows 0 to 2
-    of `system` are the information matrix over x, y and yaw, and row 3 is the gradient.
+    of `system` are the information matrix over x, y and yaw, and row 3 is the gradient. The spurious information is
+    `floor`, plus the part along that direction of the matrix whose entries xx, xy and yy are `noise`.
     """
     turn_x, turn_y = system[0, 2] / (system[2, 2] + 1e-12), system[1, 2] / (system[2, 2] + 1e-12)
     xx, xy = system[0, 0] - turn_x * system[0, 2], system[0, 1] - turn_x * system[1, 2]
@@ -122,6 +125,7 @@ def discount_weakest(system: Array, spurious: float) -> None:
     x, y = (xy, min_eigenvalue - xx) if xx > yy else (min_eigenvalue - yy, xy)
     if not x * x + y * y > 0:
         x = 1.0
+    spurious = floor + max(noise[0] * x * x + 2 * noise[1] * x * y + noise[2] * y * y, 0.0) / (x * x + y * y)
     removed = min(spurious / max(min_eigenvalue, 1e-12), 1.0) / (x * x + y * y)
     along = removed * (x * system[3, 0] + y * system[3, 1] - (turn_x * x + turn_y * y) * system[3, 2])
     system[3, 0], system[3, 1] = system[3, 0] - along * x, system[3, 1] - along * y
@@ -200,3 +204,14 @@ def transform_covariance(outer: Array, inner: Array) -> Array:
                 for m in range(3):
                     product[i, j] += outer[i, k] * inner[k, m] * outer[j, m]
     return product
+
+
+@kernel
+def probability_within(covariance: Array, metres: float, radians: float) -> float:
+    """Return the probability that a pose's error is under both limits. Heading is taken as independent of position."""
+    widest = max_position_variance(covariance)
+    narrowest, outside = max(covariance[0, 0] + covariance[1, 1] - widest, 0.0), 0.0
+    for k in range(_QUADRATURE_POINTS):  # Along each direction, the whitened radius has a Rayleigh distribution.
+        share = math.sin((k + 0.5) * math.pi / (2 * _QUADRATURE_POINTS)) ** 2
+        outside += math.exp(-0.5 * metres**2 / (share * widest + (1 - share) * narrowest + 1e-12))
+    return (1 - outside / _QUADRATURE_POINTS) * math.erf(radians / math.sqrt(2 * max(covariance[2, 2], 0.0) + 1e-12))

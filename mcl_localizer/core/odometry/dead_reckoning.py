@@ -1,4 +1,4 @@
-"""The robot's step by wheel odometry and by scan odometry, each with its covariance."""
+"""The robot's step by wheel odometry and by scan odometry, each with its covariance. It also owns the odometer."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import numpy as np
 
 from mcl_localizer.core.base import events
 from mcl_localizer.core.base.events import Finding, Report
+from mcl_localizer.core.base.thresholds import KEYFRAME_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
+from mcl_localizer.core.odometry.held_odometry import HeldOdometry
+from mcl_localizer.core.odometry.scan_odometry import ScanOdometry, ScanStep
 from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
 from mcl_localizer.core.odometry.wheels import WheelOdometry, is_zero
 from mcl_localizer.core.sensors.laser.surfels import inlier_weight
@@ -19,6 +21,9 @@ from mcl_localizer.kernels.jit import kernel
 
 _RECENT_SCAN_M = 1.0  # Path after a scan within which the next one still overlaps it. Chosen.
 _KIDNAP_PRIOR_WITHOUT_SCANS = 1.5e-3  # Probability between two keyframes. Chosen.
+_MIN_GAP_S = 2.0  # Between two scans, in which the robot could be moved unseen. Chosen.
+_DISPLACEMENT_RATE = 1e-3  # The probability of that, for each further second. Chosen.
+_MAX_DISPLACEMENT_PROBABILITY = 0.04  # Chosen: that of a wrong initial pose.
 _MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Chosen.
 _FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
 _PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
@@ -30,14 +35,18 @@ class DeadReckoning:
     def __init__(self, wheels: WheelOdometry, report: Report) -> None:
         self.pose = ZERO_STEP.move  # It never jumps.
         self._wheels = wheels
+        self._held = HeldOdometry()
         self._scans = ScanOdometry()
         self._report = report
         self._last_step = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
         self._period_s = 0.1  # Averaged, since stamps jitter.
-        self._metres_since_scan = math.inf
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
         self._velocity = np.zeros(3)
+        self._path_m = 0.0
+        self._path_end = self.pose  # The pose up to which the odometer has counted.
+        self._last_scan_path_m = -math.inf
+        self._seconds_since_scan = -math.inf
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
@@ -46,40 +55,75 @@ class DeadReckoning:
         """
         seconds = abs(reading.seconds)
         self._period_s += 0.1 * (min(seconds, 1.0) - self._period_s)
-        wheels = reported = None if reading.step is None else self._wheels.step(reading.step)
-        reported_still = reading.step is not None and is_zero(reading.step)
-        if reported is not None:  # Wheel odometry is missing while the robot is pushed, and when it jumps.
-            self._pushed = (self._pushed or wheels_refuted) and reported_still and not self._parked
-            jumped = (
-                not reading.step_is_plausible
-                and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
-            )
-            wheels = None if self._pushed or jumped else reported
-        guess = wheels or (self._constant_velocity_step() if seconds or reported else ZERO_STEP)
+        self._seconds_since_scan += seconds
+        was_bridging = self._held.is_bridging
+        reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
+        guess = wheels or (self._constant_velocity_step(seconds) if seconds or reported else ZERO_STEP)
+        measured = wheels is not None and not was_bridging
         if reading.is_scan:
-            surfels = reading.observation.surfels
-            scans, kidnap, inliers = self._scans.match(surfels, reading.source, guess, reported, wheels is not None)
-            self._metres_since_scan = 0.0
+            matched = self._scans.match(reading.observation.surfels, reading.source, guess, reported, measured)
         else:
-            scans, inliers = guess, 0.0
-            self._scans.advance(guess.move)
-            self._metres_since_scan += math.hypot(guess.move[0], guess.move[1])
-            kidnap = 0.0 if self._metres_since_scan < _RECENT_SCAN_M else _KIDNAP_PRIOR_WITHOUT_SCANS
-        if reported is not None:
-            self._report_jump(reported, scans)
-        wheels_still = reported_still and wheels is not None
-        wheels = wheels or scans
-        selected = scans if prefer_scans else wheels
-        self.pose = gaussian.compose(self.pose, selected.move)
-        self._last_step = selected if seconds else self._last_step
-        self._parked = _update_velocity(self._velocity, selected.move, float(seconds)) < _PARKED_SPEED
-        recent = self._metres_since_scan < _RECENT_SCAN_M
-        weight = inlier_weight(inliers)
-        return Motion(wheels, scans, selected, self.pose, kidnap, recent, weight, self._parked, wheels_still)
+            matched = self._scans.advance(guess)
+        if self._held.is_bridging:
+            self._held.bridge(matched.step.move)
+        elif reported is not None and not was_bridging:
+            self._report_jump(reported, matched.step)
+        selected = matched.step if prefer_scans or wheels is None else wheels
+        self._advance(selected, seconds)
+        return self._motion(wheels or matched.step, matched, selected, measured)
 
-    def _constant_velocity_step(self) -> Step:
+    def _wheel_step(self, reading: Reading, seconds: float, refuted: bool) -> tuple[Step | None, Step | None]:
+        """Return the step that the wheels report, and the same if it can be used: not if pushed, or after a jump."""
+        if reading.step is None:
+            return None, None
+        still = is_zero(reading.step)
+        if (move := self._held.update(reading.step, still, seconds, self._parked)) is None:
+            return None, None
+        reported = self._wheels.step(reading.step)
+        if move is not reading.step:
+            reported = Step(move + (reported.move - reading.step), reported.noise)
+        self._pushed = (self._pushed or refuted) and still and not self._parked
+        jumped = (
+            not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
+        )
+        return reported, None if self._pushed or jumped else reported
+
+    def _constant_velocity_step(self, seconds: float) -> Step:
         sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2
+        if self._held.is_bridging:
+            return Step(self._held.velocity * seconds, gaussian.isotropic(sigma, sigma))
         return Step(self._last_step.move, self._last_step.noise + gaussian.isotropic(sigma, sigma))
+
+    def _advance(self, step: Step, seconds: float) -> None:
+        self.pose = gaussian.compose(self.pose, step.move)
+        self._last_step = step if seconds else self._last_step
+        self._parked = _update_velocity(self._velocity, step.move, float(seconds)) < _PARKED_SPEED
+        metres, _ = gaussian.separation(self._path_end, self.pose)
+        if not self._parked or metres > KEYFRAME_DISTANCE:  # Jitter adds no path, but a creeping robot does.
+            self._path_m += metres
+            self._path_end = self.pose
+
+    def _motion(self, wheels: Step, matched: ScanStep, selected: Step, measured: bool) -> Motion:
+        displaced = 0.0
+        if matched.inlier_ratio is not None:
+            unseen_s = max(self._seconds_since_scan - _MIN_GAP_S, 0.0)
+            displaced = min(_DISPLACEMENT_RATE * unseen_s, _MAX_DISPLACEMENT_PROBABILITY)
+            self._last_scan_path_m, self._seconds_since_scan = self._path_m, 0.0
+        recent = self._path_m - self._last_scan_path_m < _RECENT_SCAN_M
+        return Motion(
+            wheels,
+            matched.step,
+            selected,
+            self.pose,
+            matched.kidnap_probability if recent else _KIDNAP_PRIOR_WITHOUT_SCANS,
+            recent,
+            inlier_weight(matched.inliers),
+            self._parked,
+            self._path_m,
+            measured,
+            matched.inlier_ratio,
+            displaced,
+        )
 
     def _report_jump(self, wheels: Step, scans: Step) -> None:
         size = gaussian.step_size(wheels.move)

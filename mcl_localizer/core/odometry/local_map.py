@@ -38,6 +38,7 @@ _NEW_SURFEL_WEIGHT = 0.2  # Chosen: for a surfel that may be moving with the rob
 # Noise in the normals gives spurious information along a corridor. This much is removed from the weakest direction.
 _DEGENERACY_FLOOR_SURFELS = 0.05  # Chosen.
 _DEGENERACY_FLOOR_PER_CHI2 = 0.03  # Chosen: more for each unit of weighted squared residual.
+_NORMAL_NOISE_FACTOR = 1.5  # Chosen: on the information from the map's normals that the scan's do not share.
 _MIN_PRIOR_SIGMA = 0.04  # Chosen: metres and radians, added to the guess's uncertainty even for a step of zero.
 _PARTIAL_CONSTRAINT_SIGMA = 0.06  # Chosen: metres and radians, extra error where scan and prior have similar weight.
 _NO_SLIP = np.zeros(3)
@@ -173,7 +174,7 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
     sin = float32(math.sin(trial_pose[2]))
     ox = float32(trial_pose[0])
     oy = float32(trial_pose[1])
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = residual = float32(0)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = residual = exx = exy = eyy = float32(0)
     inverse_scale = float32(1 / (_SAME_SURFACE_CHI2 * scale**2))
     for k in range(surfels.shape[1]):
         x = cos * surfels[X, k] - sin * surfels[Y, k]
@@ -188,6 +189,10 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
         b = w * nx * ny
         c = w * (ny * ny + point)
         residual = residual + w * chi2[k]
+        scan_nx, scan_ny = cos * surfels[NX, k] - sin * surfels[NY, k], sin * surfels[NX, k] + cos * surfels[NY, k]
+        both = w * (scan_nx * nx + scan_ny * ny)  # 0 unless both have a normal.
+        ex, ey = both * (nx - scan_nx), both * (ny - scan_ny)
+        exx, exy, eyy = exx + nx * ex, exy + nx * ey + ny * ex, eyy + ny * ey
         u, v = b * x - a * y, c * x - b * y
         xx = xx + a
         xy = xy + b
@@ -199,7 +204,8 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, tt), (gx, gy, gt))):
         for j in range(3):
             out[i, j] = row[j]
-    gaussian.discount_weakest(out, _DEGENERACY_FLOOR_SURFELS + _DEGENERACY_FLOOR_PER_CHI2 * float(residual))
+    noise = _NORMAL_NOISE_FACTOR * float(exx), _NORMAL_NOISE_FACTOR * float(exy) / 2, _NORMAL_NOISE_FACTOR * float(eyy)
+    gaussian.discount_weakest(out, _DEGENERACY_FLOOR_SURFELS + _DEGENERACY_FLOOR_PER_CHI2 * float(residual), noise)
 
 
 @kernel

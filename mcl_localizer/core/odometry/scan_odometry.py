@@ -6,10 +6,11 @@ It does not classify surfaces as moving. When it follows a cart or a crowd, the 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, KEY_SCAN_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.kidnap_detector import MAX_OVERLAP_DISTANCE, KidnapDetector
@@ -33,22 +34,27 @@ _TURN_OFFSETS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)]) 
 _SPEED_OFFSETS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Metres, at unknown speed. Chosen.
 
 
+class ScanStep(NamedTuple):
+    step: Step
+    kidnap_probability: float = 0.0
+    inliers: float = 0.0
+    inlier_ratio: float | None = None  # None if no scan was used.
+
+
 class ScanOdometry:
     def __init__(self) -> None:
         self._map = LocalMap()
         self._pose = ZERO_STEP.move
-        self._distance_since_scan = 0.0  # Metres or radians.
+        self._last_scan_pose = self._pose
         self._last_move = ZERO_STEP.move
         self._mean_innovation = np.zeros(3)  # Matched move less guessed move, averaged over about five scans.
         self._detectors: dict[Hashable, KidnapDetector] = {}
         self._key_poses: dict[Hashable, Array] = {}  # The pose at each laser's last key scan.
 
-    def advance(self, move: Array) -> None:
+    def advance(self, step: Step) -> ScanStep:
         """Take a step for which there is no scan."""
-        self._pose = gaussian.compose(self._pose, move)
-        self._distance_since_scan += gaussian.step_size(move)
-        if self._distance_since_scan > MAX_OVERLAP_DISTANCE:
-            self._clear_map()
+        self._pose = gaussian.compose(self._pose, step.move)
+        return ScanStep(step)
 
     def _clear_map(self) -> None:
         self._map.clear()
@@ -56,34 +62,40 @@ class ScanOdometry:
 
     def match(
         self, surfels: Array, source: Hashable, guess: Step, wheels: Step | None = None, guess_is_wheels: bool = False
-    ) -> tuple[Step, float, float]:
-        """Return the step, the probability of a kidnapping instead, and the number of inliers.
-
-        `wheels` is the step that wheel odometry reported, even if it was rejected as the guess.
-        """
+    ) -> ScanStep:
+        """`wheels` is the step that wheel odometry reported, even if it was rejected as the guess."""
         if (detector := self._detectors.get(source)) is None:
             detector = self._detectors[source] = KidnapDetector()
-        count = surfels.shape[1] or 1
+        guessed_pose, count = gaussian.compose(self._pose, guess.move), surfels.shape[1] or 1
+        if gaussian.pose_distance(self._last_scan_pose, guessed_pose) > MAX_OVERLAP_DISTANCE and wheels is not None:
+            self._clear_map()
         # A constant-velocity guess already contains the last innovation.
-        persistence = _INNOVATION_PERSISTENCE * inlier_weight(surfels.shape[1]) if guess_is_wheels else 0.0
+        persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
         match = self._restart(match, surfels, guess, wheels, detector.inlier_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
+        kidnap_probability = detector.probability(pose, ratio, match.details, count)
+        # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
+        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY
+        if suspect and guess_is_wheels and not detector.last_was_outlier:
+            detector.last_was_outlier = True
+            return self.advance(guess)
+        detector.last_was_outlier = suspect
         mismatch = _MISMATCH_SIGMA * max(0.9 * detector.inlier_ratio - ratio, 0.0) * inlier_weight(count)
         _add_matching_error(match.move, match.noise, guess.move, mismatch, self._mean_innovation)
-        step, kidnap_probability = Step(match.move, match.noise), detector.update(pose, ratio, match.details, count)
+        detector.update(pose, ratio)
+        step = Step(match.move, match.noise)
         if kidnap_probability > _RESET_PROBABILITY:
             self._clear_map()
             self._mean_innovation = np.zeros(3)
-            step, pose = guess, gaussian.compose(self._pose, guess.move)
+            step, pose = guess, guessed_pose
         self._last_move = step.move
-        self._pose = pose
-        self._distance_since_scan = 0.0
+        self._pose = self._last_scan_pose = pose
         key = self._key_poses.get(source)
         if key is None or ratio < _KEY_SCAN_INLIER_RATIO or gaussian.pose_distance(key, pose) > KEY_SCAN_DISTANCE:
             self._key_poses[source] = pose
             self._map.add(surfels, pose)
-        return step, kidnap_probability, match.inliers
+        return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
     def _restart(self, best: Match, surfels: Array, guess: Step, wheels: Step | None, usual_inliers: float) -> Match:
         """If a match has clearly fewer inliers than usual, try the guesses that suit common odometry faults."""

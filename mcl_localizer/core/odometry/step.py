@@ -26,6 +26,9 @@ class Step(NamedTuple):
         """Compose another step onto this one, in place."""
         gaussian.advance(self.move, self.noise, other.move, other.noise)
 
+    def then(self, other: Step) -> Step:
+        return Step(*gaussian.predict(self.move, self.noise, other.move, other.noise))
+
 
 ZERO_STEP = Step.zero()  # Shared, so never extend it.
 
@@ -42,9 +45,25 @@ class Motion:
     has_recent_scan: bool  # The next scan will overlap the last, so it would reveal a kidnapping.
     inlier_weight: float = 0.0  # From 0 to 1, rising with the number of surfels that scan odometry matched.
     parked: bool = False  # The average speed over the last second or so is near zero.
-    wheels_still: bool = False  # Wheel odometry is in use, and reports no motion in this step.
+    path_m: float = 0.0  # The odometer. It stands still while the robot is parked.
+    wheels_measured: bool = True  # `wheels` is wheel odometry's own step, and no substitute.
+    inlier_ratio: float | None = None  # The share of the scan that matched. None if there was none, or an outlier.
+    displacement_probability: float = 0.0  # That the robot was moved a little, during a gap in the scans.
 
     @property
     def is_discontinuous(self) -> bool:
         """Whether earlier observations may be of another place."""
-        return self.kidnap_probability > DISCONTINUITY_PROBABILITY
+        return self.kidnap_probability + self.displacement_probability > DISCONTINUITY_PROBABILITY
+
+    @property
+    def wheels_still(self) -> bool:
+        return self.wheels_measured and not gaussian.step_size(self.wheels.move)
+
+    def prepend(self, earlier: Motion) -> None:
+        """Make this the motion since the start of an earlier one."""
+        wheels, scans = earlier.wheels.then(self.wheels), earlier.scans.then(self.scans)
+        self.selected = scans if self.selected is self.scans else wheels
+        self.wheels, self.scans = wheels, scans
+        self.kidnap_probability = max(self.kidnap_probability, earlier.kidnap_probability)
+        self.displacement_probability = max(self.displacement_probability, earlier.displacement_probability)
+        self.wheels_measured &= earlier.wheels_measured

@@ -15,8 +15,7 @@ from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.odometry.step import ZERO_STEP, Step
-from mcl_localizer.core.sensors.reading import Reading
+from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
 from mcl_localizer.kernels.jit import kernel
 
 _SEGMENT_LENGTH = 1.0  # Metres or radians over which one error is measured. Chosen: jitter cancels, drift does not.
@@ -63,6 +62,11 @@ class WheelOdometry:
         self._segment_start: Estimate | None = None
         self._segment = Step.zero()
 
+    @property
+    def scale_sigma(self) -> float:
+        """The standard deviation of the distance scale's remaining error. Without learning, the model covers it."""
+        return math.sqrt(self._bias_covariance[0, 0]) if self._learning else 0.0
+
     def step(self, move: Array) -> Step:
         """Return a reported move with its biases removed, and its noise."""
         if is_zero(move):
@@ -74,12 +78,12 @@ class WheelOdometry:
         _calibrate(step.move, step.noise, self._biases, self._variance_factors, size / KEY_SCAN_DISTANCE)
         return step
 
-    def learn(self, reading: Reading, step: Step, pose: Estimate | None) -> None:
+    def learn(self, motion: Motion, pose: Estimate | None) -> None:
         """Take the last step, and the pose on the map after it. That is None if it is not reliable."""
-        if pose is None or not self._learning or reading.step is None or not reading.step_is_plausible:
+        if pose is None or not self._learning or not motion.wheels_measured:
             self._segment_start = None
             return
-        self._segment.extend(step)
+        self._segment.extend(motion.wheels)
         size = math.inf if self._segment_start is None else gaussian.step_size(self._segment.move)
         if size > _SEGMENT_LENGTH and gaussian.max_position_variance(pose.covariance) < _MAX_POSE_SIGMA_M**2:
             if self._segment_start is not None and size < 3 * _SEGMENT_LENGTH:

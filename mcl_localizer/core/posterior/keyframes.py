@@ -1,4 +1,4 @@
-"""Selects the observations that are evidence about the place.
+"""Selects the keyframes that are evidence about the place.
 
 An observation counts by the patches of surface that it is the first to show, so standing still adds nothing.
 """
@@ -14,7 +14,7 @@ import numpy as np
 from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.odometry.step import Motion
+from mcl_localizer.core.odometry.step import Motion, Step
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
@@ -22,7 +22,7 @@ from mcl_localizer.kernels.jit import kernel
 HISTORY_M = 25.0  # Path after which a patch counts again, and a keyframe is dropped. Chosen.
 _PATCH_M = 0.4  # The side of a patch. Chosen.
 _TABLE_SIDE = 128  # Patches along a table that wraps around. Chosen: a power of two, wider than a scan.
-_KEYFRAME_DISTANCE = 0.3  # Metres or radians between one laser's keyframes. Chosen.
+_MIN_DISTANCE = 0.28  # Metres or radians between one laser's selected keyframes. Chosen.
 _MIN_NEW_SHARE = 0.25  # Of a parked robot's scan, to make a keyframe, as when a crowd parts. Chosen.
 _CORRELATION_EXPONENT = 0.9  # On the number of new patches, since those seen together share their errors. Chosen.
 _MAP_DISTORTION = gaussian.isotropic(0.02, 0.005)  # Covariance that the map's errors add between keyframes. Chosen.
@@ -39,6 +39,7 @@ class Keyframe(NamedTuple):
     effective_readings: float  # The number of independent readings that it is worth.
     kidnap_probability: float  # Since the keyframe before.
     has_recent_scan: bool  # Scans would have revealed a kidnapping.
+    displacement_probability: float = 0.0  # That the robot was moved a little, during a gap in the scans.
 
     @property
     def kind(self) -> SensorKind:
@@ -50,9 +51,9 @@ class KeyframeSelector:
     def __init__(self) -> None:
         self._patches: dict[type, Array] = {}  # The path at which each was first seen, for each sensor model.
         self._last_poses: dict[Hashable, Array] = {}  # Of each laser's last keyframe.
-        self._path_m = 0.0
-        self._noise = np.zeros((3, 3))
+        self._step = Step.zero()  # Since the last keyframe that was selected.
         self._kidnap_probability = 0.0
+        self._displacement_probability = 0.0
 
     def reset(self) -> None:
         self._patches.clear()
@@ -65,30 +66,33 @@ class KeyframeSelector:
     def select(self, reading: Reading, motion: Motion) -> Keyframe | None:
         """Return the reading as a keyframe, if it shows new patches."""
         sensor, observation = reading.sensor, reading.observation
-        self._path_m += math.hypot(motion.selected.move[0], motion.selected.move[1])
-        self._noise += motion.selected.noise
+        self._step.extend(motion.selected)
+        self._displacement_probability = max(self._displacement_probability, motion.displacement_probability)
         self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
-        if motion.is_discontinuous or gaussian.max_position_variance(self._noise) > SAME_PLACE_DISTANCE**2:
+        if motion.is_discontinuous or gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2:
             self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
         last = self._last_poses.get(reading.source)
-        early = last is not None and gaussian.pose_distance(last, motion.pose) < _KEYFRAME_DISTANCE
+        early = last is not None and gaussian.pose_distance(last, motion.pose) < _MIN_DISTANCE
         if early and not motion.parked:
             return None
         if (patches := self._patches.get(type(sensor))) is None:
             patches = self._patches[type(sensor)] = np.full(_TABLE_SIDE * _TABLE_SIDE, -np.inf)
         points = np.ascontiguousarray(sensor.seen(observation), np.float32)
-        new_patches = _mark_seen(patches, points, motion.pose, self._path_m, _MIN_NEW_SHARE * early)
+        new_patches = _mark_seen(patches, points, motion.pose, motion.path_m, _MIN_NEW_SHARE * early)
         if reading.is_scan and (new_patches or not early):
             self._last_poses[reading.source] = motion.pose
-            self._noise = self._noise + _MAP_DISTORTION
+            self._step.noise[:] += _MAP_DISTORTION
         if not new_patches:
             return None
-        noise, self._noise = self._noise, np.zeros((3, 3))
+        noise, self._step = self._step.noise, Step.zero()
+        displaced, self._displacement_probability = self._displacement_probability, 0.0
         kidnap, self._kidnap_probability = self._kidnap_probability, 0.0
         readings = sensor.readings_per_patch * new_patches**_CORRELATION_EXPONENT
-        return Keyframe(sensor, observation, motion.pose, self._path_m, noise, readings, kidnap, motion.has_recent_scan)
+        return Keyframe(
+            sensor, observation, motion.pose, motion.path_m, noise, readings, kidnap, motion.has_recent_scan, displaced
+        )
 
 
 @kernel

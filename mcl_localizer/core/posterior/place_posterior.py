@@ -12,7 +12,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE, same_place_probability
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -37,6 +37,8 @@ _UNKNOWN_MAP_ODDS = 0.01  # That the robot is off the map, before anything is kn
 _KNOWN_MAP_ODDS = 0.05  # That it is off a map which is known to be of its building. Chosen.
 _LATE_ENTRY_ODDS = 0.05  # That a robot which is off the map enters it at a keyframe. Chosen.
 _DRIFT_PROBABILITY = 0.01  # At each keyframe, that a very uncertain pose is further off than it says. Chosen.
+_DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was moved during a gap in the scans. Chosen.
+_DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
 _FIRST_KEYFRAME_LOG_ODDS = -5.0, 8.0  # The least and most that its first keyframe gives a given pose. Chosen.
 _NEUTRAL_AGREEMENT = -0.55, -0.25  # From chance (0) to perfect (1): right and wrong poses both have these. Chosen.
@@ -54,6 +56,7 @@ class PlacePosterior:
     summary: PosteriorSummary
 
     def __init__(self) -> None:
+        self.tolerance_m = SAME_PLACE_DISTANCE  # The error from which on the pose is wrong.
         self.log_place_count = 0.0  # Of distinct places on the map.
         self._validity_priors: dict[Hashable, Array] = {}  # As learnt on this map, by kind of sensor.
         self._off_map_odds = _UNKNOWN_MAP_ODDS
@@ -204,9 +207,9 @@ class PlacePosterior:
         drift = 0.0
         if predicted is not None:
             variance = gaussian.max_position_variance(predicted.covariance)
-            drift = _DRIFT_PROBABILITY * (1 - same_place_probability(variance)) ** 2
+            drift = _DRIFT_PROBABILITY * math.erfc(self.tolerance_m / math.sqrt(2 * variance + 1e-12)) ** 2
         kidnapped = self.total_log_weight + math.log(keyframe.kidnap_probability + drift + 1e-300)
-        if keyframe.kidnap_probability > DISCONTINUITY_PROBABILITY:
+        if keyframe.kidnap_probability + keyframe.displacement_probability > DISCONTINUITY_PROBABILITY:
             self.history.clear()  # The earlier keyframes may be of another place.
         off_map = math.log(self._off_map_odds)
         kidnapped_off_map = kidnapped + keyframe.has_recent_scan * off_map / 2
@@ -217,6 +220,10 @@ class PlacePosterior:
         near, self._start_prior = self._start_prior, None
         if near is not None and predicted is not None:
             near = near._replace(pose=predicted.pose)
+        elif predicted is not None and keyframe.displacement_probability > 0:
+            log_weight = self.total_log_weight + math.log(keyframe.displacement_probability / _DISPLACED_PLACES)
+            near = Estimate(predicted.pose, predicted.covariance + _DISPLACEMENT, log_weight)
+            self.search_requested |= keyframe.displacement_probability > DISCONTINUITY_PROBABILITY
         elif predicted is not None and len(self.hypotheses) and drift > _DRIFT_PROBABILITY / 100:
             row = self.hypotheses.published_row
             log_weight = float(self.hypotheses.log_weights[row])
@@ -248,7 +255,7 @@ class PlacePosterior:
         self.probabilities, self.total_log_weight, on_map = normalized
         readings = self._scan_readings - self.history[0].earlier_readings if self.history else 0.0
         starting = self._keyframes <= _STARTUP_KEYFRAMES
-        self.summary = summarize(self.hypotheses, self.probabilities, on_map, readings, starting)
+        self.summary = summarize(self.hypotheses, self.probabilities, on_map, readings, starting, self.tolerance_m)
 
 
 def _first_keyframe_log_odds(keyframe: Keyframe, agreement: float) -> float:

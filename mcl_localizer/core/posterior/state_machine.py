@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from enum import Enum, auto
 
 from mcl_localizer.core.base import events
 from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.base.state import State
-from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, same_place_probability
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.posterior.search_scheduler import SearchNeed
@@ -32,7 +33,9 @@ class StateMachine:
     def __init__(self, report: Report) -> None:
         self.phase = Phase.IDLE
         self.state = State.UNLOCALIZED
-        self.confidence = 0.0  # The probability that the pose is within half a metre of the truth.
+        self.confidence = 0.0  # The probability that the pose is within the tolerance of the truth.
+        self.tolerance_m = SAME_PLACE_DISTANCE
+        self.error_bound_m: float | None = None  # Two standard deviations, while only they prevent `tracking`.
         self.recovery_enabled = True  # Without it, an accepted pose never jumps.
         self._report = report
 
@@ -98,8 +101,8 @@ class StateMachine:
             right_place = min(right_place, summary.debiased_probability)
             if complete and summary.debiased_probability > DECISIVE_PROBABILITY:
                 self.phase = Phase.ACCEPTED
-        variance = gaussian.max_position_variance(estimate.covariance)
-        accurate = min(same_place_probability(variance), 1 - wrong_track_probability)
+        within = gaussian.probability_within(estimate.covariance, self.tolerance_m, SAME_PLACE_DISTANCE)
+        accurate = min(within, 1 - wrong_track_probability)
         self.confidence = right_place * accurate
         threshold = _LEAVE_TRACKING_PROBABILITY if self.is_tracking else 1 if searching else _ENTER_TRACKING_PROBABILITY
         several_places = summary.is_multimodal or wrong_track_probability >= _LOST_PROBABILITY
@@ -109,10 +112,21 @@ class StateMachine:
             self.state = State.LOST
         else:
             self.state = State.AMBIGUOUS
+        self.error_bound_m = None
+        if self.phase is Phase.ACCEPTED and within <= threshold < min(right_place, 1 - wrong_track_probability):
+            self.error_bound_m = 2 * math.sqrt(gaussian.max_position_variance(estimate.covariance))
+            self._report(self._tolerance_finding(self.error_bound_m))
         if self.state is not old_state:
             inaccurate = "too little of use has been in view, or the wheels and the scans disagree"
             cause = inaccurate if accurate < right_place else f"the robot may be elsewhere; the fit is {fit:.2f}"
             self._report(self._transition_finding(old_state, estimate, fit, cause))
+
+    def _tolerance_finding(self, error_bound_m: float) -> Finding:
+        message = (
+            f"Nothing in view constrains the pose enough: it may be off by {error_bound_m:.1f} m, and "
+            f"tracking_tolerance is {self.tolerance_m:g} m. Raise that, if such an error is safe here."
+        )
+        return Finding("beyond_tolerance", message, "info")
 
     def _transition_finding(self, old_state: State, estimate: Estimate, fit: float, cause: str) -> Finding:
         if self.is_tracking:
@@ -122,4 +136,6 @@ class StateMachine:
             return Finding("lost", f"Lost: {cause}.")
         if old_state is State.TRACKING:
             return Finding("in_doubt", f"The pose is in doubt, and goes on by odometry: {cause}.")
-        return Finding("ambiguous", "No place is beyond doubt. Drive on, or give an initial pose.", "info")
+        return Finding(
+            "ambiguous", "No place is beyond doubt. Give an initial pose, or move the robot by hand.", "info"
+        )

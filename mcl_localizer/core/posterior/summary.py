@@ -40,14 +40,19 @@ class PosteriorSummary(NamedTuple):
 
 
 def summarize(
-    hypotheses: PoseHypotheses, probabilities: Array, on_map: float, readings: float, is_starting: bool
+    hypotheses: PoseHypotheses,
+    probabilities: Array,
+    on_map: float,
+    readings: float,
+    is_starting: bool,
+    tolerance_m: float,
 ) -> PosteriorSummary:
     """`readings` are the effective readings of the keyframes by which searches have selected the hypotheses."""
     poses, log_weights, published = hypotheses.poses, hypotheses.log_weights, hypotheses.published_row
     if not len(poses):
         return PosteriorSummary(0, 0.0, 0.0, 0.0, None, False)
     probability, best = (
-        _probability_near(poses, probabilities, published, SAME_PLACE_DISTANCE),
+        _probability_near(poses, probabilities, published, max(tolerance_m, SAME_PLACE_DISTANCE)),
         int(log_weights.argmax()),
     )
     log_bias = _BIAS_PER_ROOT_READING * (math.sqrt(readings) - math.sqrt(_UNBIASED_READINGS))

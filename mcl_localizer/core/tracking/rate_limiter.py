@@ -1,4 +1,4 @@
-"""Spreads a large correction over a few scans, so that the end of a corridor does not jolt the controller."""
+"""Spreads a large correction over a few keyframes, so that the end of a corridor does not jolt the controller."""
 
 from __future__ import annotations
 
@@ -8,14 +8,18 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 
-_MAX_STEP_M = 0.15  # Of correction for each scan. Chosen.
+_MAX_STEP_M = 0.15  # Of correction at one keyframe. Chosen: 1.5 m/s, since keyframes come at up to 10 Hz meanwhile.
 _MAX_LAG_M = 1.0  # A larger correction is published at once. Chosen.
 
 
 class CorrectionRateLimiter:
     def __init__(self) -> None:
         self._lag: Array | None = None  # The part of the correction that is not published yet.
-        self._last_variance = 0.0  # m², of the position at the scan before.
+        self._last_variance = 0.0  # m², of the position at the keyframe before.
+
+    @property
+    def is_active(self) -> bool:
+        return self._lag is not None
 
     def apply(self, estimate: Estimate, predicted: Array) -> Estimate:
         """`predicted` is the pose by dead reckoning. A correction beyond three deviations undoes a slip, at once."""

@@ -20,7 +20,7 @@ _MIN_LIKELIHOOD_WEIGHT = 0.3  # Of an unreliable scan, which may show only one m
 _UNSIGNED_TEST_M = 0.1  # Path over which scan and wheel odometry must be opposite to show unsigned encoders. Chosen.
 _SLIP_SIGMAS = 3.0  # The difference between the two odometries at which one has probably failed. Chosen.
 _MIN_SLIP_SIGMA = 0.05  # Metres or radians. Chosen.
-_PARKED_PATH = 0.01  # Metres or radians of wheel odometry, below which the wheels have stood still. Chosen.
+_STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below which the wheels stood still. Chosen.
 
 # Prior log odds.
 _SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
@@ -58,7 +58,7 @@ class TrackSelector:
         self._past_log_likelihood = 0.0  # The ratio from surface that the robot has passed.
         self._present_log_likelihood = 0.0  # The ratio from the last scan.
         self._failure_probability = 0.0  # That one odometry has failed.
-        self._wheel_path = 0.0  # Metres or radians.
+        self._wheel_move = np.zeros(3)
 
     @property
     def prefers_scan_odometry(self) -> bool:
@@ -82,7 +82,7 @@ class TrackSelector:
         self._past_log_likelihood += present * min(
             (scan_size if present > 0 else wheel_size) / _INDEPENDENT_SCAN_M, 1.0
         )
-        self._wheel_path += wheel_size
+        self._wheel_move += np.abs(motion.wheels.move)
         if self._unsigned_progress < 1:
             self._test_unsigned(wheel_forward, scan_forward)
         self._history_log_odds *= math.exp(-max(wheel_size, scan_size) / _HISTORY_DISTANCE)
@@ -125,7 +125,7 @@ class TrackSelector:
             return _MAX_PRIOR + max(self._history_log_odds, 0.0)
         if self._relocated:
             return _RELOCATED_PRIOR
-        if self._wheel_path < _PARKED_PATH:
+        if gaussian.step_size(self._wheel_move) < _STILL_WHEELS:
             return _PARKED_PRIOR
         # While the odometries agree, a filter that leaves the scan track has more likely followed a chance fit.
         squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)

@@ -14,7 +14,6 @@ import numpy as np
 from mcl_localizer.core.base.thresholds import (
     KEY_SCAN_DISTANCE,
     SAME_PLACE_DISTANCE,
-    same_place_probability,
 )
 from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.maps.grid import Grid
@@ -23,6 +22,7 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import Motion, Step
 from mcl_localizer.core.sensors.reading import Reading
+from mcl_localizer.core.tracking.drift import DriftBound
 from mcl_localizer.core.tracking.filter_scheduler import MIN_SPREAD, FilterScheduler
 from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.rate_limiter import CorrectionRateLimiter
@@ -34,8 +34,8 @@ _MAX_FILTER_CORRECTION = 3 * SAME_PLACE_DISTANCE  # Further off, the filter has 
 _LOCAL_SEARCH_CONFLICT = 0.1  # The share of beams through walls that starts a local search. Chosen.
 _LOCAL_SEARCH_INLIER_WEIGHT = 0.3  # The least that a local search needs. Chosen.
 _CLOUD_ERROR_SHARE = 0.7  # Of the cloud's error bound, taken as the pose's deviation with an unreliable scan. Chosen.
-_WRONG_TRACK_DECAY = 0.8  # For each scan, so that one scan's noise does not toggle the state. Chosen.
-_SCANS_BEFORE_COMMIT = 3  # That use the cloud's covariance as prior. Chosen: more let a parked robot follow a pallet.
+_WRONG_TRACK_DECAY = 0.8  # For each keyframe, so that one scan's noise does not toggle the state. Chosen.
+_KEYFRAMES_BEFORE_COMMIT = 3  # With the cloud's covariance as prior. Chosen: more let a parked robot follow a pallet.
 
 
 class _Track:
@@ -55,8 +55,9 @@ class _Track:
 class Tracker:
     def __init__(self, belief: Belief) -> None:
         self.use_scan_track = True
+        self.tolerance_m = SAME_PLACE_DISTANCE  # The error from which on a track is wrong.
         self.estimate: Estimate | None = None  # The selected track.
-        self.published: Estimate | None = None  # The estimate, with a large correction spread over a few scans.
+        self.published: Estimate | None = None  # The estimate, with its drift bound and its correction rate limited.
         self.predicted: Estimate | None = None  # The scan track before the last observation.
         self.wrong_track_probability = 0.0  # That the pose is wrong, beyond what its covariance says.
         self.tracks_agree = False
@@ -73,6 +74,11 @@ class Tracker:
     @property
     def prefers_scan_odometry(self) -> bool:
         return self.use_scan_track and self._selector.prefers_scan_odometry
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether a keyframe from the same pose would change nothing."""
+        return self.estimate is not None and self.tracks_agree and not self._limiter.is_active
 
     @property
     def filter_is_global(self) -> bool:
@@ -100,12 +106,18 @@ class Tracker:
         self._filter_track = _Track(place)
         self._scan_track = _Track(place)
         self._limiter = CorrectionRateLimiter()
-        self._distance_since_commit = math.inf  # The scan track's path, plus a term for its growing variance.
-        self._scans_since_filter_update = 0
+        self._drift = DriftBound(place.covariance)
+        self._since_commit: Step | None = None  # By scan odometry, since the scan track's last commit.
+        self._keyframes_since_filter_update = 0
         self._selector.restart()
 
-    def update(self, reading: Reading, motion: Motion, tracking: bool = True) -> Estimate | None:
-        """Move and correct the filter and both tracks. Return the filter's estimate, if it may be of another place."""
+    def update(
+        self, reading: Reading, motion: Motion, tracking: bool = True, scale_sigma: float = 0.0
+    ) -> Estimate | None:
+        """Move and correct the filter and both tracks. Return the filter's estimate, if it may be of another place.
+
+        `scale_sigma` is the standard deviation of the wheels' scale error.
+        """
         filtered = self._filter.update(reading, motion, None if tracking else self.estimate)
         self.filter_updated = filtered is not None
         if self.estimate is None:
@@ -114,14 +126,15 @@ class Tracker:
         self._filter_track.move(motion.wheels)
         self._scan_track.move(motion.scans)
         self._selector.move(motion)
-        variance = gaussian.max_position_variance(motion.scans.noise)
-        self._distance_since_commit += gaussian.step_size(motion.scans.move) + variance / KEY_SCAN_DISTANCE
+        self._drift.move(self.estimate.pose, motion, scale_sigma)
+        if self._since_commit is not None:
+            self._since_commit.extend(motion.scans)
         other_place = None
         if filtered is not None:
             other_place = self._take_filter_estimate(filtered, reading.is_scan or not motion.has_recent_scan)
         self.correct(reading, motion)
-        if reading.is_scan:
-            self.published = self._limiter.apply(self.estimate, predicted_pose)
+        if reading.is_scan and self.published is not None:
+            self.published = self._limiter.apply(self.published, predicted_pose)
         return other_place
 
     def _take_filter_estimate(self, filtered: Estimate, best_sensor: bool) -> Estimate | None:
@@ -134,7 +147,7 @@ class Tracker:
             return filtered
         if best_sensor:  # Between scans, a tag would only replace a refined pose with the cloud's rough mean.
             self._filter_track.prior = Estimate(filtered.pose, filtered.covariance + MIN_SPREAD)
-            self._scans_since_filter_update = 0
+            self._keyframes_since_filter_update = 0
         return None
 
     def correct(self, reading: Reading, motion: Motion) -> None:
@@ -143,7 +156,7 @@ class Tracker:
         self.predicted = scan_track.prior
         self.wheels_refuted = False
         reliability = self._fit.scan_reliability(motion.inlier_weight) if reading.is_scan else 1.0
-        independent = self._distance_since_commit > KEY_SCAN_DISTANCE or not reading.is_scan
+        independent = not reading.is_scan or self._has_left_last_commit()
         self._refine_tracks(reading, motion, independent)
         if track_distance(filter_track.estimate.pose, scan_track.estimate.pose) < _EQUAL_TRACKS_M:
             selector.restart()
@@ -151,7 +164,12 @@ class Tracker:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
             if selector.update(reading, motion, filter_track.estimate, scan_track.estimate, reliability):
                 self._merge_tracks(reliability)
-        self.estimate = self.published = (scan_track if selector.scan_track_selected else filter_track).estimate
+        self.estimate = (scan_track if selector.scan_track_selected else filter_track).estimate
+        if reading.is_scan and independent:
+            self._drift.correct(self.estimate.pose, reading, self._fit.conflict)
+        elif not reading.sensor.refines and reading.observation is not None and not motion.has_recent_scan:
+            self._drift = DriftBound(self.estimate.covariance)  # Only the filter can use this sensor.
+        self.published = self._drift.applied_to(self.estimate)
         self._fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.has_recent_scan:
             self._update_wrong_track_probability(self.estimate.pose, reliability)
@@ -163,15 +181,24 @@ class Tracker:
     def _refine_tracks(self, reading: Reading, motion: Motion, independent: bool) -> None:
         """An observation is `independent` if it shares few errors with the last one that was committed."""
         filter_track, scan_track, conflict = self._filter_track, self._scan_track, self._fit.conflict
-        self._scans_since_filter_update += reading.is_scan
-        commit = independent if self._filter.is_global else self._scans_since_filter_update == _SCANS_BEFORE_COMMIT
+        self._keyframes_since_filter_update += reading.is_scan
+        commit = (
+            independent if self._filter.is_global else self._keyframes_since_filter_update == _KEYFRAMES_BEFORE_COMMIT
+        )
         filter_track.refine(reading, conflict, commit or not reading.is_scan)
         if not (self.use_scan_track and motion.has_recent_scan):
             scan_track.prior = scan_track.estimate = filter_track.estimate
         elif independent or track_distance(filter_track.estimate.pose, scan_track.estimate.pose) > _EQUAL_TRACKS_M:
             scan_track.refine(reading, conflict, independent)
-            if independent and reading.is_scan:
-                self._distance_since_commit = 0.0
+        if independent and reading.is_scan:
+            self._since_commit = Step.zero()
+
+    def _has_left_last_commit(self) -> bool:
+        """A large variance counts as distance, since the robot may have moved that far."""
+        if self._since_commit is None:
+            return True
+        move, noise = self._since_commit
+        return gaussian.step_size(move) + gaussian.max_position_variance(noise) / KEY_SCAN_DISTANCE > KEY_SCAN_DISTANCE
 
     def _filter_track_jumped(self, motion: Motion) -> bool:
         """Say whether the filter track has left the predicted pose, while the scan track has stayed on it."""
@@ -189,14 +216,14 @@ class Tracker:
         self.tracks_agree = gap < _DIVERGED_TRACKS_M
         diverged = 0.0
         if not self.tracks_agree:
-            other_place = min((gap - _DIVERGED_TRACKS_M) / (SAME_PLACE_DISTANCE - _DIVERGED_TRACKS_M), 1.0)
+            other_place = min(max(1 + (gap - self.tolerance_m) / (SAME_PLACE_DISTANCE - _DIVERGED_TRACKS_M), 0.0), 1.0)
             remembered = _WRONG_TRACK_DECAY * self.wrong_track_probability
             diverged = max(self._selector.wrong_track_probability * other_place, remembered)
         # An unreliable scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
         sigma = 0.0
         if not self._filter.is_global:
             sigma = _CLOUD_ERROR_SHARE * (1 - scan_reliability) * self._filter.error_bound(pose)
-        self.wrong_track_probability = max(diverged, 1 - same_place_probability(sigma**2))
+        self.wrong_track_probability = max(diverged, math.erfc(self.tolerance_m / (math.sqrt(2) * sigma + 1e-9)))
 
     def _search_locally(self, reading: Reading, pose: Array) -> None:
         """Beams pass through walls, so both tracks may be on the wrong ones. Move the scan track to a better fit."""

@@ -62,6 +62,10 @@ class Adapter(ABC):
     def reset(self) -> None:  # noqa: B027
         """Discard the samples behind any online calibration, after a new pose, map or clock."""
 
+    def fingerprint(self, message: Any) -> int | None:
+        """Return a hash of the raw measurements, for a sensor whose exact repeats are suspect."""
+        return None
+
     def subject(self, observation: Any) -> Hashable:
         """Identify what was observed. A different subject updates the filter even if the robot has not moved."""
         return None

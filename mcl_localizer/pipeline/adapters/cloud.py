@@ -21,6 +21,7 @@ from mcl_localizer.pipeline.adapters.timing import Timing
 from mcl_localizer.pipeline.tf.frames import Frames
 
 _DEFAULT_MAX_RANGE_M = 100.0  # Chosen: used if laser_max_range is not set.
+_FINGERPRINT_BYTES = 4096  # Chosen: an even sample of a cloud, which its noise always changes.
 _NO_TIMES = np.empty(0)
 _NO_ROTATION = np.eye(3, dtype=np.float32)
 
@@ -55,6 +56,10 @@ class CloudAdapter(ScanAdapter):
             mount = super().place(frames, frame, stamp)
         self.last_moment = MessageContext(stamp, np.zeros(3), mount, frames, frames.parameters)
         return mount
+
+    def fingerprint(self, message: Any) -> int:
+        data = np.frombuffer(message.data, np.uint8)
+        return hash(data[:: len(data) // _FINGERPRINT_BYTES | 1].tobytes())
 
     def read(self, message: Any, moment: MessageContext) -> Scan:
         cloud = self.cloud(message, moment)

@@ -89,6 +89,9 @@ class LaserAdapter(ScanAdapter):
         self._layout: tuple[Any, ...] = ()  # Most drivers send the same one each time, so it is checked only once.
         self._limits = 0.0, 0.0
 
+    def fingerprint(self, message: Any) -> int:
+        return hash(np.asarray(message.ranges).tobytes())
+
     def read(self, message: Any, moment: MessageContext) -> Scan:
         parameters = moment.parameters
         if (layout := (len(message.ranges), _LAYOUT(message), parameters)) != self._layout:

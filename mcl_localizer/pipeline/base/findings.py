@@ -12,6 +12,7 @@ __all__ = [
     "EMPTY_SCAN",
     "EVENTS",
     "LASER_BLIND",
+    "LASER_FROZEN",
     "MISPLACED",
     "Finding",
     "Report",
@@ -26,6 +27,11 @@ MISPLACED = frozenset({"mount_wrong", "map_mirrored", "odometry_mirrored", "map_
 EMPTY_SCAN = Finding("empty_scan", "A scan has no valid range. Check the laser, and laser_max_range.")
 BLIND = "the laser sees nothing, where the map has walls in range"
 LASER_BLIND = Finding("laser_blind", f"The pose cannot be checked: {BLIND}. Check whether it is dead or covered.")
+LASER_FROZEN = Finding(
+    "laser_frozen",
+    "The laser repeats one scan under new stamps, while the wheels move. The pose goes on by odometry. Restart the "
+    "laser's driver.",
+)
 _FIRST_PAUSE_S = 5.0  # Before a condition is reported again. Chosen.
 _LONGEST_PAUSE_S = 600.0  # Chosen.
 _NOISE_PARAMETERS = ("alpha_matrix", "alpha1", "alpha2", "alpha3", "alpha4", "alpha5")

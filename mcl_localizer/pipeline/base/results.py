@@ -17,7 +17,7 @@ class Result(NamedTuple):
     stamp: int
     state: State
     fit: float
-    confidence: float  # The probability that the pose is at the right place.
+    confidence: float  # The probability that the pose is within tracking_tolerance of the truth.
     pose: Array | None
     covariance: Array | None
     particles: int
@@ -29,6 +29,7 @@ class Result(NamedTuple):
     odometry_only: bool = False  # No observation caused it: odometry carried the pose on while no landmark was in view.
     informative: bool = True  # False if the observation could not check the pose, as that of a dead laser.
     source: tuple[str, str] = ("", "")  # The topic and frame of its message.
+    error_bound_m: float | None = None  # Two standard deviations, while only tracking_tolerance prevents `tracking`.
 
     @property
     def map_to_odom(self) -> Transform | None:

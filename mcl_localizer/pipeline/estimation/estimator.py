@@ -8,6 +8,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,17 +20,20 @@ from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.clock import DriveClock
-from mcl_localizer.pipeline.base.findings import LASER_BLIND, Report
+from mcl_localizer.pipeline.base.findings import LASER_BLIND, LASER_FROZEN, Report
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, InitialPoseHandler
 from mcl_localizer.pipeline.estimation.observability import Observability
 from mcl_localizer.pipeline.estimation.update_policy import UpdatePolicy
 from mcl_localizer.pipeline.tf.frames import is_plausible
+
+_NULL_SENSOR = NullSensorModel()
 
 OdometryAt = Callable[[int], Array | None]  # The odometry's pose at a stamp, if that is known.
 
@@ -59,6 +63,7 @@ class Estimator:
             parameters.recovery_enabled,
             parameters.scan_odometry,
             parameters.learn_odometry,
+            parameters.tracking_tolerance,
         )
 
     def expect_area(self) -> None:
@@ -114,6 +119,10 @@ class Estimator:
         return self._observability.laser_is_blind
 
     @property
+    def laser_is_frozen(self) -> bool:
+        return self._observability.laser_is_frozen
+
+    @property
     def dead_reckoning(self) -> Array:
         """The pose by wheel and scan odometry, without the map. It never jumps."""
         return self._localizer.odometry
@@ -140,6 +149,7 @@ class Estimator:
         start = partial(self._take_start, area, odometry_at, map_is_changing)
         if self._initial_poses.pending is not None and self._has_updated:
             self._deferred_start = start
+            self._localizer.force_keyframe()  # So that no earlier motion is left to move the new pose.
         else:
             start(odometry)
 
@@ -166,14 +176,22 @@ class Estimator:
         observation: Any,
         source: Hashable = None,
         pace: float = 1.0,
+        fingerprint: Hashable = None,
     ) -> float | None:
-        """Take in an observation, or None for odometry alone. Return the milliseconds of a filter update, if any."""
+        """Take in an observation, or None for odometry alone. Return the milliseconds of a filter update, if any.
+
+        `fingerprint` is a hash of a scan's raw measurements. Without one, its points are compared.
+        """
         start, self._deferred_start = self._deferred_start, None
         self._has_updated = True
-        update_ms = self._update(self._reading(stamp, odometry, sensor, observation, source), odometry, pace)
+        update_ms = self._update(
+            self._reading(stamp, odometry, sensor, observation, source), odometry, pace, fingerprint
+        )
         # A new pose is for this moment. The step that led here, which only the scans may have seen, must not move it.
         if start is not None and start(self.dead_reckoning if odometry is None else odometry):
-            return self._update(self._reading(stamp, odometry, sensor, observation, source), odometry, pace)
+            return self._update(
+                self._reading(stamp, odometry, sensor, observation, source), odometry, pace, fingerprint
+            )
         return update_ms
 
     def _reading(
@@ -187,8 +205,9 @@ class Estimator:
             plausible = is_plausible(step, seconds, odometry)
         return Reading(step, sensor, observation, source, False, seconds, plausible)
 
-    def _update(self, reading: Reading, odometry: Array | None, pace: float) -> float | None:
-        self._observability.update(reading, odometry is not None, self._localizer)
+    def _update(self, reading: Reading, odometry: Array | None, pace: float, fingerprint: Hashable) -> float | None:
+        if not self._observability.update(reading, odometry, fingerprint, self._localizer):
+            reading = replace(reading, sensor=_NULL_SENSOR, observation=None)
         pose = self._localizer.odometry if odometry is None else odometry
         if reading.observation is None:
             reading.update_due = self._update_policy.take_null_observation(pose)
@@ -209,9 +228,11 @@ class Estimator:
         odom_to_base: Transform | None = None,
     ) -> Result:
         observability, pending = self._observability, self._initial_poses.pending
-        state, fit, confidence, estimate = self._localizer.output(observability.is_recent)
+        state, fit, confidence, estimate, error_bound_m = self._localizer.output(observability.is_recent)
         if estimate is not None and observability.laser_is_blind and not observability.is_recent:
             self._report(LASER_BLIND)
+        if observability.laser_is_frozen:
+            self._report(LASER_FROZEN)
         if estimate is None and pending is not None and pending.publishable:
             estimate = pending.estimate
         pose, covariance, _ = estimate or (None, None, None)
@@ -229,4 +250,5 @@ class Estimator:
             observation,
             odom_to_base,
             informative=observability.is_informative and observation is not None,
+            error_bound_m=error_bound_m,
         )

@@ -29,6 +29,7 @@ _INDEPENDENT_WALLS = 2.5  # Chosen: beams on one wall share the map's error, so 
 _MIN_MAP_ERROR_CELLS = 0.03  # Chosen: the least standard deviation of that shared error.
 # Noise in the normals gives spurious information along a corridor. This much is removed from the weakest direction.
 _DEGENERACY_FLOOR_BEAMS = 0.3  # Chosen.
+_NORMAL_NOISE_FACTOR = 1.5  # Chosen: on the information from the scan's normals that the map's gradients do not share.
 _DEGENERACY_FLOOR_SHARE = 0.005  # Chosen: of the total information about position.
 _SURFACE_OFFSET_SIGMA_CELLS = 0.5  # Derived: a surface lies between the centre of its cell and the edge.
 _QUANTIZATION_SIGMA_CELLS = 0.18  # Chosen: position error from the map's resolution, which no number of beams removes.
@@ -148,7 +149,8 @@ def _refine(
 def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float, scale: float) -> tuple:
     """Return the sums of JᵀWJ and JᵀWd, over x, y and yaw (t) in the robot's frame and the surface offset (b).
 
-    `xy` is the entry of JᵀWJ for x and y, `gx` that of JᵀWd for x, and so on. `work` has each point's distance and
+    `xy` is the entry of JᵀWJ for x and y, `gx` that of JᵀWd for x, and so on. `exy` is the part of `xy` from
+    the difference between the scan's normals and the map's gradients. `work` has each point's distance and
     gradient. Its rows 0 and 3 are overwritten with the signed distance in metres and the robust weight.
     """
     x, y, nx, ny = features[0], features[1], features[2], features[3]
@@ -157,7 +159,7 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
     s = float32(sin)
     cell_m = float32(cell)
     inverse_scale = float32(0.5 / scale**2)
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = bx = by = bt = bb = gb = float32(0)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = bx = by = bt = bb = gb = exx = exy = eyy = float32(0)
     for k in range(len(x)):
         distance = distances[k] * cell_m
         dx = c * gradient_column[k] + s * gradient_row[k]
@@ -165,7 +167,9 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
         # Project the gradient onto the surface normal, if there is one: a rasterized wall is jagged.
         normal_part = nx[k] * dx + ny[k] * dy
         no_normal = float32(1) - nx[k] * nx[k] - ny[k] * ny[k]
+        ex, ey = dx, dy
         dx, dy = nx[k] * normal_part + no_normal * dx, ny[k] * normal_part + no_normal * dy
+        ex, ey = dx - ex, dy - ey
         side = float32(1) if dx * x[k] + dy * y[k] > 0 else float32(-1)
         dt, db = x[k] * dy - y[k] * dx, side * np.abs(normal_part)
         denominator = float32(1) + inverse_scale * distance * distance
@@ -173,13 +177,14 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
         xx, xy, xt, bx = xx + w * dx * dx, xy + w * dx * dy, xt + w * dx * dt, bx + w * dx * db
         yy, yt, by = yy + w * dy * dy, yt + w * dy * dt, by + w * dy * db
         tt, bt, bb = tt + w * dt * dt, bt + w * dt * db, bb + w * db * db
+        exx, exy, eyy = exx + w * dx * ex, exy + w * (dx * ey + dy * ex), eyy + w * dy * ey
         weighted = w * distance
         gx = gx + weighted * dx
         gy = gy + weighted * dy
         gt = gt + weighted * dt
         gb = gb + weighted * db
         distances[k], weights[k] = side * distance, w
-    return xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb
+    return xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy / 2, eyy
 
 
 @subroutine
@@ -205,7 +210,7 @@ def _beam_information(errors: Array, weights: Array, cell: float) -> tuple[float
 @subroutine
 def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, system: Array) -> None:
     """Write the information matrix to rows 0 to 2 of `system` and the gradient to row 3, in the map frame."""
-    xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb = sums
+    xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy, eyy = sums
     degeneracy_floor = _DEGENERACY_FLOOR_SHARE * (xx + yy) + _DEGENERACY_FLOOR_BEAMS
     # Surfaces lie at cell centres on a SLAM map, and at cell edges on a floor plan. Ignoring that would bias the pose
     # toward the nearest wall, so the offset b is a fourth unknown, marginalized here by the Schur complement.
@@ -219,13 +224,19 @@ def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, syste
     tt = tt - w * bt
     gx, gy, gt = gx - u * gb, gy - v * gb, gt - w * gb
     cos, sin = math.cos(yaw), math.sin(yaw)
-    xx, xy, yy = (
-        cos * cos * xx - 2 * cos * sin * xy + sin * sin * yy,
-        cos * sin * (xx - yy) + (cos * cos - sin * sin) * xy,
-        sin * sin * xx + 2 * cos * sin * xy + cos * cos * yy,
-    )
+    xx, xy, yy = _rotated(xx, xy, yy, cos, sin)
     xt, yt, gx, gy = cos * xt - sin * yt, sin * xt + cos * yt, cos * gx - sin * gy, sin * gx + cos * gy
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, float(tt)), (gx, gy, float(gt)))):
         for j in range(3):
             system[i, j] = weight * row[j]
-    discount_weakest(system, weight * degeneracy_floor)
+    scale = weight * _NORMAL_NOISE_FACTOR
+    discount_weakest(system, weight * degeneracy_floor, _rotated(scale * exx, scale * exy, scale * eyy, cos, sin))
+
+
+@subroutine
+def _rotated(xx: float, xy: float, yy: float, cos: float, sin: float) -> tuple[float, float, float]:
+    return (
+        cos * cos * xx - 2 * cos * sin * xy + sin * sin * yy,
+        cos * sin * (xx - yy) + (cos * cos - sin * sin) * xy,
+        sin * sin * xx + 2 * cos * sin * xy + cos * cos * yy,
+    )
