@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -86,7 +87,8 @@ class Localizer:
 
         # Weigh the pose against other places by newly seen surface. Add any that the filter or a search has found.
         if (keyframe := self._keyframes.select(reading, motion)) is not None:
-            posterior.update(keyframe, tracker.estimate, tracker.predicted)
+            accepted = machine.phase is Phase.ACCEPTED
+            posterior.update(keyframe, tracker.estimate, tracker.predicted, tracker.fit.ratings, accepted)
         self._add_hypotheses(reading, motion, other_place, can_search)
 
         # Move the pose if another place is decisively likelier. Then set the confidence and the state.
@@ -94,7 +96,7 @@ class Localizer:
             self._move_to_hypothesis(row, reading, motion)
         if (estimate := tracker.published) is not None:
             wrong_track = tracker.wrong_track_probability
-            machine.update(posterior.summary, estimate, wrong_track, tracker.fit, posterior.is_complete, self.searching)
+            machine.update(posterior.summary, estimate, wrong_track, posterior.verification.probability, tracker.fit.value, posterior.is_complete, self.searching)
 
         self._wheels.learn(motion, estimate if machine.is_tracking and tracker.tracks_agree else None)
         if keyframe is not None and can_search:
@@ -123,15 +125,17 @@ class Localizer:
             posterior.mark_complete()
 
     def _move_to_hypothesis(self, row: int, reading: Reading, motion: Motion) -> None:
-        tracker = self._tracker
-        old, old_fit = tracker.estimate, tracker.fit
-        self._posterior.move_to(motion.pose, old)
-        tracker.start(new := self._posterior.publish(row))
+        tracker, posterior = self._tracker, self._posterior
+        old, old_fit = tracker.estimate, tracker.fit.value
+        posterior.move_to(motion.pose, old)
+        tracker.start(new := posterior.publish(row))
         tracker.correct(reading, motion)
-        if old is None or not self._machine.pose_in_use:
-            return
-        if gaussian.pose_distance(old.pose, new.pose) > SAME_PLACE_DISTANCE:
-            self._report(events.jump(old.pose, new.pose, f"the fit there is {tracker.fit:.2f} against {old_fit:.2f}"))
+        distance = math.inf if old is None else gaussian.pose_distance(old.pose, new.pose)
+        if distance > 2 * SAME_PLACE_DISTANCE or not posterior.verification.is_verified:
+            posterior.verify_found_pose(tracker.fit.ratings if reading.is_scan else None)
+        if old is not None and self._machine.pose_in_use and distance > SAME_PLACE_DISTANCE:
+            reason = f"the fit there is {tracker.fit.value:.2f} against {old_fit:.2f}"
+            self._report(events.jump(old.pose, new.pose, reason))
 
     def _match_cloud_to_posterior(self) -> None:
         """Until a pose is in use, the particle cloud shows every hypothesis."""
@@ -172,8 +176,8 @@ class Localizer:
             added = tracker.other_track_covariance() + self._posterior.added_covariance(machine.pose_in_use)
             estimate = estimate._replace(covariance=estimate.covariance + added)
         if estimate is not None and not observed:
-            return Output(State.LOST, tracker.fit, 0.0, estimate)
-        return Output(machine.state, tracker.fit, machine.confidence, estimate, machine.error_bound_m)
+            return Output(State.LOST, tracker.fit.value, 0.0, estimate)
+        return Output(machine.state, tracker.fit.value, machine.confidence, estimate, machine.error_bound_m)
 
     def configure(
         self,

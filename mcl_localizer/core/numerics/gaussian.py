@@ -49,12 +49,12 @@ def offsets(poses: Array, centre: Array) -> Array:
 
 def compose(pose: Array, step: Array) -> Array:
     """`se2.compose` for one pose, at a fifth of the cost. Kernels return arrays slowly, so this one updates a copy."""
-    _move(pose := pose.copy(), step)
+    compose_in_place(pose := pose.copy(), step)
     return pose
 
 
 @kernel
-def _move(pose: Array, step: Array) -> None:
+def compose_in_place(pose: Array, step: Array) -> None:
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
     pose[0], pose[1] = pose[0] + cos * step[0] - sin * step[1], pose[1] + sin * step[0] + cos * step[1]
     pose[2] = wrapped(pose[2] + step[2])
@@ -81,7 +81,7 @@ def advance(pose: Array, covariance: Array, step: Array, noise: Array) -> None:
     """
     cos, sin = math.cos(pose[2]), math.sin(pose[2])
     dx, dy = cos * step[0] - sin * step[1], sin * step[0] + cos * step[1]
-    _move(pose, step)
+    compose_in_place(pose, step)
     for i in range(3):  # F P Fᵀ: an error in yaw rotates the step.
         covariance[0, i] -= dy * covariance[2, i]
         covariance[1, i] += dx * covariance[2, i]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
@@ -26,6 +26,8 @@ _PUBLISHED_MERGE_DISTANCE_M = 0.1  # The same for the published pose, where a sm
 _MERGE_RAD_PER_M = 0.6  # Turns those distances into angles. Chosen.
 _MAX_HYPOTHESES = 300  # Chosen: bounds the time of an update.
 _SEARCH_COVARIANCE = gaussian.isotropic(0.22, 0.04)  # Of a pose that a search returns. Chosen.
+_DRIFT_RADIUS_M = 2.0  # By which a pose may slide along walls, beyond three standard deviations. Chosen.
+_DRIFT_ANGLE_RAD = 1.0  # Chosen.
 _NO_NOISE = np.zeros((3, 3))
 _PUBLISHED_ROW = 0
 
@@ -79,6 +81,13 @@ class PoseHypotheses:
         others = 1 + np.argsort(-self.log_weights[1:], kind="stable")
         others = others[self.log_weights[others] > self.log_weights.max() - log_odds]
         return self.select(np.concatenate([[_PUBLISHED_ROW], others])).merged()
+
+    def limit_distant(self, log_odds: float) -> None:
+        """Limit the weight of each hypothesis that the published pose cannot have drifted from."""
+        radius = _DRIFT_RADIUS_M + 3 * math.sqrt(gaussian.max_position_variance(self.covariances[_PUBLISHED_ROW]))
+        metres, radians = se2.separation(self.poses, self.poses[_PUBLISHED_ROW])
+        limit = np.where((metres > radius) | (radians > _DRIFT_ANGLE_RAD), self.log_weights[_PUBLISHED_ROW] + log_odds, np.inf)
+        self.log_weights = np.minimum(self.log_weights, limit)
 
     def select(self, rows: Array) -> PoseHypotheses:
         validities = {kind: validity[rows] for kind, validity in self.validities.items()}

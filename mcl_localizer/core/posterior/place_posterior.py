@@ -21,12 +21,14 @@ from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypothes
 from mcl_localizer.core.posterior.keyframes import HISTORY_M, Keyframe
 from mcl_localizer.core.posterior.summary import PosteriorSummary, summarize
 from mcl_localizer.core.posterior.trace_back import trace_back
+from mcl_localizer.core.posterior.verification import Ratings, Verification
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
 _HEADINGS = 36  # That count as different places. Chosen.
 _PRUNE_LOG_ODDS = 18.0  # Against the best hypothesis, at which one is dropped. Chosen.
 _MAX_KEYFRAMES = 400  # Chosen: bounds memory, and the time of a search.
+_ONE_VIEW_READINGS = 60.0  # Chosen.
 _STARTUP_KEYFRAMES = 5  # For which a given pose is corrected even without recovery. Chosen.
 _OFF_MAP_COVARIANCE = gaussian.isotropic(1.0, 0.5)  # Published for the probability of being off the map. Chosen.
 
@@ -40,8 +42,8 @@ _DRIFT_PROBABILITY = 0.01  # At each keyframe, that a very uncertain pose is fur
 _DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was moved during a gap in the scans. Chosen.
 _DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
-_FIRST_KEYFRAME_LOG_ODDS = -5.0, 8.0  # The least and most that its first keyframe gives a given pose. Chosen.
-_NEUTRAL_AGREEMENT = -0.55, -0.25  # From chance (0) to perfect (1): right and wrong poses both have these. Chosen.
+_MAX_FIRST_KEYFRAME_LOG_ODDS = 8.0  # For a given pose. Chosen.
+_RANDOM_AGREEMENT = -0.25  # From chance (0) to perfect (1): the most that a wrong given pose usually has. Chosen.
 _VALIDITY_LEARNING_RATE = 0.005  # For each effective reading. Chosen.
 _VALIDITY_FACTORS_WITHOUT_SCANS = np.array([1e-3, 0.03, 1, 1])  # A kidnapping is then likelier than a bad map. Chosen.
 
@@ -60,6 +62,7 @@ class PlacePosterior:
         self.log_place_count = 0.0  # Of distinct places on the map.
         self._validity_priors: dict[Hashable, Array] = {}  # As learnt on this map, by kind of sensor.
         self._off_map_odds = _UNKNOWN_MAP_ODDS
+        self.verification = Verification()
         self.start(np.zeros(3))
 
     def set_area(self, square_metres: float) -> None:
@@ -80,6 +83,8 @@ class PlacePosterior:
         self.search_requested = search
         self._start_prior: Estimate | None = None  # Until the first keyframe.
         self._complete_at: KeyframeRecord | None = None
+        self.verification.restart(found=error is None)
+        self._unsearched_log_weight = -math.inf  # Of a kidnapping to a place that no search has looked for since.
         self._keyframes = 0
         self._scan_readings = 0.0  # Effective readings since the start.
         self._off_map_log_weight = math.log(self._off_map_odds)
@@ -98,17 +103,22 @@ class PlacePosterior:
         self.hypotheses = PoseHypotheses.of(odometry, guess.pose[np.newaxis], guess.covariance, log_weight)
         self._summarize()
 
-    def update(self, keyframe: Keyframe, tracked: Estimate | None, predicted: Estimate | None) -> None:
-        """Take in a keyframe, with the tracker's pose after it and as it was `predicted` before it."""
+    def update(self, keyframe: Keyframe, tracked: Estimate | None, predicted: Estimate | None, ratings: Ratings, accepted: bool) -> None:
+        """Take in a keyframe, with the tracker's pose after it and as it was `predicted` before it.
+
+        Until the pose has been `accepted`, it is only the best place so far, and any other may outweigh it.
+        """
         self.move_to(keyframe.odometry, tracked, keyframe.noise)
         if (agreements := self.hypotheses.refine(keyframe)) is None and len(self.hypotheses):
             return
-        row, start_log_odds = self.hypotheses.published_row, 0.0
+        row = self.hypotheses.published_row
         if self._start_prior is not None and agreements is not None:
-            start_log_odds = _first_keyframe_log_odds(keyframe, float(agreements[row]))
-        self._off_map_log_weight -= max(start_log_odds, 0.0)
+            self._off_map_log_weight -= _first_keyframe_log_odds(keyframe, float(agreements[row]))
+        if agreements is not None and keyframe.sensor.refines:
+            self.verification.update(keyframe.effective_readings, float(agreements[row]), ratings, accepted)
+        moved = keyframe.kidnap_probability + keyframe.displacement_probability
+        self.verification.note_break(moved, ratings.mean_conflict)
         record = self._transition(keyframe, predicted)
-        self._off_map_log_weight -= min(start_log_odds, 0.0)  # Added late, since it makes no other place likelier.
         gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
         if agreements is not None:
             before, stale = float(self.hypotheses.log_weights[row]), self.stale_map_probability(keyframe)
@@ -159,11 +169,12 @@ class PlacePosterior:
             found.move_to(record.keyframe.odometry, record.keyframe.noise)
             if (agreements := found.refine(record.keyframe)) is not None:
                 found.weigh(record, agreements, np.full(len(found), record.entry_log_weight))
-        self._add(found)
         self.mark_complete()
+        self._add(found)
 
     def mark_complete(self) -> None:
         self._complete_at = self.history[-1] if self.history else None
+        self._unsearched_log_weight = -math.inf
 
     @property
     def is_complete(self) -> bool:
@@ -182,6 +193,16 @@ class PlacePosterior:
         self.hypotheses = self.hypotheses.with_published(row)
         self._summarize()
         return place
+
+    def verify_found_pose(self, ratings: Ratings | None) -> None:
+        """Begin to verify a hypothesis that was just published. The present scan stands for up to one whole view."""
+        self.verification.restart(found=True)
+        if ratings is not None:
+            self.verification.update(min(self._history_readings, _ONE_VIEW_READINGS), 0.0, ratings, accepted=False)
+
+    @property
+    def _history_readings(self) -> float:
+        return self._scan_readings - self.history[0].earlier_readings if self.history else 0.0
 
     def estimates(self) -> list[Estimate]:
         shares = self.probabilities / max(self.probabilities.sum(), 1e-300) + 1e-12
@@ -212,8 +233,9 @@ class PlacePosterior:
         if keyframe.kidnap_probability + keyframe.displacement_probability > DISCONTINUITY_PROBABILITY:
             self.history.clear()  # The earlier keyframes may be of another place.
         off_map = math.log(self._off_map_odds)
-        kidnapped_off_map = kidnapped + keyframe.has_recent_scan * off_map / 2
-        self._off_map_log_weight = float(np.logaddexp(self._off_map_log_weight, kidnapped_off_map))
+        leaves = math.sqrt(self._off_map_odds) if keyframe.has_recent_scan else 1.0
+        self._off_map_log_weight = _log_sum(self._off_map_log_weight, kidnapped + math.log(leaves))
+        self._unsearched_log_weight = _log_sum(self._unsearched_log_weight, kidnapped + math.log(1 - leaves + 1e-300))
         # At the first keyframe, the places on the map that no search has tried hold their prior share.
         entering = math.log(_LATE_ENTRY_ODDS) if self.history else -off_map
         anywhere = max(kidnapped - off_map, self._off_map_log_weight + entering) - self.log_place_count
@@ -248,21 +270,26 @@ class PlacePosterior:
 
     def _prune(self) -> None:
         if len(self.hypotheses) > 1:
+            self.hypotheses.limit_distant(self.verification.max_distant_log_odds)
             self.hypotheses = self.hypotheses.pruned(_PRUNE_LOG_ODDS)
 
     def _summarize(self) -> None:
-        normalized = _normalize(self.hypotheses.log_weights, self._off_map_log_weight)
+        elsewhere = _log_sum(self._off_map_log_weight, self._unsearched_log_weight)
+        normalized = _normalize(self.hypotheses.log_weights, elsewhere)
         self.probabilities, self.total_log_weight, on_map = normalized
-        readings = self._scan_readings - self.history[0].earlier_readings if self.history else 0.0
+        readings = self._history_readings
         starting = self._keyframes <= _STARTUP_KEYFRAMES
         self.summary = summarize(self.hypotheses, self.probabilities, on_map, readings, starting, self.tolerance_m)
+
+
+def _log_sum(first: float, second: float) -> float:
+    return max(first, second) + math.log1p(math.exp(-abs(first - second)))
 
 
 def _first_keyframe_log_odds(keyframe: Keyframe, agreement: float) -> float:
     """Return the log odds for a given pose. `chance` is what the best wrong place scores; a given one scores less."""
     excess = (agreement - keyframe.sensor.chance) / (1 - keyframe.sensor.chance)
-    log_odds = keyframe.effective_readings * (excess - np.clip(excess, *_NEUTRAL_AGREEMENT))
-    return float(np.clip(log_odds, *_FIRST_KEYFRAME_LOG_ODDS))
+    return min(max(keyframe.effective_readings * (excess - _RANDOM_AGREEMENT), 0.0), _MAX_FIRST_KEYFRAME_LOG_ODDS)
 
 
 @kernel

@@ -91,12 +91,13 @@ class StateMachine:
         summary: PosteriorSummary,
         estimate: Estimate,
         wrong_track_probability: float,
+        verified: float,
         fit: float,
         complete: bool,
         searching: bool,
     ) -> None:
         """Set the confidence and the state. While a search is pending, the state does not enter `tracking`."""
-        right_place, old_state = summary.probability, self.state
+        right_place, old_state = min(summary.probability, verified), self.state
         if self.phase is not Phase.ACCEPTED:
             right_place = min(right_place, summary.debiased_probability)
             if complete and summary.debiased_probability > DECISIVE_PROBABILITY:

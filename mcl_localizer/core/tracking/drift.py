@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import UNMODELLED_ERROR
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE, UNMODELLED_ERROR
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -25,16 +25,22 @@ class DriftBound:
     def __init__(self, covariance: Array) -> None:
         self.covariance = covariance.copy()
         self._scale_effect = np.zeros(3)  # The pose's error, if the scale is off by one standard deviation.
+        self._corrected_at: Estimate | None = None
 
     def move(self, pose: Array, motion: Motion, scale_sigma: float) -> None:
         """Take a step from this pose."""
         _predict(self.covariance, self._scale_effect, pose.copy(), *motion.wheels, motion.scans.noise, scale_sigma)
 
     def correct(self, pose: Array, reading: Reading, conflict: float) -> None:
-        """Take a scan at this pose. It must be independent of the last one."""
+        """Take a scan at this pose. It counts only if the robot may have moved since the last, or its errors would."""
+        if (last := self._corrected_at) is not None:
+            growth = gaussian.max_position_variance(self.covariance) - gaussian.max_position_variance(last.covariance)
+            if max(gaussian.pose_distance(last.pose, pose), growth / KEY_SCAN_DISTANCE) < KEY_SCAN_DISTANCE:
+                return
         refined = reading.sensor.refine(Estimate(pose, self.covariance), reading.observation, conflict)
         _shrink(self._scale_effect, self.covariance, refined.covariance)
-        self.covariance = refined.covariance
+        self.covariance = refined.covariance.copy()
+        self._corrected_at = Estimate(pose, refined.covariance)
 
     def applied_to(self, estimate: Estimate) -> Estimate:
         """Return the estimate, widened to the bound along the direction in which that is widest."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.odometry.step import Motion
+from mcl_localizer.core.posterior.verification import Ratings
 from mcl_localizer.core.sensors.reading import Reading
 
 _LONG_TERM_M = 15.0  # Path over which the long-term fit is averaged. Chosen.
@@ -16,9 +17,14 @@ class Fit:
     def __init__(self) -> None:
         self.value = 0.0  # The share of beams that end on a wall, less the share that pass through one.
         self.conflict = _INITIAL_CONFLICT  # The latter share.
+        self._last = 0.0, 0.0  # The fit and the conflict of the last observation alone.
         self._path_m = 0.0
         self.reset()
         self.restart()
+
+    @property
+    def ratings(self) -> Ratings:
+        return Ratings(*self._last, self.conflict)
 
     def reset(self) -> None:
         """Discard the long-term fit."""
@@ -43,6 +49,7 @@ class Fit:
             return
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
+            self._last = rated
             self._total_weight += weight
             self.value += weight * max(0.5, 1 / self._total_weight) * (fit - self.value)
             self.conflict += _CONFLICT_RATE * (conflict - self.conflict)

@@ -58,7 +58,8 @@ class TrackSelector:
         self._past_log_likelihood = 0.0  # The ratio from surface that the robot has passed.
         self._present_log_likelihood = 0.0  # The ratio from the last scan.
         self._failure_probability = 0.0  # That one odometry has failed.
-        self._wheel_move = np.zeros(3)
+        self._moves = np.zeros((2, 3))  # Since the restart, by wheels and by scans.
+        self._extents = np.zeros(2)  # The furthest that each has led, in metres or radians.
 
     @property
     def prefers_scan_odometry(self) -> bool:
@@ -77,12 +78,10 @@ class TrackSelector:
         wheel_size, scan_size, wheel_forward, scan_forward = _update_slip(
             self._slip, self._slip_variance, *motion.wheels, motion.scans.move
         )
-        # Count each surface once, by the path of the track that it favours, or a stationary track gains without bound.
+        # Count each surface once, as the track that it favours advances, or a stationary track gains without bound.
+        by_wheels, by_scans = _extend(self._moves, self._extents, motion.wheels.move, motion.scans.move)
         present = self._present_log_likelihood
-        self._past_log_likelihood += present * min(
-            (scan_size if present > 0 else wheel_size) / _INDEPENDENT_SCAN_M, 1.0
-        )
-        self._wheel_move += np.abs(motion.wheels.move)
+        self._past_log_likelihood += present * min((by_scans if present > 0 else by_wheels) / _INDEPENDENT_SCAN_M, 1.0)
         if self._unsigned_progress < 1:
             self._test_unsigned(wheel_forward, scan_forward)
         self._history_log_odds *= math.exp(-max(wheel_size, scan_size) / _HISTORY_DISTANCE)
@@ -125,12 +124,22 @@ class TrackSelector:
             return _MAX_PRIOR + max(self._history_log_odds, 0.0)
         if self._relocated:
             return _RELOCATED_PRIOR
-        if gaussian.step_size(self._wheel_move) < _STILL_WHEELS:
+        if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
         # While the odometries agree, a filter that leaves the scan track has more likely followed a chance fit.
         squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)
         no_failure = min(math.sqrt(1 + squared) - 1, _MAX_PRIOR * motion.inlier_weight)
         return no_failure + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - no_failure)
+
+
+@kernel
+def _extend(moves: Array, extents: Array, wheels: Array, scans: Array) -> tuple[float, float]:
+    """Add a step to each odometry's move. Return by how much that extends each: jitter does not."""
+    before = extents[0], extents[1]
+    for i, step in enumerate((wheels, scans)):
+        gaussian.compose_in_place(moves[i], step)
+        extents[i] = max(extents[i], gaussian.step_size(moves[i]))
+    return extents[0] - before[0], extents[1] - before[1]
 
 
 @kernel

@@ -65,11 +65,7 @@ class Tracker:
         self.filter_updated = False  # By the last reading.
         self._filter = FilterScheduler(belief)
         self._selector = TrackSelector()
-        self._fit = Fit()
-
-    @property
-    def fit(self) -> float:
-        return self._fit.value
+        self.fit = Fit()
 
     @property
     def prefers_scan_odometry(self) -> bool:
@@ -88,13 +84,13 @@ class Tracker:
     def reset(self) -> None:
         """Discard which odometry has been the more reliable, and how well the map has fitted."""
         self._selector = TrackSelector()
-        self._fit.reset()
+        self.fit.reset()
 
     def start(self, place: Estimate) -> None:
         """Put the filter and both tracks on a place."""
         self.reseed_filter([place])
         self.set_tracks(Estimate(place.pose, place.covariance + MIN_SPREAD))
-        self._fit.restart()
+        self.fit.restart()
 
     def reseed_filter(self, places: Sequence[Estimate], area: Grid | None = None) -> None:
         """Draw a new cloud from these places. With an area, the share that they leave is uniform over it."""
@@ -155,7 +151,7 @@ class Tracker:
         filter_track, scan_track, selector = self._filter_track, self._scan_track, self._selector
         self.predicted = scan_track.prior
         self.wheels_refuted = False
-        reliability = self._fit.scan_reliability(motion.inlier_weight) if reading.is_scan else 1.0
+        reliability = self.fit.scan_reliability(motion.inlier_weight) if reading.is_scan else 1.0
         independent = not reading.is_scan or self._has_left_last_commit()
         self._refine_tracks(reading, motion, independent)
         if track_distance(filter_track.estimate.pose, scan_track.estimate.pose) < _EQUAL_TRACKS_M:
@@ -165,22 +161,22 @@ class Tracker:
             if selector.update(reading, motion, filter_track.estimate, scan_track.estimate, reliability):
                 self._merge_tracks(reliability)
         self.estimate = (scan_track if selector.scan_track_selected else filter_track).estimate
-        if reading.is_scan and independent:
-            self._drift.correct(self.estimate.pose, reading, self._fit.conflict)
+        if reading.is_scan:
+            self._drift.correct(self.estimate.pose, reading, self.fit.conflict)
         elif not reading.sensor.refines and reading.observation is not None and not motion.has_recent_scan:
             self._drift = DriftBound(self.estimate.covariance)  # Only the filter can use this sensor.
         self.published = self._drift.applied_to(self.estimate)
-        self._fit.update(reading, motion, self.estimate)
+        self.fit.update(reading, motion, self.estimate)
         if reading.is_scan or not motion.has_recent_scan:
             self._update_wrong_track_probability(self.estimate.pose, reliability)
         driving = independent and self.tracks_agree and self.use_scan_track and not motion.wheels_still
-        contradicted = self._fit.conflict > _LOCAL_SEARCH_CONFLICT
+        contradicted = self.fit.conflict > _LOCAL_SEARCH_CONFLICT
         if driving and contradicted and motion.inlier_weight > _LOCAL_SEARCH_INLIER_WEIGHT:
             self._search_locally(reading, self.estimate.pose)
 
     def _refine_tracks(self, reading: Reading, motion: Motion, independent: bool) -> None:
         """An observation is `independent` if it shares few errors with the last one that was committed."""
-        filter_track, scan_track, conflict = self._filter_track, self._scan_track, self._fit.conflict
+        filter_track, scan_track, conflict = self._filter_track, self._scan_track, self.fit.conflict
         self._keyframes_since_filter_update += reading.is_scan
         commit = (
             independent if self._filter.is_global else self._keyframes_since_filter_update == _KEYFRAMES_BEFORE_COMMIT
@@ -211,11 +207,11 @@ class Tracker:
 
     def _update_wrong_track_probability(self, pose: Array, scan_reliability: float) -> None:
         gap = gaussian.pose_distance(self._filter_track.estimate.pose, self._scan_track.estimate.pose)
-        if gap > _DIVERGED_TRACKS_M and not self._selector.scan_track_selected:  # A wide track contradicts nothing.
-            gap -= math.sqrt(gaussian.max_position_variance(self._scan_track.estimate.covariance))
         self.tracks_agree = gap < _DIVERGED_TRACKS_M
+        if not self.tracks_agree and not self._selector.scan_track_selected:  # A wide track contradicts nothing.
+            gap -= math.sqrt(gaussian.max_position_variance(self._scan_track.estimate.covariance))
         diverged = 0.0
-        if not self.tracks_agree:
+        if gap > _DIVERGED_TRACKS_M:
             other_place = min(max(1 + (gap - self.tolerance_m) / (SAME_PLACE_DISTANCE - _DIVERGED_TRACKS_M), 0.0), 1.0)
             remembered = _WRONG_TRACK_DECAY * self.wrong_track_probability
             diverged = max(self._selector.wrong_track_probability * other_place, remembered)

@@ -1,0 +1,80 @@
+"""Whether the scans have shown that the published pose is right, and not merely that no other place fits better.
+
+An old map explains a poor fit only at a pose that was verified before. And buildings repeat themselves, so a distant
+place that fits better does not refute such a pose, unless the robot may have been moved or beams pass through walls.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+_PRIOR_LOG_ODDS = math.log(9.0)  # That a given or newly found pose is right. Chosen: just too little for `tracking`.
+_LOG_ODDS_PER_READING = 0.25  # For each unit of score. Chosen.
+_MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the view. Chosen.
+# The neutral values were measured on altered maps of intel_lab: right poses mostly have more, and wrong ones less.
+_NEUTRAL_AGREEMENT = 0.58
+_NEUTRAL_FIT = 0.33
+_AGREEMENT_WEIGHT = 2.0  # Derived: agreement has about half the range of the fit.
+_CONFLICT_WEIGHT = 2.0  # Chosen.
+_VERIFIED_LOG_ODDS = 7.0  # Chosen.
+_MIN_LOG_ODDS = -4.0  # So that a right pose recovers from a stretch of bad map. Chosen.
+_TWIN_PROBABILITY = 1e-3  # That some other place fits better than the true one, for however long. Chosen.
+_MIN_BREAK_PROBABILITY = 1e-7  # Chosen.
+_REFUTING_CONFLICT = 0.2  # The average share of beams through walls. Chosen.
+
+
+class Ratings(NamedTuple):
+    """Of the published pose, as shares of the beams."""
+
+    fit: float = 0.0  # Of the last scan: those that end on a wall, less those that pass through one.
+    conflict: float = 0.0  # The latter.
+    mean_conflict: float = 0.0  # The same over the last few keyframes.
+
+
+class Verification:
+    def __init__(self) -> None:
+        self.restart(found=False)
+
+    def restart(self, found: bool) -> None:
+        """Begin with a pose that was just given, or `found` by a search."""
+        self._is_tested_by_fit = found
+        self.is_verified = False
+        self._log_odds = _PRIOR_LOG_ODDS
+        self._has_scans = False
+        self._break_probability = 1.0  # That the robot was lost since the log odds were last at their upper limit.
+
+    def update(self, readings: float, agreement: float, ratings: Ratings, accepted: bool) -> None:
+        """Take the effective readings that a scan adds, and how it agrees with the map at the pose.
+
+        A search selects a pose for its agreement, which forgives walls that have gone. So a found pose is tested by its
+        fit, as is a given one that has failed. Only a pose that the posterior has `accepted` can become verified.
+        """
+        self._has_scans = True
+        if self._is_tested_by_fit:
+            score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
+        else:
+            score = _AGREEMENT_WEIGHT * (agreement - _NEUTRAL_AGREEMENT)
+        self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
+        self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
+        self._is_tested_by_fit |= self._log_odds < 0 and not self.is_verified
+        if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
+            self.is_verified = True
+            self._break_probability = _MIN_BREAK_PROBABILITY
+
+    def note_break(self, moved_probability: float, mean_conflict: float) -> None:
+        """Take what speaks against the pose, whatever other places score."""
+        probability = 1.0 if mean_conflict > _REFUTING_CONFLICT else moved_probability
+        self._break_probability = min(self._break_probability + probability, 1.0)
+        if self.is_verified and probability > _TWIN_PROBABILITY:
+            self._log_odds = min(self._log_odds, 0.0)
+
+    @property
+    def probability(self) -> float:
+        """That the pose is right, by its own fit alone."""
+        return 1.0 if self.is_verified or not self._has_scans else 1 / (1 + math.exp(-self._log_odds))
+
+    @property
+    def max_distant_log_odds(self) -> float:
+        """The most that a distant place may weigh against the pose."""
+        return math.inf if self._break_probability == 1 else math.log(self._break_probability / _TWIN_PROBABILITY)
