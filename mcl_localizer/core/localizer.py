@@ -96,7 +96,15 @@ class Localizer:
             self._move_to_hypothesis(row, reading, motion)
         if (estimate := tracker.published) is not None:
             wrong_track = tracker.wrong_track_probability
-            machine.update(posterior.summary, estimate, wrong_track, posterior.verification.probability, tracker.fit.value, posterior.is_complete, self.searching)
+            machine.update(
+                posterior.summary,
+                estimate,
+                wrong_track,
+                posterior.verification.probability,
+                tracker.fit.value,
+                posterior.is_complete,
+                self.searching,
+            )
 
         self._wheels.learn(motion, estimate if machine.is_tracking and tracker.tracks_agree else None)
         if keyframe is not None and can_search:

@@ -13,6 +13,7 @@ from mcl_localizer.core.posterior.search_scheduler import SearchNeed, SearchSche
 from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
 from mcl_localizer.core.posterior.summary import Competitor, PosteriorSummary
 from mcl_localizer.core.posterior.trace_back import trace_back
+from mcl_localizer.core.posterior.verification import Ratings
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.reading import Reading
@@ -79,7 +80,7 @@ def weighed(sensor, kidnap_probability=1e-12, keyframes=3, need=SearchNeed.FIND,
             kidnap_probability if number == 1 else 1e-12,
             True,
         )
-        posterior.update(keyframe, HERE, HERE)
+        posterior.update(keyframe, HERE, HERE, Ratings(), accepted=True)
         search.update(Reading(ORIGIN, sensor, wall(0, 4), seconds=seconds), ORIGIN, posterior, need)
     return posterior.summary
 
@@ -106,7 +107,7 @@ OUTWEIGHED = PosteriorSummary(2, 0.001, 0.001, 1.0, Competitor(1, TWIN, 9.0), Tr
 
 def judged(phase, summary, wrong_track_probability=0.0, complete=True, place=HERE):
     (machine := StateMachine(lambda finding: None)).restart(phase)
-    machine.update(summary, place, wrong_track_probability, 1.0, complete, searching=False)
+    machine.update(summary, place, wrong_track_probability, 1.0, 1.0, complete, searching=False)
     return machine
 
 
@@ -125,7 +126,7 @@ def test_an_accepted_pose_is_not_tracked_while_the_tracks_disagree_or_its_covari
 def test_a_pose_in_use_says_lost_first_and_moves_only_after_a_search():
     machine = judged(Phase.ACCEPTED, SURE)
     assert machine.select_hypothesis(OUTWEIGHED, True, HERE) is None
-    machine.update(OUTWEIGHED, HERE, 0.0, 0.0, True, searching=False)
+    machine.update(OUTWEIGHED, HERE, 0.0, 1.0, 0.0, True, searching=False)
     assert machine.state == "lost" and machine.search_need(OUTWEIGHED) is SearchNeed.CONFIRM
     assert machine.select_hypothesis(OUTWEIGHED, False, HERE) is None
     assert machine.select_hypothesis(OUTWEIGHED, True, HERE) == 1 and machine.phase is Phase.TENTATIVE

@@ -36,7 +36,7 @@ def matched(first, second, guess):
     odometry = ScanOdometry()
     odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
     odometry.match(first.surfels, 0, Step(np.zeros(3), NOISE))
-    (move, noise), kidnap_probability, _ = odometry.match(second.surfels, 0, Step(guess, NOISE))
+    (move, noise), kidnap_probability, *_ = odometry.match(second.surfels, 0, Step(guess, NOISE))
     return move, noise, kidnap_probability
 
 

@@ -1,5 +1,7 @@
 """The wheels, the two tracks and the track selector between them, each on its own."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -44,7 +46,8 @@ def calibrated(error, steps=300, model=MODEL, covariance=NARROW, wheels=None, fi
     wheels, pose = wheels or WheelOdometry(model, ([] if findings is None else findings).append), np.zeros(3)
     for number in range(steps):
         pose = gaussian.compose(pose, AHEAD + error(number))
-        wheels.learn(Reading(AHEAD, LogOddsLaser(), 0.0), wheels.step(AHEAD), Estimate(pose, covariance))
+        step = wheels.step(AHEAD)
+        wheels.learn(Motion(step, step, step, pose, 0.0, True), Estimate(pose, covariance))
     return wheels
 
 
@@ -203,8 +206,10 @@ class Fits(LogOddsLaser):
 @pytest.mark.parametrize(("fits", "least", "most"), [([0.95], 0.7, 1), ([0.6], 0.2, 0.35), ([0.95, 0.3], 0.2, 0.25)])
 def test_few_surfels_are_reliable_only_on_a_map_that_has_been_right(fits, least, most):
     fit = Fit()
-    for value in np.repeat(fits, 400):
-        fit.update(Reading(AHEAD, Fits(), value), motion(0.1, 0.1), Estimate(np.zeros(3), NARROW))
+    for number, value in enumerate(np.repeat(fits, 400)):
+        fit.update(
+            Reading(AHEAD, Fits(), value), replace(motion(0.1, 0.1), path_m=0.1 * number), Estimate(np.zeros(3), NARROW)
+        )
     assert least < fit.scan_reliability(0.2) < most and fit.scan_reliability(0.9) >= 0.9
     fit.reset()
     assert fit.scan_reliability(0.2) == 0.2

@@ -110,13 +110,13 @@ def _advance_all(poses: Array, covariances: Array, step: Array, noise: Array) ->
 
 
 @kernel
-def discount_weakest(system: Array, floor: float, noise: tuple[float, float, float]) -> None:
+def discount_weakest(system: Array, floor: float, noise: tuple[float, ...]) -> None:
     """Subtract spurious information along the least constrained direction of motion, in place.
 
     Noise gives a scan match false information where the geometry is degenerate: along a corridor, or around a circular
     hall. The direction is the weakest eigenvector of the position information, with yaw marginalized out. Rows 0 to 2
     of `system` are the information matrix over x, y and yaw, and row 3 is the gradient. The spurious information is
-    `floor`, plus the part along that direction of the matrix whose entries xx, xy and yy are `noise`.
+    `floor`, plus the part along that direction of the matrix whose entries xx, xy, yy, xt, yt and tt are `noise`.
     """
     turn_x, turn_y = system[0, 2] / (system[2, 2] + 1e-12), system[1, 2] / (system[2, 2] + 1e-12)
     xx, xy = system[0, 0] - turn_x * system[0, 2], system[0, 1] - turn_x * system[1, 2]
@@ -125,9 +125,15 @@ def discount_weakest(system: Array, floor: float, noise: tuple[float, float, flo
     x, y = (xy, min_eigenvalue - xx) if xx > yy else (min_eigenvalue - yy, xy)
     if not x * x + y * y > 0:
         x = 1.0
-    spurious = floor + max(noise[0] * x * x + 2 * noise[1] * x * y + noise[2] * y * y, 0.0) / (x * x + y * y)
+    t = -(turn_x * x + turn_y * y)  # The turn that goes with this direction.
+    along_noise = (
+        (noise[0] * x + 2 * noise[1] * y) * x
+        + noise[2] * y * y
+        + (2 * (noise[3] * x + noise[4] * y) + noise[5] * t) * t
+    )
+    spurious = floor + max(along_noise, 0.0) / (x * x + y * y)
     removed = min(spurious / max(min_eigenvalue, 1e-12), 1.0) / (x * x + y * y)
-    along = removed * (x * system[3, 0] + y * system[3, 1] - (turn_x * x + turn_y * y) * system[3, 2])
+    along = removed * (x * system[3, 0] + y * system[3, 1] + t * system[3, 2])
     system[3, 0], system[3, 1] = system[3, 0] - along * x, system[3, 1] - along * y
     system[0, 0], system[1, 1] = (
         system[0, 0] - removed * min_eigenvalue * x * x,

@@ -37,8 +37,7 @@ _POINT_TO_POINT_WEIGHT = 0.15  # Chosen: for a pair with no normal.
 _NEW_SURFEL_WEIGHT = 0.2  # Chosen: for a surfel that may be moving with the robot.
 # Noise in the normals gives spurious information along a corridor. This much is removed from the weakest direction.
 _DEGENERACY_FLOOR_SURFELS = 0.05  # Chosen.
-_DEGENERACY_FLOOR_PER_CHI2 = 0.03  # Chosen: more for each unit of weighted squared residual.
-_NORMAL_NOISE_FACTOR = 1.5  # Chosen: on the information from the map's normals that the scan's do not share.
+_DEGENERACY_FLOOR_PER_CHI2 = 0.02  # Chosen: more for each unit of weighted squared residual.
 _MIN_PRIOR_SIGMA = 0.04  # Chosen: metres and radians, added to the guess's uncertainty even for a step of zero.
 _PARTIAL_CONSTRAINT_SIGMA = 0.06  # Chosen: metres and radians, extra error where scan and prior have similar weight.
 _NO_SLIP = np.zeros(3)
@@ -53,6 +52,7 @@ class Match:
     inliers: float  # The number of surfels that match.
     details: float  # How many of those are distinctive: not inside a straight wall.
     score: float  # The sum of exp(-chi² / 2) over the inliers.
+    guess_score: float  # The same at the prior's mean.
 
 
 class LocalMap:
@@ -174,7 +174,7 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
     sin = float32(math.sin(trial_pose[2]))
     ox = float32(trial_pose[0])
     oy = float32(trial_pose[1])
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = residual = exx = exy = eyy = float32(0)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = residual = exx = exy = eyy = ext = eyt = ett = float32(0)
     inverse_scale = float32(1 / (_SAME_SURFACE_CHI2 * scale**2))
     for k in range(surfels.shape[1]):
         x = cos * surfels[X, k] - sin * surfels[Y, k]
@@ -193,6 +193,8 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
         both = w * (scan_nx * nx + scan_ny * ny)  # 0 unless both have a normal.
         ex, ey = both * (nx - scan_nx), both * (ny - scan_ny)
         exx, exy, eyy = exx + nx * ex, exy + nx * ey + ny * ex, eyy + ny * ey
+        nt, et = x * ny - y * nx, x * ey - y * ex
+        ext, eyt, ett = ext + nx * et + nt * ex, eyt + ny * et + nt * ey, ett + nt * et
         u, v = b * x - a * y, c * x - b * y
         xx = xx + a
         xy = xy + b
@@ -204,8 +206,18 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, tt), (gx, gy, gt))):
         for j in range(3):
             out[i, j] = row[j]
-    noise = _NORMAL_NOISE_FACTOR * float(exx), _NORMAL_NOISE_FACTOR * float(exy) / 2, _NORMAL_NOISE_FACTOR * float(eyy)
+    # The information from the local map's normals that the scan's normals do not share.
+    noise = float(exx), float(exy) / 2, float(eyy), float(ext) / 2, float(eyt) / 2, float(ett)
     gaussian.discount_weakest(out, _DEGENERACY_FLOOR_SURFELS + _DEGENERACY_FLOOR_PER_CHI2 * float(residual), noise)
+
+
+@subroutine
+def _score(chi2: Array) -> float:
+    score = 0.0
+    for value in chi2:
+        if value < _INLIER_CHI2:
+            score += math.exp(-0.5 * value)
+    return score
 
 
 @kernel
@@ -230,12 +242,15 @@ def _match(
     inverse = np.empty((3, 3))
     prior_pose = (pose[0], pose[1], pose[2])
     scale = 4.0
-    for _ in range(4):
+    guess_score = 0.0
+    for association in range(4):
         _find_correspondences(table, oldest, surfels, pose, pairs)
         origin = (pose[0], pose[1], pose[2])
-        for _ in range(3):
+        for iteration in range(3):
             trial_pose = (pose[0] - origin[0], pose[1] - origin[1], pose[2])
             _residuals(surfels, pairs, trial_pose, chi2)
+            if association == iteration == 0:
+                guess_score = _score(chi2)
             _normal_equations(surfels, pairs, trial_pose, chi2, scale, system)
             for i in range(3):
                 for j in range(3):
@@ -248,12 +263,11 @@ def _match(
         if abs(pose[0] - origin[0]) + abs(pose[1] - origin[1]) + 3 * abs(pose[2] - origin[2]) < 2 * _SIGMA_M:
             break
     _residuals(surfels, pairs, (pose[0] - origin[0], pose[1] - origin[1], pose[2]), chi2)
-    inliers = details = score = 0.0
+    inliers = details = 0.0
     for k in range(len(chi2)):
         if chi2[k] < _INLIER_CHI2:
             inliers = inliers + 1
             details = details + is_distinctive(surfels, k)
-            score = score + math.exp(-0.5 * chi2[k])
 
     # The guess's error remains in the directions that the scan does not constrain: P_posterior P_prior⁻¹ of it.
     for i in range(3):
@@ -271,7 +285,7 @@ def _match(
     for i in range(3):
         covariance[i, i] += moving * max(prior_gain[i, i] * (1 - prior_gain[i, i]), 0.0) * _PARTIAL_CONSTRAINT_SIGMA**2
         move[i], noise[i, 0], noise[i, 1], noise[i, 2] = step[i], covariance[i, 0], covariance[i, 1], covariance[i, 2]
-    return inliers, details, score
+    return inliers, details, _score(chi2), guess_score
 
 
 @kernel

@@ -24,6 +24,7 @@ _DRIFT_SIGMAS = 0.02, 0.007  # Metres and radians of matching error after one me
 _MISMATCH_SIGMA = 0.7  # Metres and radians of error in a step at which none of the usual inliers matched. Chosen.
 _RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
 _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
+_MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
 
 # Restarts of the matcher, from other guesses.
 _RESTART_MARGIN_INLIERS = 2.0  # By which a restart must beat the first match. Chosen.
@@ -72,6 +73,8 @@ class ScanOdometry:
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
+        if guess_is_wheels and not guess.move.any() and match.score < match.guess_score + _MIN_MOTION_SCORE:
+            match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         match = self._restart(match, surfels, guess, wheels, detector.inlier_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)

@@ -86,7 +86,9 @@ class PoseHypotheses:
         """Limit the weight of each hypothesis that the published pose cannot have drifted from."""
         radius = _DRIFT_RADIUS_M + 3 * math.sqrt(gaussian.max_position_variance(self.covariances[_PUBLISHED_ROW]))
         metres, radians = se2.separation(self.poses, self.poses[_PUBLISHED_ROW])
-        limit = np.where((metres > radius) | (radians > _DRIFT_ANGLE_RAD), self.log_weights[_PUBLISHED_ROW] + log_odds, np.inf)
+        limit = np.where(
+            (metres > radius) | (radians > _DRIFT_ANGLE_RAD), self.log_weights[_PUBLISHED_ROW] + log_odds, np.inf
+        )
         self.log_weights = np.minimum(self.log_weights, limit)
 
     def select(self, rows: Array) -> PoseHypotheses:

@@ -103,7 +103,9 @@ class PlacePosterior:
         self.hypotheses = PoseHypotheses.of(odometry, guess.pose[np.newaxis], guess.covariance, log_weight)
         self._summarize()
 
-    def update(self, keyframe: Keyframe, tracked: Estimate | None, predicted: Estimate | None, ratings: Ratings, accepted: bool) -> None:
+    def update(
+        self, keyframe: Keyframe, tracked: Estimate | None, predicted: Estimate | None, ratings: Ratings, accepted: bool
+    ) -> None:
         """Take in a keyframe, with the tracker's pose after it and as it was `predicted` before it.
 
         Until the pose has been `accepted`, it is only the best place so far, and any other may outweigh it.

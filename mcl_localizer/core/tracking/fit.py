@@ -39,6 +39,11 @@ class Fit:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
         return inlier_weight + (1 - inlier_weight) * max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
 
+    @property
+    def chance_fit_risk(self) -> float:
+        """From 0 to 1: how far the map's errors allow a wrong pose to fit better than the right one."""
+        return 1 - max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
+
     def update(self, reading: Reading, motion: Motion, place: Estimate) -> None:
         if self._first_path_m is None:
             self._first_path_m = self._path_m = motion.path_m

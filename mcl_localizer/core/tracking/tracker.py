@@ -74,7 +74,7 @@ class Tracker:
     @property
     def is_settled(self) -> bool:
         """Whether a keyframe from the same pose would change nothing."""
-        return self.estimate is not None and self.tracks_agree and not self._limiter.is_active
+        return self.estimate is not None and not self._limiter.is_active
 
     @property
     def filter_is_global(self) -> bool:
@@ -158,7 +158,9 @@ class Tracker:
             selector.restart()
         elif reading.is_scan:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
-            if selector.update(reading, motion, filter_track.estimate, scan_track.estimate, reliability):
+            if selector.update(
+                reading, motion, filter_track.estimate, scan_track.estimate, reliability, self.fit.chance_fit_risk
+            ):
                 self._merge_tracks(reliability)
         self.estimate = (scan_track if selector.scan_track_selected else filter_track).estimate
         if reading.is_scan:

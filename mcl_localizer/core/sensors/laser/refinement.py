@@ -29,7 +29,7 @@ _INDEPENDENT_WALLS = 2.5  # Chosen: beams on one wall share the map's error, so 
 _MIN_MAP_ERROR_CELLS = 0.03  # Chosen: the least standard deviation of that shared error.
 # Noise in the normals gives spurious information along a corridor. This much is removed from the weakest direction.
 _DEGENERACY_FLOOR_BEAMS = 0.3  # Chosen.
-_NORMAL_NOISE_FACTOR = 1.5  # Chosen: on the information from the scan's normals that the map's gradients do not share.
+_NORMAL_NOISE_FACTOR = 1.0  # Chosen: on the information from the scan's normals that the map's gradients do not share.
 _DEGENERACY_FLOOR_SHARE = 0.005  # Chosen: of the total information about position.
 _SURFACE_OFFSET_SIGMA_CELLS = 0.5  # Derived: a surface lies between the centre of its cell and the edge.
 _QUANTIZATION_SIGMA_CELLS = 0.18  # Chosen: position error from the map's resolution, which no number of beams removes.
@@ -159,7 +159,7 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
     s = float32(sin)
     cell_m = float32(cell)
     inverse_scale = float32(0.5 / scale**2)
-    xx = xy = xt = yy = yt = tt = gx = gy = gt = bx = by = bt = bb = gb = exx = exy = eyy = float32(0)
+    xx = xy = xt = yy = yt = tt = gx = gy = gt = bx = by = bt = bb = gb = exx = exy = eyy = ext = eyt = ett = float32(0)
     for k in range(len(x)):
         distance = distances[k] * cell_m
         dx = c * gradient_column[k] + s * gradient_row[k]
@@ -178,13 +178,15 @@ def _sum_terms(features: Array, work: Array, cos: float, sin: float, cell: float
         yy, yt, by = yy + w * dy * dy, yt + w * dy * dt, by + w * dy * db
         tt, bt, bb = tt + w * dt * dt, bt + w * dt * db, bb + w * db * db
         exx, exy, eyy = exx + w * dx * ex, exy + w * (dx * ey + dy * ex), eyy + w * dy * ey
+        et = x[k] * ey - y[k] * ex
+        ext, eyt, ett = ext + w * (dx * et + dt * ex), eyt + w * (dy * et + dt * ey), ett + w * dt * et
         weighted = w * distance
         gx = gx + weighted * dx
         gy = gy + weighted * dy
         gt = gt + weighted * dt
         gb = gb + weighted * db
         distances[k], weights[k] = side * distance, w
-    return xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy / 2, eyy
+    return xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy / 2, eyy, ext / 2, eyt / 2, ett
 
 
 @subroutine
@@ -210,7 +212,7 @@ def _beam_information(errors: Array, weights: Array, cell: float) -> tuple[float
 @subroutine
 def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, system: Array) -> None:
     """Write the information matrix to rows 0 to 2 of `system` and the gradient to row 3, in the map frame."""
-    xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy, eyy = sums
+    xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy, eyy, ext, eyt, ett = sums
     degeneracy_floor = _DEGENERACY_FLOOR_SHARE * (xx + yy) + _DEGENERACY_FLOOR_BEAMS
     # Surfaces lie at cell centres on a SLAM map, and at cell edges on a floor plan. Ignoring that would bias the pose
     # toward the nearest wall, so the offset b is a fourth unknown, marginalized here by the Schur complement.
@@ -230,7 +232,9 @@ def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, syste
         for j in range(3):
             system[i, j] = weight * row[j]
     scale = weight * _NORMAL_NOISE_FACTOR
-    discount_weakest(system, weight * degeneracy_floor, _rotated(scale * exx, scale * exy, scale * eyy, cos, sin))
+    noise = _rotated(scale * exx, scale * exy, scale * eyy, cos, sin)
+    turn_noise = scale * (cos * ext - sin * eyt), scale * (sin * ext + cos * eyt), scale * ett
+    discount_weakest(system, weight * degeneracy_floor, noise + turn_noise)
 
 
 @subroutine
