@@ -32,6 +32,7 @@ from mcl_localizer.core.tracking.tracker import Tracker
 
 _GIVEN_POSE_ERROR = gaussian.isotropic(0.12, 0.08)  # Covariance of a trusted pose, beyond its own. Chosen.
 _CLICK_ERROR = gaussian.isotropic(0.5, 0.8)  # The same for a click in RViz. Chosen.
+_KIDNAP_GIVEN_OUTLIER = 0.1  # That a scan which matches none before it is sound, and not corrupt. Chosen.
 _STALE_MAP_PROBABILITY = 0.9  # At which the user is told. Chosen.
 
 
@@ -128,7 +129,8 @@ class Localizer:
             tracker.set_tracks(filtered)  # It is still one cluster of many.
             posterior.set_placeholder(filtered, motion.pose)
         if can_search:
-            self._search.update(reading, motion.pose, posterior, self._machine.search_need(posterior.summary))
+            need = self._machine.search_need(posterior.summary, posterior.verification.probability)
+            self._search.update(reading, motion.pose, posterior, need)
         elif converged:  # The filter has ruled out every other place.
             posterior.mark_complete()
 
@@ -185,7 +187,8 @@ class Localizer:
             estimate = estimate._replace(covariance=estimate.covariance + added)
         if estimate is not None and not observed:
             return Output(State.LOST, tracker.fit.value, 0.0, estimate)
-        return Output(machine.state, tracker.fit.value, machine.confidence, estimate, machine.error_bound_m)
+        confidence = machine.confidence * (1 - _KIDNAP_GIVEN_OUTLIER * self._policy.last_scan_was_outlier)
+        return Output(machine.state, tracker.fit.value, confidence, estimate, machine.error_bound_m)
 
     def configure(
         self,

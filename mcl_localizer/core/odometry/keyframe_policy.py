@@ -38,6 +38,7 @@ class KeyframePolicy:
     def __init__(self) -> None:
         self._clock_s = 0.0
         self._sources: dict[Hashable, _Source] = {}
+        self.last_scan_was_outlier = False
         self.discard_pending()
 
     def discard_pending(self) -> None:
@@ -94,7 +95,8 @@ class KeyframePolicy:
         return True
 
     def _take_scan(self, source: _Source, motion: Motion, settled: bool) -> bool:
-        if motion.inlier_ratio is None:  # An outlier.
+        self.last_scan_was_outlier = motion.inlier_ratio is None
+        if motion.inlier_ratio is None:
             return False
         changed = (
             source.pose is None

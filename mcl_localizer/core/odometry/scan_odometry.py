@@ -22,6 +22,8 @@ from mcl_localizer.kernels.jit import kernel
 _KEY_SCAN_INLIER_RATIO = 0.6  # A scan with a lower one shows new surface, and becomes a key scan. Chosen.
 _DRIFT_SIGMAS = 0.02, 0.007  # Metres and radians of matching error after one metre or radian. Chosen.
 _MISMATCH_SIGMA = 0.7  # Metres and radians of error in a step at which none of the usual inliers matched. Chosen.
+_USUAL_SHARE = 0.9  # Of the usual inliers, from which on a match is as good as ever. Chosen.
+_MIN_DETAILS = 10.0  # Inliers off straight walls, by which a view is recognized. Chosen.
 _RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
 _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
 _MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
@@ -68,7 +70,8 @@ class ScanOdometry:
         if (detector := self._detectors.get(source)) is None:
             detector = self._detectors[source] = KidnapDetector()
         guessed_pose, count = gaussian.compose(self._pose, guess.move), surfels.shape[1] or 1
-        if gaussian.pose_distance(self._last_scan_pose, guessed_pose) > MAX_OVERLAP_DISTANCE and wheels is not None:
+        is_far = gaussian.pose_distance(self._last_scan_pose, guessed_pose) > MAX_OVERLAP_DISTANCE
+        if is_far and wheels is not None and not self._shows_last_view(surfels, detector.inlier_ratio * count):
             self._clear_map()
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
@@ -84,7 +87,7 @@ class ScanOdometry:
             detector.last_was_outlier = True
             return self.advance(guess)
         detector.last_was_outlier = suspect
-        mismatch = _MISMATCH_SIGMA * max(0.9 * detector.inlier_ratio - ratio, 0.0) * inlier_weight(count)
+        mismatch = _MISMATCH_SIGMA * max(_USUAL_SHARE * detector.inlier_ratio - ratio, 0.0) * inlier_weight(count)
         _add_matching_error(match.move, match.noise, guess.move, mismatch, self._mean_innovation)
         detector.update(pose, ratio)
         step = Step(match.move, match.noise)
@@ -99,6 +102,11 @@ class ScanOdometry:
             self._key_poses[source] = pose
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
+
+    def _shows_last_view(self, surfels: Array, usual_inliers: float) -> bool:
+        """Say whether the scan is from where the last one was. Plain walls look the same from afar, so prove nothing."""
+        match = self._map.match(surfels, self._last_scan_pose, self._last_move, _RESTART_NOISE, self._mean_innovation)
+        return match.inliers > _USUAL_SHARE * usual_inliers and match.details > _MIN_DETAILS
 
     def _restart(self, best: Match, surfels: Array, guess: Step, wheels: Step | None, usual_inliers: float) -> Match:
         """If a match has clearly fewer inliers than usual, try the guesses that suit common odometry faults."""

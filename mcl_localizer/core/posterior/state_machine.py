@@ -55,10 +55,10 @@ class StateMachine:
         self.phase = phase
         self.state = State.AMBIGUOUS if self.pose_in_use else self.state
 
-    def search_need(self, summary: PosteriorSummary) -> SearchNeed:
+    def search_need(self, summary: PosteriorSummary, verified: float) -> SearchNeed:
         """A place that is about to be accepted needs a search first: it may only be the best of those found so far."""
         accepted = self.phase is Phase.ACCEPTED
-        if accepted and summary.probability > 0.5:
+        if accepted and min(summary.probability, verified) > 0.5:
             return SearchNeed.NONE
         about_to_accept = not accepted and summary.debiased_probability > DECISIVE_PROBABILITY
         about_to_jump = self.pose_in_use and self.may_jump and summary.is_outweighed

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY
+
 _PRIOR_LOG_ODDS = math.log(9.0)  # That a given or newly found pose is right. Chosen: just too little for `tracking`.
 _LOG_ODDS_PER_READING = 0.25  # For each unit of score. Chosen.
 _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the view. Chosen.
@@ -65,8 +67,9 @@ class Verification:
     def note_break(self, moved_probability: float, mean_conflict: float) -> None:
         """Take what speaks against the pose, whatever other places score."""
         probability = 1.0 if mean_conflict > _REFUTING_CONFLICT else moved_probability
-        self._break_probability = min(self._break_probability + probability, 1.0)
-        if self.is_verified and probability > _TWIN_PROBABILITY:
+        broken = probability > DISCONTINUITY_PROBABILITY
+        self._break_probability = 1.0 if broken else min(self._break_probability + probability, 1.0)
+        if self.is_verified and broken:
             self._log_odds = min(self._log_odds, 0.0)
 
     @property
