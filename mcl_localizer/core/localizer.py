@@ -182,7 +182,7 @@ class Localizer:
         tracker, machine, estimate = self._tracker, self._machine, self._tracker.published
         if estimate is not None and (step := self._policy.step_since_keyframe) is not None:
             estimate = Estimate(*gaussian.predict(estimate.pose, estimate.covariance, *step))
-        if estimate is not None and not machine.is_tracking:
+        if estimate is not None and not machine.is_tracking and machine.error_bound_m is None:
             added = tracker.other_track_covariance() + self._posterior.added_covariance(machine.pose_in_use)
             estimate = estimate._replace(covariance=estimate.covariance + added)
         if estimate is not None and not observed:

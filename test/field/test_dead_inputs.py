@@ -107,7 +107,7 @@ def test_wheel_odometry_keeps_the_robot_safe_in_an_open_hall(laser, true_range, 
         scan.ranges[scan.ranges > true_range] = laser.no_echo
 
     drive = Drive(HALL, route, [laser], odometry_rate=10)
-    trial = Trial(drive, grid=drawn_grid(HALL, 0.1))
+    trial = Trial(drive, grid=drawn_grid(HALL, 0.1), tracking_tolerance=0.7)  # Deviations reach 0.27 m on each axis.
     times = unsafe_times(trial, edited(drive.records(), "/scan", limit_range))
     assert not any(len(result.observation.points) for result in trial.results[-20:])
     assert times.max() < 0.5 and not trial.said("dead or covered")

@@ -18,7 +18,6 @@ _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the vie
 _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
 _AGREEMENT_WEIGHT = 2.0  # Derived: agreement has about half the range of the fit.
-_CONFLICT_WEIGHT = 2.0  # Chosen.
 _VERIFIED_LOG_ODDS = 7.0  # Chosen.
 _MIN_LOG_ODDS = -4.0  # So that a right pose recovers from a stretch of bad map. Chosen.
 _TWIN_PROBABILITY = 1e-3  # That some other place fits better than the true one, for however long. Chosen.
@@ -54,7 +53,7 @@ class Verification:
         """
         self._has_scans = True
         if self._is_tested_by_fit:
-            score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
+            score = ratings.fit - ratings.conflict - _NEUTRAL_FIT
         else:
             score = _AGREEMENT_WEIGHT * (agreement - _NEUTRAL_AGREEMENT)
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
+from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import Motion
 from mcl_localizer.core.posterior.verification import Ratings
 from mcl_localizer.core.sensors.reading import Reading
@@ -34,6 +39,7 @@ class Fit:
     def restart(self) -> None:
         """Begin the short-term average again, for another place."""
         self._total_weight = 0.0
+        self._rated_at: dict[Hashable, Array] = {}  # The pose of each sensor's last rating.
 
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
@@ -52,6 +58,11 @@ class Fit:
         self._long_term += rate * (self.value - self._long_term)
         if motion.has_recent_scan and not reading.is_scan:
             return
+        last = self._rated_at.get(reading.source)
+        if reading.is_scan and last is not None and not (motion.parked or motion.is_discontinuous):
+            if gaussian.pose_distance(last, place.pose) < KEY_SCAN_DISTANCE:
+                return
+        self._rated_at[reading.source] = place.pose
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
             self._last = rated

@@ -70,9 +70,13 @@ class TrackSelector:
     @property
     def wrong_track_probability(self) -> float:
         """The probability that the track which is not selected is the right one."""
-        if self._relocated and self.scan_track_selected:  # It was picked for its fit, so a better fit proves little.
-            return 0.5
-        return 0.5 - 0.5 * math.tanh((self.log_odds if self.scan_track_selected else -self.log_odds) / 2)
+        log_odds = self.log_odds * (1 - self._selection_bias) if self.scan_track_selected else -self.log_odds
+        return 0.5 - 0.5 * math.tanh(log_odds / 2)
+
+    @property
+    def _selection_bias(self) -> float:
+        """From 1 to 0: a relocated track was picked for its fit, which proves little until the view has changed."""
+        return self._relocated * max(1 - float(self._extents[1]) / _INDEPENDENT_SCAN_M, 0.0)
 
     def move(self, motion: Motion) -> None:
         wheel_size, scan_size, wheel_forward, scan_forward = _update_slip(
@@ -129,7 +133,7 @@ class TrackSelector:
         if self._unsigned_progress >= 1:
             return _MAX_PRIOR + max(self._history_log_odds, 0.0)
         if self._relocated:
-            return _RELOCATED_PRIOR
+            return _RELOCATED_PRIOR * self._selection_bias
         if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
         # While the odometries agree, a filter that leaves the scan track has more likely followed a chance fit.

@@ -79,7 +79,8 @@ class StepCollector:
 
     def add(self, result: Result, model: LaserModel | None) -> None:
         self._count_outcome(result)
-        if result.state is not State.TRACKING or result.odom_to_base is None:  # No wheel odometry to calibrate.
+        at_right_place = result.state is State.TRACKING or result.error_bound_m is not None
+        if not at_right_place or result.odom_to_base is None:  # The latter: no wheel odometry to calibrate.
             self._interrupt()
             return
         if model is None or result.pose is None or result.odometry is None or not isinstance(result.observation, Scan):
