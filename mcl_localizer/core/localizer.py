@@ -101,7 +101,7 @@ class Localizer:
                 posterior.summary,
                 estimate,
                 wrong_track,
-                posterior.verification.probability,
+                posterior.verified_probability,
                 tracker.fit.value,
                 posterior.is_complete,
                 self.searching,
@@ -129,7 +129,7 @@ class Localizer:
             tracker.set_tracks(filtered)  # It is still one cluster of many.
             posterior.set_placeholder(filtered, motion.pose)
         if can_search:
-            need = self._machine.search_need(posterior.summary, posterior.verification.probability)
+            need = self._machine.search_need(posterior.summary, posterior.verified_probability)
             self._search.update(reading, motion.pose, posterior, need)
         elif converged:  # The filter has ruled out every other place.
             posterior.mark_complete()

@@ -206,6 +206,10 @@ class PlacePosterior:
             self.verification.update(min(self._history_readings, _ONE_VIEW_READINGS), 0.0, ratings, accepted=False)
 
     @property
+    def verified_probability(self) -> float:
+        return self.verification.probability(self.summary.probability)
+
+    @property
     def _history_readings(self) -> float:
         return self._scan_readings - self.history[0].earlier_readings if self.history else 0.0
 

@@ -15,7 +15,7 @@ _BETTER_LOG_ODDS = 1.0  # By which a hypothesis must exceed the published one, t
 # Selection bias: the best of many places gains log odds by chance, as the maximum of many random walks does.
 _BIAS_PER_ROOT_READING = 0.65  # Log odds. Chosen.
 _UNBIASED_READINGS = 30.0  # About one scan's, whose bias the sensor's `chance` already covers. Chosen.
-_MAX_BIAS_LOG_ODDS = 6.0  # Chosen.
+_MAX_BIAS_LOG_ODDS = 8.0  # Chosen.
 
 
 class Competitor(NamedTuple):

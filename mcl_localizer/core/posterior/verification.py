@@ -18,6 +18,8 @@ _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the vie
 _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
 _AGREEMENT_WEIGHT = 2.0  # Derived: agreement has about half the range of the fit.
+_CONFLICT_WEIGHT = 2.0  # Chosen.
+_OVERWHELMING_LOG_ODDS = 15.0  # Of the posterior. Measured on mirrored and out-of-scale maps: wrong poses have less.
 _VERIFIED_LOG_ODDS = 7.0  # Chosen.
 _MIN_LOG_ODDS = -4.0  # So that a right pose recovers from a stretch of bad map. Chosen.
 _TWIN_PROBABILITY = 1e-3  # That some other place fits better than the true one, for however long. Chosen.
@@ -53,7 +55,7 @@ class Verification:
         """
         self._has_scans = True
         if self._is_tested_by_fit:
-            score = ratings.fit - ratings.conflict - _NEUTRAL_FIT
+            score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
         else:
             score = _AGREEMENT_WEIGHT * (agreement - _NEUTRAL_AGREEMENT)
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
@@ -71,10 +73,12 @@ class Verification:
         if self.is_verified and broken:
             self._log_odds = min(self._log_odds, 0.0)
 
-    @property
-    def probability(self) -> float:
-        """That the pose is right, by its own fit alone."""
-        return 1.0 if self.is_verified or not self._has_scans else 1 / (1 + math.exp(-self._log_odds))
+    def probability(self, posterior_probability: float) -> float:
+        """Return the probability that the pose is right, by its own fit. Overwhelming odds make up for a poor one."""
+        if self.is_verified or not self._has_scans:
+            return 1.0
+        surplus = max(-math.log(max(1 - posterior_probability, 1e-12)) - _OVERWHELMING_LOG_ODDS, 0.0)
+        return 1 / (1 + math.exp(-self._log_odds - surplus))
 
     @property
     def max_distant_log_odds(self) -> float:
