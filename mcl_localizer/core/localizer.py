@@ -142,7 +142,7 @@ class Localizer:
         tracker.correct(reading, motion)
         distance = math.inf if old is None else gaussian.pose_distance(old.pose, new.pose)
         if distance > 2 * SAME_PLACE_DISTANCE or not posterior.verification.is_verified:
-            posterior.verify_found_pose(tracker.fit.ratings if reading.is_scan else None)
+            posterior.verify_found_pose(tracker.fit.ratings if reading.is_scan else None, self._machine.pose_in_use)
         if old is not None and self._machine.pose_in_use and distance > SAME_PLACE_DISTANCE:
             reason = f"the fit there is {tracker.fit.value:.2f} against {old_fit:.2f}"
             self._report(events.jump(old.pose, new.pose, reason))

@@ -199,9 +199,9 @@ class PlacePosterior:
         self._summarize()
         return place
 
-    def verify_found_pose(self, ratings: Ratings | None) -> None:
+    def verify_found_pose(self, ratings: Ratings | None, replaces: bool) -> None:
         """Begin to verify a hypothesis that was just published. The present scan stands for up to one whole view."""
-        self.verification.restart(found=True)
+        self.verification.restart(found=True, replaces=replaces)
         if ratings is not None:
             self.verification.update(min(self._history_readings, _ONE_VIEW_READINGS), 0.0, ratings, accepted=False)
 

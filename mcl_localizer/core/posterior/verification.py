@@ -37,13 +37,17 @@ class Ratings(NamedTuple):
 
 class Verification:
     def __init__(self) -> None:
+        self._log_odds, self.is_verified = _PRIOR_LOG_ODDS, False
         self.restart(found=False)
 
-    def restart(self, found: bool) -> None:
-        """Begin with a pose that was just given, or `found` by a search."""
+    def restart(self, found: bool, replaces: bool = False) -> None:
+        """Begin with a pose that was just given, or `found` by a search.
+
+        If that `replaces` one which never fitted, the map or the laser may be at fault, so the deficit is kept.
+        """
+        self._log_odds = self._log_odds if replaces and self._log_odds < 0 and not self.is_verified else _PRIOR_LOG_ODDS
         self._is_tested_by_fit = found
         self.is_verified = False
-        self._log_odds = _PRIOR_LOG_ODDS
         self._has_scans = False
         self._break_probability = 1.0  # That the robot was lost since the log odds were last at their upper limit.
 
