@@ -104,7 +104,7 @@ class ScanOdometry:
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
     def _shows_last_view(self, surfels: Array, usual_inliers: float) -> bool:
-        """Say whether the scan is from where the last one was. Plain walls look the same from afar, so prove nothing."""
+        """Say whether the scan is from where the last one was. Plain walls look alike, so they prove nothing."""
         match = self._map.match(surfels, self._last_scan_pose, self._last_move, _RESTART_NOISE, self._mean_innovation)
         return match.inliers > _USUAL_SHARE * usual_inliers and match.details > _MIN_DETAILS
 

@@ -59,9 +59,9 @@ class Fit:
         if motion.has_recent_scan and not reading.is_scan:
             return
         last = self._rated_at.get(reading.source)
-        if reading.is_scan and last is not None and not (motion.parked or motion.is_discontinuous):
-            if gaussian.pose_distance(last, place.pose) < KEY_SCAN_DISTANCE:
-                return
+        driving = reading.is_scan and not (motion.parked or motion.is_discontinuous)
+        if driving and last is not None and gaussian.pose_distance(last, place.pose) < KEY_SCAN_DISTANCE:
+            return
         self._rated_at[reading.source] = place.pose
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
