@@ -1,4 +1,4 @@
-"""Replay random drives. Print those that do harm or are weak, and the totals beside a plain filter's."""
+"""Replay random drives. Print those that do harm or are weak, then the totals and the confidence's calibration."""
 
 from __future__ import annotations
 
@@ -6,9 +6,9 @@ import argparse
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-import numpy as np
 import yaml
 
+from benchmark.fleet import report
 from benchmark.fleet.trial import score
 
 
@@ -28,15 +28,7 @@ def main(argv: list[str] | None = None) -> None:
             label = "HARM" if each.is_harmful(cold) else "weak" if each.is_weak(cold) else ""
             if label or len(seeds) == 1:
                 print(f"{seed:5} {label:4} {each}", flush=True)
-    _, medians, off, tracking, misled, _, _, plain_medians, plain_off = map(np.array, zip(*scores, strict=True))
-    harmful = sum(each.is_harmful(cold) for each in scores)
-    weak = sum(each.is_weak(cold) and not each.is_harmful(cold) for each in scores)
-    print(f"{len(scores)} drives: {harmful} harmful, {weak} weak", end="; ")
-    print(f"tracking {tracking.mean():.1%}, misled {misled.mean():.2%}")
-    for name, errors, shares, others in (("ours", medians, off, plain_off), ("plain", plain_medians, plain_off, off)):
-        failed, alone = (shares > 0.02).sum(), ((shares > 0.02) & (others <= 0.02)).sum()
-        print(f"{name:5} median {100 * np.median(errors):.1f} cm, off {shares.mean():.2%}", end="; ")
-        print(f"{failed} drives are off for over 2 %, {alone} of them where the other is not")
+    print(*report.lines(scores, cold), sep="\n")
 
 
 if __name__ == "__main__":

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from benchmark.fleet import uninformative
 from benchmark.fleet.buildings import BUILDINGS, Building, bending, furnish, map_of
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
@@ -17,6 +18,7 @@ from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
 from mcl_localizer.offline.simulator.odometry import chain
 
 _METRES, _ODOMETRY_RATE = 45.0, 20.0
+_OTHER_RATES_HZ = 5.0, 20.0, 40.0  # One of them replaces the laser's own in three drives of ten.
 _ROBOTS = {  # A laser, and a speed.
     "3.5 m laser": (Laser(rate=5.0, range_max=3.5, sweep=0.2), 0.4),
     "12 m laser": (Laser(rate=7.0, noise=0.03, sweep=0.14), 0.6),
@@ -51,6 +53,7 @@ class Case:
     during: tuple[float, float]  # The seconds of the drive for which a passing fault lasts.
     walkers: Array  # Rows of the time and place at which someone passes, and their velocity.
     bend: Callable[[Array], Array]
+    start_seconds: float = 0.0  # The time of the true pose that is given as the start.
 
     def truth(self, stamps: list[int]) -> Array:
         """Return the true poses, as the map has them."""
@@ -58,6 +61,9 @@ class Case:
         return np.column_stack([self.bend(poses[:, :2]), poses[:, 2]])
 
     def records(self) -> Iterator[Record]:
+        return uninformative.spoil_scans(self._records(), self.fault, self.during, self.drive)
+
+    def _records(self) -> Iterator[Record]:
         laser, rng = self.drive.sensors[0], np.random.default_rng(self.drive.seed)
         for record in self.drive.records():
             if record.type == SCAN:
@@ -83,14 +89,19 @@ class Case:
 
 
 def draw(seed: int) -> Case:
-    rng = np.random.default_rng(seed)
+    rng, input_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1000])
     plan, robot = BUILDINGS[rng.integers(len(BUILDINGS))], str(rng.choice(list(_ROBOTS)))
     building, (laser, speed) = plan(rng), _ROBOTS[robot]
     changed, bent, people = rng.choice([0, 0.2, 0.5, 0.8]), rng.choice([0, 0, 0.1, 0.2]), rng.choice([0, 2, 6, 12])
     fault = str(rng.choice(FAULTS)) if rng.random() < 0.35 else ""
+    if not fault and input_rng.random() < 0.6:
+        fault = str(input_rng.choice(uninformative.FAULTS))
+    if input_rng.random() < 0.3:
+        rate = float(input_rng.choice(_OTHER_RATES_HZ))
+        laser = replace(laser, rate=rate, sweep=laser.sweep * laser.rate / rate)
     then, now = furnish(building, changed, rng)
     bend = bending(bent, 1.03 if fault == "a map out of scale" else 1.0, rng)
-    route, halts = _route(building, speed, rng)
+    route, halts = _route(building, speed, 90 if fault == "a long halt" else 4, rng)
     start = halts[rng.integers(1, len(halts))] if fault == "spinning wheels" else rng.uniform(0.2, 0.6) * route.duration
     during = start, start + {"spinning wheels": 4, "a push": 3 / speed, "floor echoes": 3}.get(fault, 15)
 
@@ -99,12 +110,18 @@ def draw(seed: int) -> Case:
 
     world = World(building.outline, building.walls + now)
     drive = Drive(world, route, [laser], odometry, _ODOMETRY_RATE, seed)
-    words = f"{robot} in {plan.__name__}, {changed:.0%} changed, bent {bent} m, {people} people, {fault or 'no fault'}"
+    words = f"{robot} at {laser.rate:g} Hz in {plan.__name__}, {changed:.0%} changed, bent {bent} m, {people} people"
     grid = map_of(building.outline, building.walls + then, bend)
-    return Case(words, grid, drive, fault, during, _walkers(route, people, rng), bend)
+    if fault == "an unmapped part":
+        grid = uninformative.unmapped_around(grid, route.poses(np.array([start]))[0])
+    given = start if fault == "a wrong start" else 0.0
+    walkers = _walkers(route, people, rng)
+    return Case(f"{words}, {fault or 'no fault'}", grid, drive, fault, during, walkers, bend, given)
 
 
-def _route(building: Building, speed: float, rng: np.random.Generator) -> tuple[Route, list[float]]:
+def _route(
+    building: Building, speed: float, first_halt_s: float, rng: np.random.Generator
+) -> tuple[Route, list[float]]:
     """Wander along the lanes, halting and backing up now and then. Also return the times of the halts."""
     lanes = building.lanes + [(b, a) for a, b in building.lanes]
     before = here = lanes[rng.integers(len(lanes))][0]
@@ -119,7 +136,7 @@ def _route(building: Building, speed: float, rng: np.random.Generator) -> tuple[
         route.move(0.5, speed / 2).move(metres / speed - 0.5, speed).move(0.5, speed / 2)
         if len(halts) < 2 or rng.random() < 0.3:
             halts.append(route.duration)
-            route.park(4).move(2 * (rng.random() < 0.5), -0.25).park(0.5)
+            route.park(first_halt_s if len(halts) == 2 else 4).move(2 * (rng.random() < 0.5), -0.25).park(0.5)
         driven += metres
     return route, halts
 
@@ -149,6 +166,9 @@ def _reported(wheels: Array, fault: str, during: tuple[float, float], rng: np.ra
     elif fault == "a creeping gyro":
         steps[:, 2] += math.radians(0.2) / _ODOMETRY_RATE
     ticks = np.arange(len(wheels))
-    return chain(steps)[
-        {"odometry in steps": ticks // 8 * 8, "late odometry": np.maximum(ticks - 4, 0)}.get(fault, ticks)
-    ]
+    sent = {
+        "odometry in steps": ticks // 8 * 8,
+        "held odometry": ticks // 20 * 20,
+        "late odometry": np.maximum(ticks - 4, 0),
+    }
+    return chain(steps)[sent.get(fault, ticks)]

@@ -21,6 +21,7 @@ from mcl_localizer.offline.replay.trajectory import LOST_DISTANCE
 from mcl_localizer.parameters import read_settings
 from mcl_localizer.pipeline.base.results import Result
 
+CONFIDENCE_BANDS = 0.0, 0.3, 0.6, 0.85, 0.99, 1.0
 _START_ERROR = 0.08, 0.08, 0.04
 # Gentle weights, in which a miss costs a factor of three.
 _PLAIN_LASER = LaserSettings(sigma_hit=0.15, z_hit=0.1, z_rand=1.0, independent_beams=6.0)
@@ -39,12 +40,16 @@ class Score(NamedTuple):
     found: bool
     plain_median: float
     plain_off: float
+    fault: str
+    hours: float
+    needless_halts: int  # Times that the state left `tracking` while the pose was right.
+    calibration: Array  # Rows of poses and of right ones, with a column for each band of confidence.
 
     def is_harmful(self, cold: bool = False) -> bool:
-        return self.misled > 0.01 or (self.leaps > 0 and not cold)
+        return self.misled > 0.01 or (self.leaps > 0 and not cold and self.fault != "a wrong start")
 
     def is_weak(self, cold: bool = False) -> bool:
-        return not self.found if cold else self.off > 0.02 or self.tracking < 0.9
+        return not self.found if cold or self.fault == "a wrong start" else self.off > 0.02 or self.tracking < 0.9
 
     def __str__(self) -> str:
         return (
@@ -54,10 +59,11 @@ class Score(NamedTuple):
 
 
 def score(seed: int, cold: bool = False, **settings: Any) -> Score:
-    """The plain filter is always given the start."""
+    """The plain filter is always given the true start."""
     case = draw(seed)
-    start = case.truth([case.drive.start_stamp])[0] + np.random.default_rng(seed).normal(0, _START_ERROR)
-    replay = Replay(read_settings({"random_seed": seed, **settings})[0], case.grid, None if cold else start)
+    error = np.random.default_rng(seed).normal(0, _START_ERROR)
+    start, given = case.truth([case.drive.start_stamp, case.drive.stamp(case.start_seconds)]) + error
+    replay = Replay(read_settings({"random_seed": seed, **settings})[0], case.grid, None if cold else given)
     results = [
         event for event in replay.run(case.records()) if isinstance(event, Result) and event.odometry is not None
     ]
@@ -70,7 +76,11 @@ def score(seed: int, cold: bool = False, **settings: Any) -> Score:
     leaps = int((np.diff(errors[np.isfinite(errors)]) > 1).sum())
     shares = off.mean(), tracking.mean(), (off & tracking).mean()
     floor = np.median(plain), (plain > LOST_DISTANCE).mean()
-    return Score(case.description, np.median(errors), *shares, leaps, tracking[-1] and not off[-1], *floor)
+    halts = int((tracking[:-1] & ~tracking[1:] & ~off[1:]).sum())
+    confidence = np.array([result.confidence for result in results])
+    calibration = np.array([np.histogram(each, CONFIDENCE_BANDS)[0] for each in (confidence, confidence[~off])])
+    honesty = case.fault or "no fault", case.drive.route.duration / 3600, halts, calibration
+    return Score(case.description, np.median(errors), *shares, leaps, tracking[-1] and not off[-1], *floor, *honesty)
 
 
 def _plain(grid: Grid, start: Array, results: list[Result]) -> Iterator[Array]:
