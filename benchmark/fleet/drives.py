@@ -89,7 +89,7 @@ class Case:
 
 
 def draw(seed: int) -> Case:
-    rng, input_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1000])
+    rng, input_rng = np.random.default_rng(seed), np.random.default_rng([seed, 1023])
     plan, robot = BUILDINGS[rng.integers(len(BUILDINGS))], str(rng.choice(list(_ROBOTS)))
     building, (laser, speed) = plan(rng), _ROBOTS[robot]
     changed, bent, people = rng.choice([0, 0.2, 0.5, 0.8]), rng.choice([0, 0, 0.1, 0.2]), rng.choice([0, 2, 6, 12])

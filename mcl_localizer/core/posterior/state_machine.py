@@ -55,7 +55,7 @@ class StateMachine:
         self.phase = phase
         self.state = State.AMBIGUOUS if self.pose_in_use else self.state
 
-    def search_need(self, summary: PosteriorSummary, verified: float) -> SearchNeed:
+    def search_need(self, summary: PosteriorSummary, verified: float = 1.0) -> SearchNeed:
         """A place that is about to be accepted needs a search first: it may only be the best of those found so far."""
         accepted = self.phase is Phase.ACCEPTED
         if accepted and min(summary.probability, verified) > 0.5:

@@ -39,7 +39,7 @@ class Fit:
     def restart(self) -> None:
         """Begin the short-term average again, for another place."""
         self._total_weight = 0.0
-        self._rated_at: dict[Hashable, Array] = {}  # The pose of each sensor's last rating.
+        self._rated_at: dict[Hashable, tuple[Array, float]] = {}  # The pose and the odometer at each sensor's last rating.
 
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
@@ -49,6 +49,9 @@ class Fit:
     def chance_fit_risk(self) -> float:
         """From 0 to 1: how far the map's errors allow a wrong pose to fit better than the right one."""
         return 1 - max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
+
+    def _unrated_distance(self, rated_pose: Array, rated_path_m: float, pose: Array) -> float:
+        return max(gaussian.pose_distance(rated_pose, pose), self._path_m - rated_path_m)
 
     def update(self, reading: Reading, motion: Motion, place: Estimate) -> None:
         if self._first_path_m is None:
@@ -60,9 +63,9 @@ class Fit:
             return
         last = self._rated_at.get(reading.source)
         driving = reading.is_scan and not (motion.parked or motion.is_discontinuous)
-        if driving and last is not None and gaussian.pose_distance(last, place.pose) < KEY_SCAN_DISTANCE:
+        if driving and last is not None and self._unrated_distance(*last, place.pose) < KEY_SCAN_DISTANCE:
             return
-        self._rated_at[reading.source] = place.pose
+        self._rated_at[reading.source] = place.pose, motion.path_m
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
             self._last = rated
