@@ -20,6 +20,7 @@ _MIN_MATCH_PERIOD_S = 0.062  # Between one laser's matched scans. Chosen: 15 Hz 
 _UNSETTLED_PERIOD_S = 0.09  # Between keyframes while the pose is not settled. Chosen: 10 Hz passes whole.
 _SETTLING_KEYFRAMES = 3  # After a start, a halt or a change in view. Chosen: the filter track commits at the third.
 _VIEW_CHANGE = 0.1  # In the inlier ratio since the last keyframe. Chosen.
+_MAX_JITTER = 0.05  # Metres or radians of scan odometry. Chosen: two lasers' mounts may be that far off.
 _MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
 
 
@@ -48,6 +49,7 @@ class KeyframePolicy:
         self._pending: Motion | None = None
         self._pending_s = 0.0
         self._update_due = False
+        self._has_parked = False  # At or since the last keyframe.
 
     def force_next(self) -> None:
         """Make each laser's next scan a keyframe."""
@@ -55,8 +57,11 @@ class KeyframePolicy:
 
     @property
     def step_since_keyframe(self) -> Step | None:
-        """The step from the last keyframe to the last reading. While the wheels stand still, scans add only jitter."""
-        step = None if self._pending is None or self._pending.wheels_still else self._pending.selected
+        """The step from the last keyframe to the last reading. While the robot stands, scans add only jitter."""
+        step = None
+        if (motion := self._pending) is not None and not motion.wheels_still:
+            is_jitter = self._has_parked and gaussian.step_size(motion.selected.move) < _MAX_JITTER
+            step = None if is_jitter and not motion.wheels_measured else motion.selected
         if self.unmatched_move is None:
             return step
         return Step(gaussian.compose((step or ZERO_STEP).move, self.unmatched_move), (step or ZERO_STEP).noise)
@@ -85,6 +90,7 @@ class KeyframePolicy:
         Other sensors' observations all are. Unless the pose is `settled`, keyframes also follow each other in time.
         """
         self._pending_s += reading.seconds
+        self._has_parked |= motion.parked
         if self._pending is not None:
             motion.prepend(self._pending)
         if reading.is_scan and not self._take_scan(self._source(reading), motion, settled):
@@ -92,6 +98,7 @@ class KeyframePolicy:
             return False
         reading.seconds, reading.update_due = self._pending_s, self._update_due
         self.discard_pending()
+        self._has_parked = motion.parked
         return True
 
     def _take_scan(self, source: _Source, motion: Motion, settled: bool) -> bool:

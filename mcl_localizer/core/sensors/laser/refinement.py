@@ -126,7 +126,9 @@ def _refine(
             sums = _sum_terms(features, work, table_pose[2] * cell, table_pose[3] * cell, cell, scale)
             beam_information, inliers = _beam_information(work[0], work[3], cell)
             scan_reliability = min(inliers / required_inliers, 1.0) ** _RELIABILITY_EXPONENT
-            _normal_equations(sums, pose[2], scan_reliability * beam_information, cell, system)
+            # Far from the walls, gradients and normals differ for want of convergence, and not by noise.
+            noise_factor = _NORMAL_NOISE_FACTOR * (scale == final_scale)
+            _normal_equations(sums, pose[2], scan_reliability * beam_information, noise_factor, cell, system)
             for i in range(3):
                 for j in range(3):
                     information[i, j] += prior_information[i, j]
@@ -210,7 +212,7 @@ def _beam_information(errors: Array, weights: Array, cell: float) -> tuple[float
 
 
 @subroutine
-def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, system: Array) -> None:
+def _normal_equations(sums: tuple, yaw: float, weight: float, noise_factor: float, cell: float, system: Array) -> None:
     """Write the information matrix to rows 0 to 2 of `system` and the gradient to row 3, in the map frame."""
     xx, xy, xt, yy, yt, tt, gx, gy, gt, bx, by, bt, bb, gb, exx, exy, eyy, ext, eyt, ett = sums
     degeneracy_floor = _DEGENERACY_FLOOR_SHARE * (xx + yy) + _DEGENERACY_FLOOR_BEAMS
@@ -231,7 +233,7 @@ def _normal_equations(sums: tuple, yaw: float, weight: float, cell: float, syste
     for i, row in enumerate(((xx, xy, xt), (xy, yy, yt), (xt, yt, float(tt)), (gx, gy, float(gt)))):
         for j in range(3):
             system[i, j] = weight * row[j]
-    scale = weight * _NORMAL_NOISE_FACTOR
+    scale = weight * noise_factor
     noise = _rotated(scale * exx, scale * exy, scale * eyy, cos, sin)
     turn_noise = scale * (cos * ext - sin * eyt), scale * (sin * ext + cos * eyt), scale * ett
     discount_weakest(system, weight * degeneracy_floor, noise + turn_noise)
