@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -12,6 +11,7 @@ from mcl_localizer.core.odometry.step import Motion
 from mcl_localizer.core.posterior.verification import Ratings
 from mcl_localizer.core.sensors.reading import Reading
 
+_RATING_DISTANCE = 0.3  # Metres or radians between the rated scans of a moving laser. Chosen.
 _LONG_TERM_M = 15.0  # Path over which the long-term fit is averaged. Chosen.
 _RELIABILITY_EXPONENT = 4  # On the long-term fit. Chosen.
 _CONFLICT_RATE = 0.2  # The weight of each rated scan in the average conflict. Chosen.
@@ -39,7 +39,9 @@ class Fit:
     def restart(self) -> None:
         """Begin the short-term average again, for another place."""
         self._total_weight = 0.0
-        self._rated_at: dict[Hashable, tuple[Array, float]] = {}  # The pose and the odometer at each sensor's last rating.
+        self._rated_at: dict[
+            Hashable, tuple[Array, float]
+        ] = {}  # The pose and the odometer at each sensor's last rating.
 
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
@@ -63,7 +65,7 @@ class Fit:
             return
         last = self._rated_at.get(reading.source)
         driving = reading.is_scan and not (motion.parked or motion.is_discontinuous)
-        if driving and last is not None and self._unrated_distance(*last, place.pose) < KEY_SCAN_DISTANCE:
+        if driving and last is not None and self._unrated_distance(*last, place.pose) < _RATING_DISTANCE:
             return
         self._rated_at[reading.source] = place.pose, motion.path_m
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
