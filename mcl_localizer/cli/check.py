@@ -4,42 +4,66 @@ The exit code is 0 if nothing is wrong, 1 if there are warnings, and 2 if an inp
 
 examples:
   mcl_localizer check my_bag --map map.yaml --params nav2_params.yaml
+  mcl_localizer check my_bag --map map.yaml --initial-pose 1.5 -2 0.8 --json result.json
   mcl_localizer check --map map.yaml
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
 import sys
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from mcl_localizer.cli.console import printed_findings
-from mcl_localizer.cli.inputs import Inputs, add_input_arguments
+from mcl_localizer.cli.inputs import Inputs, add_input_arguments, add_result_arguments
 from mcl_localizer.errors import LocalizerError
+from mcl_localizer.files.atomic import OutputFiles, check_distinct, is_standard_output
 
 if TYPE_CHECKING:
     from mcl_localizer.core.maps.grid import Grid
+    from mcl_localizer.offline.bags.bag import Bag
     from mcl_localizer.offline.replay.finding_log import FindingLog
+    from mcl_localizer.offline.result.result import RunResult
+
+# The notes that are printed without --verbose: how the drive went, what was not tested, and what the user may act on.
+_KEY_NOTES = frozenset(
+    {"states", "no_map", "frames_assumed", "bag_recorded_start"}
+    | {"node_settings", "parameter_note", "no_sightings", "map_changes", "scan_angles"}
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bag", nargs="?", metavar="BAG", help="a rosbag2 folder, a bare .mcap or .db3, or a ROS 1 .bag")
     add_input_arguments(parser)
+    add_result_arguments(parser)
+    parser.add_argument("-v", "--verbose", action="store_true", help="also list what was found to be in order")
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from mcl_localizer.offline.result.document import to_json
+    from mcl_localizer.offline.result.result import RunResult
+
     if not (arguments.bag or arguments.map or arguments.params or arguments.param):
         raise LocalizerError("there is nothing to check. Give a bag, --map MAP.yaml or --params FILE.")
-    with printed_findings(sys.stdout) as log:
+    text = sys.stderr if arguments.json and is_standard_output(arguments.json) else sys.stdout
+    with printed_findings(text, None if arguments.verbose else _KEY_NOTES) as log, contextlib.ExitStack() as stack:
         inputs = Inputs(arguments, log)
         grid = _usable_map(inputs, log)
         inputs.feature_maps(inputs.parameters)
-        if arguments.bag:
-            _examine_bag(inputs, grid, log)
-    faults = sum(entry.finding.level != "info" for entry in log.entries())
-    print(f"Found {faults} problem{'s' * (faults > 1)}." if faults else "Found nothing wrong.", flush=True)
-    return int(faults > 0)
+        bag = stack.enter_context(inputs.open_bag()) if arguments.bag else None
+        check_distinct([arguments.json], inputs.files(bag))
+        document = stack.enter_context(OutputFiles()).open(arguments.json) if arguments.json else None
+        result = RunResult("check", []) if bag is None else _examine_bag(inputs, bag, grid, log)
+        result = replace(result, findings=log.entries())
+        if document:
+            document.write(to_json(result))
+    problems = result.problems
+    verdict = f"Found {problems} problem{'s' * (problems > 1)}." if problems else "Found nothing wrong."
+    print(verdict, file=text, flush=True)
+    return int(problems > 0)
 
 
 def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
@@ -63,14 +87,19 @@ def _usable_map(inputs: Inputs, log: FindingLog) -> Grid | None:
     return grid
 
 
-def _examine_bag(inputs: Inputs, grid: Grid | None, log: FindingLog) -> None:
-    with inputs.open_bag() as bag:
-        from mcl_localizer.offline.check import check  # Late, since it loads numba.
+def _examine_bag(inputs: Inputs, bag: Bag, grid: Grid | None, log: FindingLog) -> RunResult:
+    """Return the result, but for its findings, which are in the log."""
+    from mcl_localizer.offline.check import check  # Late, since it loads numba.
+    from mcl_localizer.offline.result.result import RunResult
 
-        plan = check.plan_despite_faults(partial(inputs.plan, bag, needs_map=False), inputs.settings, log)
-        if plan is None:
-            log.extend(check.examine_scans(bag, inputs.parameters))
-            return
+    result = RunResult("check", [])
+    plan = check.plan_despite_faults(partial(inputs.plan, bag, needs_map=False), inputs.settings, log)
+    if plan is None:
+        log.extend(check.examine_scans(bag, inputs.parameters))
+    else:
         log.extend(check.node_settings(plan, inputs.settings))
-        with inputs.records(plan) as records:
-            check.examine(plan, inputs.replay(plan, grid), records, log)
+        setup, _ = inputs.with_recorded_start(plan, inputs.setup(plan, grid), try_unaided=False)
+        outcome, proofs = check.examine(plan, setup, partial(inputs.records, plan), log)
+        result = replace(result, outcome=outcome, proofs=proofs)
+    check.allow_for_sim_time(inputs.settings, log)
+    return result

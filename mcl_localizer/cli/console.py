@@ -7,7 +7,7 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Collection, Generator, Iterable, Iterator
 from typing import TYPE_CHECKING, TextIO
 
 from mcl_localizer.files.atomic import is_standard_output
@@ -23,8 +23,11 @@ def printable(text: object) -> str:
 
 
 @contextlib.contextmanager
-def printed_findings(file: TextIO) -> Iterator[FindingLog]:
-    """Give a log, and print it however the block ends: what was found before a refusal may explain it."""
+def printed_findings(file: TextIO, notes: Collection[str] | None = None) -> Iterator[FindingLog]:
+    """Give a log, and print it however the block ends: what was found before a refusal may explain it.
+
+    If `notes` is given, only the notes of those codes are printed.
+    """
     from mcl_localizer.offline.replay.finding_log import LABELS, FindingLog
 
     log = FindingLog()
@@ -32,6 +35,8 @@ def printed_findings(file: TextIO) -> Iterator[FindingLog]:
         yield log
     finally:
         for entry in log.entries():
+            if notes is not None and entry.finding.level == "info" and entry.finding.code not in notes:
+                continue
             line = f"{LABELS[entry.finding.level]}: {printable(entry)}"
             if file.isatty():  # In a pipe, a finding stays on one line for grep.
                 width = shutil.get_terminal_size().columns

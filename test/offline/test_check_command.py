@@ -24,7 +24,7 @@ def check(capfd):
     """Run the command, and return its exit code and the lines that are no mere notes."""
 
     def check(*words):
-        code = main(["check", *map(str, words)])
+        code = main(["check", "--verbose", *map(str, words)])
         check.text = "".join(capfd.readouterr())
         return code, "\n".join(line for line in check.text.splitlines() if not line.startswith("note: "))
 
@@ -192,8 +192,9 @@ def test_the_oddities_of_real_bags(check, mcl_data, name):
     ],
 )
 def test_a_recording_of_a_working_localizer_is_healthy(check, mcl_data, bag, map_file, notes):
-    assert check(mcl_data / bag, "--map", mcl_data / bag / map_file) == (0, "Found nothing wrong.")
-    notes = [*notes, "`replay` compares it", "set laser_timing to"]
+    # Birmingham's map is a simulator's copy of the place, on which the pose jumps after 70 s.
+    assert check(mcl_data / bag, "--map", mcl_data / bag / map_file, "--end", 65) == (0, "Found nothing wrong.")
+    notes = [*notes, "`replay` compares it", "learnt from the turns"]
     assert [words for words in notes if words not in check.text] == []
     assert "fit the map" not in check.text and "fit nowhere" not in check.text
 
@@ -214,7 +215,7 @@ def test_two_faults_at_once_get_one_verdict(check, mcl_data):
     code, text = check(bag, "--map", mirrored)
     assert code == 1 and "mirror image" in text and "upside down and turned by 180°" in text
     assert [
-        words for words in ("tracking", "fit nowhere", "map again", "calibrate", "Add ") if words in check.text
+        words for words in ("The state over", "fit nowhere", "map again", "calibrate", "Add ") if words in check.text
     ] == []
     levels = [line.partition(":")[0] for line in check.text.splitlines()[:-1]]
     assert levels == sorted(levels, key=["error", "warning", "note"].index)

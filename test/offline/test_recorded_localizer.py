@@ -147,7 +147,7 @@ def test_nothing_is_compared_that_cannot_be(run):
 
 
 def test_such_a_recording_is_healthy(run):
-    said = run(with_localizer(DRIVE, RECORDS), command="check")
+    said = run(with_localizer(DRIVE, RECORDS), "--verbose", command="check")
     assert "`replay` compares it" in said and "Stop" not in said and "Found nothing wrong" in said
 
 

@@ -44,6 +44,13 @@ def played(topic="", change=None, grid=None, **settings):
     return Trial(drive, grid=grid, **settings).play(edited(records, topic, change))
 
 
+@pytest.fixture
+def long_trials(monkeypatch):
+    """Have mounts tried whatever the fit, and on segments that are long enough to hold a turn."""
+    monkeypatch.setattr(mounts, "_POOR_FIT", 2.0)
+    monkeypatch.setattr(mounts, "_SCANS_PER_SEGMENT", 16)
+
+
 def restamp(message, seconds):
     stamp = stamp_of(message) + round(seconds * 1e9)
     message.header = messages.header(stamp, message.header.frame_id)
@@ -112,7 +119,8 @@ def test_any_scan_can_be_examined(ranges, numbers):
     scan, beams = SimpleNamespace(ranges=ranges, **dict(zip(names, numbers, strict=True))), BeamStatistics("scan")
     beams.add(scan, None, parameters())
     SelfReturnCheck("scan").add(beams.ranges(scan, IDENTITY, parameters()))
-    shares = [int(share) for finding in beams.findings(False) for share in re.findall(r"(-?\d+)%", finding.message)]
+    findings = [getattr(each, "finding", each) for each in beams.findings(False)]
+    shares = [int(share) for finding in findings for share in re.findall(r"(-?\d+)%", finding.message)]
     assert all(0 <= share <= 100 for share in shares)
 
 
@@ -228,10 +236,9 @@ def test_a_map_topic_whose_unknown_space_is_free():
 
 
 @pytest.mark.parametrize(("roll", "yaw"), [(math.pi, 0.0), (0.0, math.pi / 2), (math.pi, math.pi), (0.0, -0.9)])
-def test_the_mount_trial_finds_the_true_mount(roll, yaw):
+def test_the_mount_trial_finds_the_true_mount(long_trials, roll, yaw):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
     trial = Trial(drive, laser_mount=LEVEL_MOUNT).play(records)
-    trial.pipeline.examiner.score_mounts()
     advice = re.search(r"laser_mount to \[(.*?)\]", problems(trial)["mount_wrong"])
     *place, found_roll, _, found_yaw = map(float, advice[1].split(","))
     assert place == [0.15, 0, 0.3] and found_roll == pytest.approx(roll, abs=0.01)
@@ -244,18 +251,21 @@ def test_a_mount_yaw_error_is_logged_though_the_scans_fit():
     assert float(re.search(r"Add (\S+) rad", finding.message)[1]) == pytest.approx(0.35, abs=0.06)
 
 
-def test_a_mirrored_map():
+def test_a_mirrored_map_is_named_too_while_the_drive_cannot_tell_it_from_a_flipped_laser():
     trial = played(grid=Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN), start=None)
-    trial.pipeline.examiner.score_mounts()
+    assert "a mirrored map explains that as well" in problems(trial)["mount_wrong"]
+
+
+def test_a_mirrored_map(long_trials):
+    trial = played(grid=Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN), start=None)
     assert "map_mirrored" in problems(trial)
 
 
 @pytest.mark.parametrize(("roll", "yaw", "code"), [(math.pi, math.pi, "odometry_mirrored"), (0.0, 0.9, "map_mirrored")])
-def test_a_mirrored_map_and_a_wrong_mount_at_once(roll, yaw, code):
+def test_a_mirrored_map_and_a_wrong_mount_at_once(long_trials, roll, yaw, code):
     drive, records = recorded((0.15, 0.0, 0.3, roll, 0.0, yaw))
     mirrored = Grid(office_cells()[::-1].copy(), office.RESOLUTION, office.ORIGIN)
     trial = Trial(drive, start=None, grid=mirrored, laser_mount=LEVEL_MOUNT).play(records)
-    trial.pipeline.examiner.score_mounts()
     (finding,) = [finding for finding in trial.pipeline.examiner.findings() if finding.level != "info"]
     *_, found_roll, _, found_yaw = map(float, re.search(r"laser_mount to \[(.*?)\]", finding.message)[1].split(","))
     assert finding.code == code and (found_roll, found_yaw) == pytest.approx((roll, yaw), abs=0.1)
@@ -294,7 +304,6 @@ def test_a_growing_course_error_is_crabbing_and_a_constant_one_is_the_mount(degr
     route = Route(office.START).visit(office.SOUTH_LOOP, speed=0.9)
     drive = office_drive(route, sensors=[Laser(beams=180, rate=5)], odometry_error=gyro, odometry_rate=5)
     trial = Trial(drive, grid="office", laser_mount=[*LEVEL_MOUNT[:5], laser_yaw]).play(drive.records())
-    trial.pipeline.examiner.score_mounts()
     reported = {finding.code for finding in trial.pipeline.examiner.findings()} & {
         "odometry_crabbing",
         "mount_wrong",

@@ -5,7 +5,7 @@ import pytest
 
 from mcl_localizer.messages.rotations import yaw_of
 from mcl_localizer.offline.simulator import messages
-from mcl_localizer.pipeline.diagnostics.examiner import _LaserChecks
+from mcl_localizer.pipeline.diagnostics.examiner import LaserChecks
 from mcl_localizer.pipeline.diagnostics.mounts import MountCheck
 from mcl_localizer.pipeline.diagnostics.tree import TreeCheck
 from support.trial import Trial, edited, merged, short_drive
@@ -13,7 +13,7 @@ from support.trial import Trial, edited, merged, short_drive
 
 @pytest.mark.parametrize(
     ("part", "method"),
-    [(TreeCheck, "add"), (MountCheck, "add"), (MountCheck, "try_all"), (_LaserChecks, "findings")],
+    [(TreeCheck, "add"), (MountCheck, "add"), (MountCheck, "findings"), (LaserChecks, "findings")],
     ids=str,
 )
 def test_a_bug_is_reported_once_and_changes_no_pose(monkeypatch, part, method):
@@ -21,7 +21,6 @@ def test_a_bug_is_reported_once_and_changes_no_pose(monkeypatch, part, method):
     expected = Trial(drive).play(records[:300]).poses()
     monkeypatch.setattr(part, method, lambda *_: 1 / 0)
     trial = Trial(drive).play(records[:300])
-    trial.pipeline.examiner.score_mounts()
     trial.pipeline.examiner.findings()
     assert np.array_equal(trial.poses(), expected)
     assert len(trial.said("bug", "ZeroDivisionError")) == 1
@@ -30,7 +29,6 @@ def test_a_bug_is_reported_once_and_changes_no_pose(monkeypatch, part, method):
 def test_mounts_are_tried_on_a_drive_in_which_the_laser_was_covered():
     drive, records = short_drive()
     trial = Trial(drive).play(edited(records, "/scan", lambda scan, n: 80 <= n < 92 and scan.ranges.fill(0.3)))
-    trial.pipeline.examiner.score_mounts()
     assert not trial.said("bug")
     assert not [finding for finding in trial.pipeline.examiner.findings() if finding.code == "mount_wrong"]
 

@@ -270,7 +270,7 @@ def test_which_frames_are_world_fixed(moving, fixed, frame, stays):
 def test_replay_finds_the_frames_of_a_lidar_inertial_odometry(tmp_path, capfd):
     drive, records = in_odometry_frame("camera_init", odom_frame="camera_init", base_frame="body")
     bag = write_bag(tmp_path / "bag", without(without(records, "/odom"), "/tf_static"))
-    assert main(["check", str(bag), "--map", str(OFFICE_MAP), "--initial-pose", "4", "2.2", "0"]) == 0
+    assert main(["check", str(bag), "-v", "--map", str(OFFICE_MAP), "--initial-pose", "4", "2.2", "0"]) == 0
     said = " ".join(capfd.readouterr().out.split())
     assert "camera_init -> body" in said and "laser_timing do not apply" in said and "observations: tracking" in said
 

@@ -2,32 +2,37 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from mcl_localizer.messages.conversions import frame_name, stamp_of
 from mcl_localizer.offline.bags.bag import Bag
 from mcl_localizer.offline.bags.records import LASERS, ODOMETRY, SCAN, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.check.cures import Proof
+from mcl_localizer.offline.check.diagnosis import SUPERSEDED, Diagnosis
 from mcl_localizer.offline.check.lock import InputWatch
+from mcl_localizer.offline.check.run import Run
+from mcl_localizer.offline.check.verdict import outcome_findings, went_well
 from mcl_localizer.offline.map_changes.changes import MapChangeDetector
+from mcl_localizer.offline.plan.mounts import mount_advice
 from mcl_localizer.offline.plan.odometry import MissingFrames, TfFault
 from mcl_localizer.offline.plan.plan import Plan
 from mcl_localizer.offline.replay.finding_log import FindingLog
-from mcl_localizer.offline.replay.replay import Replay
+from mcl_localizer.offline.replay.outcome import Outcome
+from mcl_localizer.offline.replay.setup import Reader, Setup
 from mcl_localizer.parameters import Parameters, read_settings
-from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, MISPLACED, Finding
+from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, Finding
 from mcl_localizer.pipeline.diagnostics import timing
+from mcl_localizer.pipeline.diagnostics.causes import is_explained
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 _FRAME_SETTINGS = ("odom_frame_id", "base_frame_id", "odom_source")
 _CENTRED_LASER = {"laser_mount": [0.0] * 6}
-# Findings that report progress, and no fault of the inputs.
-_PROGRESS_CODES = frozenset({"found", "ambiguous", "odometry_source"})
+# Events that the findings on the plan and on the outcome sum up.
+_SUMMARIZED_CODES = frozenset({"found", "ambiguous", "jump", "odometry_source"})
 _ADVICE = {
     "in_doubt": " See with `replay --report` what was in view there.",
     "lost": " Unless the robot was carried, see with `replay --report` where the map differs from the place.",
-    "jump": " If the robot was not carried, check the map and the odometry there with `replay --report`.",
 }
 
 
@@ -88,29 +93,61 @@ def examine_scans(bag: Bag, parameters: Parameters) -> list[Finding]:
     return examiner.findings()
 
 
-def examine(plan: Plan, replay: Replay, records: Iterable[Record], log: FindingLog) -> None:
-    """Replay the plan's records, and log what is wrong."""
-    pipeline = replay.pipeline
-    change_detector, inputs = MapChangeDetector(), InputWatch(pipeline.safety, replay.clock)
+def examine(plan: Plan, setup: Setup, read: Reader, log: FindingLog) -> tuple[Outcome, list[Proof]]:
+    """Replay the plan's records, and log what is wrong. Return how the drive went, and the cures that were proved."""
+    run, change_detector = Run(setup), MapChangeDetector()
+    replay, pipeline = run.replay, run.pipeline
+    inputs = InputWatch(pipeline.safety, replay.clock)
     for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
         pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
-    states: Counter[str] = Counter()
 
     def fault(finding: Finding) -> Finding | None:
-        # The pose may jump until it is first tracked.
-        if finding.code in _PROGRESS_CODES or (finding.code == "jump" and not states["tracking"]):
+        if finding.code in _SUMMARIZED_CODES:
             return None
         return with_applicable_advice(plan, finding._replace(message=finding.message + _ADVICE.get(finding.code, "")))
 
-    for result in log.follow(replay, inputs.follow(with_clock_monitoring(records, pipeline.examiner)), fault):
-        states[result.state.value] += 1
-        change_detector.add(result, pipeline.maps.grid)
-    pipeline.examiner.score_mounts()
-    log.conclude(pipeline.examiner)
+    with read("replaying") as records:
+        for result in log.follow(replay, inputs.follow(with_clock_monitoring(records, pipeline.examiner)), fault):
+            run.add(result)
+            change_detector.add(result, pipeline.maps.grid)
     log.extend(inputs.findings())
-    if changes := change_detector.changes(pipeline.maps.laser):
+    log.extend(outcome_findings(run))
+    log.extend(_unplaced_lasers(pipeline.examiner))
+    log.demote("empty_scan")  # Open floor gives those. Other findings cover a laser that stays blind.
+    if went_well(replay.outcome()):
+        log.demote("odometry_noise")
+    proofs = _diagnose(run, read, log) if run.lasers or pipeline.maps.laser else []
+    if not is_explained("map_changes", log.problems()) and (changes := change_detector.changes(pipeline.maps.laser)):
         log.extend(changes.findings())
-    log.extend(_outcome(replay, states, misplaced=not MISPLACED.isdisjoint(log.problems())))
+    return replay.outcome(), proofs
+
+
+def _unplaced_lasers(examiner: Examiner) -> Iterator[Finding]:
+    """Without TF, the first laser is taken for the robot's base, and no other can be placed on it."""
+    frames = {frame for _, frame in examiner.lasers}
+    unplaced = frames - {frame for (_, frame), laser in examiner.lasers.items() if laser.mount.transform is not None}
+    if unplaced and unplaced != frames and examiner.parameters.odom_source == "laser":
+        facts = f"Frames are missing, so the scans of {', '.join(map(repr, sorted(unplaced)))} are dropped."
+        yield Finding("frames", f"{facts} {mount_advice(frames)}.", "error")
+
+
+def _diagnose(run: Run, read: Reader, log: FindingLog) -> list[Proof]:
+    """Replace the pipeline's findings about geometry and parameters by those that further replays bear out."""
+    examiner = run.pipeline.examiner
+    for suggestion in examiner.suggestions():
+        log.withdraw(suggestion.finding)
+    if run.lasers:
+        log.discard(SUPERSEDED)
+    diagnosis = Diagnosis(run, read, log.problems())
+    log.extend(diagnosis.findings())
+    return diagnosis.proofs
+
+
+def allow_for_sim_time(settings: Mapping[str, object], log: FindingLog) -> None:
+    """A recorder usually runs on the wall clock, which says nothing about a node that has use_sim_time."""
+    if str(settings.get("use_sim_time")).lower() == "true" and "clock_source" in log.problems():
+        log.discard({"clock_source"})
+        log.add(Finding("clock_source", "The stamps are in simulated time, which the node is set to use.", "info"))
 
 
 def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
@@ -147,21 +184,3 @@ def node_settings(plan: Plan, settings: Mapping[str, object]) -> list[Finding]:
         )
         findings.append(Finding("no_odometry_tf", message))
     return findings
-
-
-def _outcome(replay: Replay, states: Counter[str], misplaced: bool) -> Iterator[Finding]:
-    total = states.total()
-    dropped = replay.pipeline.statistics.dropped
-    if skipped := [f"{count} for {reason}" for reason, count in dropped.items() if reason != "no map"]:
-        reasons = ", ".join(skipped).replace("for malformed", "as malformed")
-        yield Finding("skipped", f"Of {total} observations, these were skipped: {reasons}.", "info")
-    if replay.pipeline.maps.area is None:
-        yield Finding(
-            "no_map", "With no usable map, the fit and the mount were not tested. Give one with --map.", "info"
-        )
-    elif total and not misplaced:  # With a misplaced pose, the states say nothing about the true one.
-        undecided = states["ambiguous"] + states["lost"] and not states["tracking"]
-        hint = " No place fitted beyond doubt; --initial-pose may settle it." if undecided else ""
-        yield Finding(
-            "states", f"The state over {total} observations: {replay.outcome().describe_states()}.{hint}", "info"
-        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -119,9 +119,24 @@ class FindingLog:
         """Replace the diagnostics' interim findings by their final ones for the whole run."""
         final = examiner.findings()
         self._concluded |= {finding.code for finding in final}
-        outdated = (examiner.codes - _WINDOWED_CODES) | self._concluded
-        self._entries = {key: entries for key, entries in self._entries.items() if key[0] not in outdated}
+        self.discard((examiner.codes - _WINDOWED_CODES) | self._concluded)
         self.extend(final)
+
+    def discard(self, codes: Collection[str]) -> None:
+        self._entries = {key: entries for key, entries in self._entries.items() if key[0] not in codes}
+
+    def withdraw(self, finding: Finding) -> None:
+        """Remove one finding that `conclude` added."""
+        key = finding.code, finding.level
+        self._entries.get(key, {}).pop(finding.message, None)
+        if not self._entries.get(key):
+            self._entries.pop(key, None)
+
+    def demote(self, code: str) -> None:
+        """Make the warnings of this code notes."""
+        for wording, entry in self._entries.pop((code, "warning"), {}).items():
+            entry.finding = entry.finding._replace(level="info")
+            self._entries.setdefault((code, "info"), {})[wording] = entry
 
     def problems(self) -> set[str]:
         """Return the codes of the warnings and errors."""

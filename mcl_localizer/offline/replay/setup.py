@@ -24,6 +24,7 @@ class Setup:
     start: PoseLike | None
     feature_maps: FeatureMaps
     edits: tuple[Callable[[Record], Record], ...] = ()  # Corrections of the messages. They change no original.
+    ignored_types: tuple[str, ...] = ()  # Of messages that are left out.
 
     @property
     def has_start(self) -> bool:
@@ -33,6 +34,7 @@ class Setup:
         return Replay(self.parameters, self.grid, self.start, self.feature_maps)
 
     def edited(self, records: Iterable[Record]) -> Iterable[Record]:
+        records = (record for record in records if record.type not in self.ignored_types)
         for edit in self.edits:
             records = map(edit, records)
         return records

@@ -15,6 +15,7 @@ from mcl_localizer.offline.result.concerns import concerns
 from mcl_localizer.offline.result.result import RunResult
 
 if TYPE_CHECKING:
+    from mcl_localizer.offline.check.cures import Proof
     from mcl_localizer.offline.map_changes.changes import MapChanges
     from mcl_localizer.offline.recorded.comparison import ComparisonFigures
     from mcl_localizer.offline.replay.trajectory import Comparison
@@ -37,6 +38,7 @@ def to_json(result: RunResult) -> str:
         "concerns": list(concerns(result)),
         "unaided": result.unaided,
         "map_changes": result.map_changes and _map_changes(result.map_changes),
+        "cures": [_cure(proof) for proof in result.proofs],
         "findings": [_finding(entry) for entry in result.findings],
     }
     return json.dumps(_plain(document), indent=2, allow_nan=False) + "\n"
@@ -64,6 +66,19 @@ def _errors(comparison: Comparison) -> dict[str, Any]:
 def _map_changes(changes: MapChanges) -> dict[str, Any]:
     cells = {f"{name}_cells": len(getattr(changes, name)) for name in ("gone", "new", "opened")}
     return {**cells, "compared_metres": changes.used_metres, "affected_metres": changes.affected_metres}
+
+
+def _cure(proof: Proof) -> dict[str, Any]:
+    cure = proof.cure
+    return {
+        "code": cure.finding.code,
+        "parameters": cure.parameters,
+        "increment_factor": cure.increment and cure.increment[1],
+        "map_resolution": cure.resolution,
+        "flips_map": cure.mirrors_map,
+        "before": proof.before,
+        "after": proof.after,
+    }
 
 
 def _finding(entry: Entry) -> dict[str, Any]:

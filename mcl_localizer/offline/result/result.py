@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from mcl_localizer.offline.replay.outcome import Outcome
 
 if TYPE_CHECKING:
+    from mcl_localizer.offline.check.cures import Proof
     from mcl_localizer.offline.map_changes.changes import MapChanges
     from mcl_localizer.offline.recorded.comparison import ComparisonFigures
     from mcl_localizer.offline.recorded.start import Unaided
@@ -29,6 +31,7 @@ class RunResult:
     unaided: Unaided | None = None
     map_changes: MapChanges | None = None
     incident: str = ""  # The summary line of a flight recorder's file.
+    proofs: Sequence[Proof] = ()  # The cures that `check` found to be better.
 
     @property
     def problems(self) -> int:

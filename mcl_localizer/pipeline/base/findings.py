@@ -13,7 +13,6 @@ __all__ = [
     "EVENTS",
     "LASER_BLIND",
     "LASER_FROZEN",
-    "MISPLACED",
     "Finding",
     "Report",
     "Throttle",
@@ -22,8 +21,6 @@ __all__ = [
 
 # Each of these is a separate event. Any other code stands for a condition, which may last.
 EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "unknown_tag"})
-# With any of these, the path on the map is not the robot's.
-MISPLACED = frozenset({"mount_wrong", "map_mirrored", "odometry_mirrored", "map_fits_nowhere"})
 EMPTY_SCAN = Finding("empty_scan", "A scan has no valid range. Check the laser, and laser_max_range.")
 BLIND = "the laser sees nothing, where the map has walls in range"
 LASER_BLIND = Finding("laser_blind", f"The pose cannot be checked: {BLIND}. Check whether it is dead or covered.")

@@ -14,6 +14,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.messages.rigid import Transform
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.diagnostics.suggestion import Suggestion
 
 _CUT_OFF = "cut off by laser_min_range or laser_max_range"
 _TOO_NEAR = "below range_min"
@@ -25,6 +26,7 @@ class BeamStatistics:
     def __init__(self, name: str) -> None:
         self._name = name
         self._counts_by_kind: Counter[str] = Counter()
+        self._cut_off: Counter[str] = Counter()  # Beams, by the parameter that cut them off.
         self._total = 0
         self._min_beams = MAX_BEAMS
         self._max_beams = 0
@@ -61,13 +63,14 @@ class BeamStatistics:
         )
         for kind, start, end in zip(kinds, [0, *ends], ends, strict=False):
             self._counts_by_kind[kind] += end - start
+        self._cut_off.update(laser_min_range=ends[2] - ends[1], laser_max_range=ends[4] - ends[3])
 
     def ranges(self, message: Any, mount: Transform, parameters: Parameters) -> Array:
         """Return the readings, with NaN for those that are too short to be used."""
         ranges = np.asarray(message.ranges, dtype=np.float32)
         return np.where(ranges > max(message.range_min, parameters.laser_min_range, 0), ranges, np.nan)
 
-    def findings(self, localizes: bool) -> Iterator[Finding]:
+    def findings(self, localizes: bool) -> Iterator[Finding | Suggestion]:
         """`localizes` is whether the robot localizes with these scans."""
         if not self._total:
             return
@@ -97,7 +100,7 @@ class BeamStatistics:
                 "info",
             )
 
-    def _validity(self, localizes: bool) -> Iterator[Finding]:
+    def _validity(self, localizes: bool) -> Iterator[Finding | Suggestion]:
         fractions = {kind: count / self._total for kind, count in self._counts_by_kind.most_common()}
         valid = fractions.pop("valid")
         if valid > 0.98:
@@ -106,7 +109,9 @@ class BeamStatistics:
         facts = f"{1 - valid:.0%} of the beams on {self._name} are invalid: {kinds}."
         # Drivers encode no return as infinity, range_max, NaN or 0. A healthy laser in a large hall gives little else.
         if fractions[_CUT_OFF] > 0.3:
-            yield Finding("invalid_beams", f"{facts} Widen laser_min_range and laser_max_range.")
+            name = max(self._cut_off, key=self._cut_off.__getitem__)
+            advice = f"Set {name} to -1, which takes the laser's own limit."
+            yield Suggestion(Finding("invalid_beams", facts), advice, {name: -1.0})
         elif not localizes and (valid < 0.25 or fractions[_TOO_NEAR] > 0.3):
             advice = (
                 "Check that the laser is uncovered and level, that walls are within its range, and its driver's limits."

@@ -9,6 +9,7 @@ import numpy as np
 
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.diagnostics.suggestion import Suggestion
 
 _MAX_SELF_RANGE_M = 0.4  # Chosen: a shorter reading may be a return from the robot.
 _SECTORS = 72  # Chosen: bearing bins across the scan.
@@ -39,12 +40,13 @@ class SelfReturnCheck:
             self._near_fraction_sum += len(near) / len(ranges)
             np.maximum.at(self._max_near_range, sectors, ranges[near])
 
-    def findings(self) -> Iterator[Finding]:
+    def findings(self) -> Iterator[Suggestion]:
         persistent = self._near_counts > 0.7 * self._samples
         if self._samples >= 10 and persistent.any():
             reach = math.ceil(self._max_near_range[persistent].max() * 20) / 20
-            yield Finding(
-                "scan_sees_robot",
+            facts = (
                 f"About {self._near_fraction_sum / self._samples:.1%} of the beams on {self._name} end within "
-                f"{reach:g} m and move with the robot: the laser sees its body. Set laser_min_range to {reach:g}.",
+                f"{reach:g} m and move with the robot: the laser sees its body."
             )
+            advice = f"Set laser_min_range to {reach:g}."
+            yield Suggestion(Finding("scan_sees_robot", facts), advice, {"laser_min_range": reach})

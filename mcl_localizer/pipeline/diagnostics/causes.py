@@ -14,7 +14,6 @@ BROKEN_STREAMS = (
     "laser_mount_shared",
     "laser_frozen",
     "invalid_beams",
-    "laser_blind",
     "mount_tilted",
 )
 # With these, the path on the map is not the robot's.
@@ -34,7 +33,9 @@ WRONG_GEOMETRY = (
 _POOR_SCANS = ("scans_torn", "sensor_tilts", "cloud_sees_floor", "stamp_zero")
 # These disturb tracking, but a wrong map can still be recognized.
 _DISTURBANCES = (
+    "laser_blind",
     "odometry_stopped",
+    "input_failed",
     "odometry_scale",
     "odometry_turn_scale",
     "odometry_reversed",
@@ -45,7 +46,17 @@ _DISTURBANCES = (
     "scan_sees_robot",
 )
 _WRONG_MAP = ("map_fits_nowhere", "map_fits_poorly")
-_OUTCOMES = ("seldom_tracking", "jump", "better_place", "lost", "in_doubt", "beyond_tolerance", "odometry_noise")
+# These say how a drive went, and name no cause.
+OUTCOMES = (
+    "seldom_tracking",
+    "jump",
+    "better_place",
+    "lost",
+    "in_doubt",
+    "beyond_tolerance",
+    "often_halted",
+    "odometry_noise",
+)
 
 _GROSS = frozenset({"frames", *BROKEN_STREAMS, *WRONG_GEOMETRY})
 _ANY_CAUSE = _GROSS.union(_POOR_SCANS, _DISTURBANCES, _WRONG_MAP)
@@ -54,24 +65,29 @@ _AGAINST_ODOMETRY = {"odometry_scale", "odometry_turn_scale", *WRONG_GEOMETRY} -
 _CAUSES: dict[str, Collection[str]] = {
     **dict.fromkeys(_AGAINST_ODOMETRY, BROKEN_STREAMS),
     **dict.fromkeys(_WRONG_MAP, _GROSS.union(_POOR_SCANS)),
-    **dict.fromkeys(_OUTCOMES, _ANY_CAUSE),
+    **dict.fromkeys(OUTCOMES, _ANY_CAUSE),
     **dict.fromkeys(("lost", "in_doubt", "beyond_tolerance"), _ANY_CAUSE | {"jump", "seldom_tracking"}),
     **dict.fromkeys(("map_changes", "map_stale"), _GROSS.union(_POOR_SCANS, _WRONG_MAP, {"jump"})),
+    "often_halted": _ANY_CAUSE.union(OUTCOMES) - {"often_halted", "odometry_noise"},
+    "states": {*WRONG_GEOMETRY, "laser_mount_shared", "map_fits_nowhere"},  # They are not those of the true pose.
     "scan_timing": _GROSS.union(_WRONG_MAP) - {"frames"},
     "odometry_reversed": _GROSS - {"frames"},
     "odometry_jump": {*BROKEN_STREAMS, "clock_steps_back", "odometry_stopped"},
-    "sensor_tilts": (_GROSS - {"frames", "invalid_beams", "laser_blind"}) | {"scans_torn", "odometry_turn_scale"},
+    "sensor_tilts": (_GROSS - {"frames", "invalid_beams"}) | {"scans_torn", "odometry_turn_scale"},
+    "laser_mount_shared": {"frames"},
+    "input_failed": {*BROKEN_STREAMS, "laser_blind", "scan_gaps", "scan_rate", "odometry_stopped", "clock_steps_back"},
     "scans_torn": {"mount_tilted"},
     "scan_angles": {"scan_increment"},
     "scan_sees_robot": {"laser_frozen"},
     "empty_scan": {"invalid_beams", "laser_blind"},
-    "laser_blind": {"invalid_beams"},
+    "laser_blind": {"invalid_beams", *WRONG_GEOMETRY, *_WRONG_MAP},
+    "initial_pose": {"map_mirrored", "map_scale", *_WRONG_MAP},
     "clock_offset": {"clocks_disagree"},
-    "no_transform": {"clocks_disagree", "lidar_clock", "odometry_stopped"},
+    "no_transform": {"frames", "clocks_disagree", "lidar_clock", "odometry_stopped"},
     "odometry_stopped": {"clocks_disagree", "lidar_clock"},
 }
 _FIRST = (*BROKEN_STREAMS, *WRONG_GEOMETRY, *_POOR_SCANS, *_DISTURBANCES)
-_LAST = (*_WRONG_MAP, *_OUTCOMES)
+_LAST = (*_WRONG_MAP, *OUTCOMES)
 
 
 def is_explained(code: str, problems: Collection[str]) -> bool:

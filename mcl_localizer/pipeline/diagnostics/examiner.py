@@ -27,6 +27,7 @@ from mcl_localizer.pipeline.diagnostics.increment import IncrementCheck
 from mcl_localizer.pipeline.diagnostics.mounts import MountCheck
 from mcl_localizer.pipeline.diagnostics.odometry import OdometryCheck
 from mcl_localizer.pipeline.diagnostics.slices import CloudStatistics
+from mcl_localizer.pipeline.diagnostics.suggestion import Suggestion
 from mcl_localizer.pipeline.diagnostics.sweeps import timing_findings
 from mcl_localizer.pipeline.diagnostics.timing import ClockCheck, StampStatistics
 from mcl_localizer.pipeline.diagnostics.torn import TornScanCheck
@@ -64,13 +65,13 @@ def _report_exceptions(method: _Method) -> _Method:
     return cast(_Method, guarded)
 
 
-class _LaserChecks:
+class LaserChecks:
     """The checks of one source of scans or clouds."""
 
     def __init__(self, pending: PendingObservation, planar: bool, executor: Executor | None) -> None:
         topic, frame = pending.source
         adapter = pending.adapter
-        self._planar = planar
+        self.planar = planar
         self.timing = adapter.timing if isinstance(adapter, ScanAdapter) else None
         self._reported_timing: Timing | None = None
         self._stamped = True
@@ -88,8 +89,8 @@ class _LaserChecks:
     def add(
         self, pending: PendingObservation, mount: Transform | None, parameters: Parameters, clocks: ClockCheck
     ) -> None:
-        count = self.stamps.add(pending.stamp, 0 if self._planar else len(pending.message.data))
-        if self._planar:
+        count = self.stamps.add(pending.stamp, 0 if self.planar else len(pending.message.data))
+        if self.planar:
             self.torn.add(pending.message)
         if count % _SAMPLE_EVERY_SCANS == 0 or count < 10:
             self.readings.add(pending.message, mount, parameters)
@@ -101,7 +102,7 @@ class _LaserChecks:
     def add_motion(self, pending: PendingObservation, odometry: Transform, is_new_pose: bool) -> None:
         """Add odom -> base at a scan."""
         last, self._last_odometry = self._last_odometry, (pending.stamp, odometry)
-        if is_new_pose and self._planar and last is not None and self._increment_scans < _MAX_INCREMENT_SCANS:
+        if is_new_pose and self.planar and last is not None and self._increment_scans < _MAX_INCREMENT_SCANS:
             turn = abs(math.remainder(rigid.flatten(odometry)[2] - rigid.flatten(last[1])[2], math.tau))
             if turn < _MAX_STRAIGHT_TURN_RATE * (pending.stamp - last[0]) / 1e9:
                 self._increment_scans += 1
@@ -113,14 +114,16 @@ class _LaserChecks:
         self._reported_timing = self.timing.settled if self.timing else None
         return previous is not self._reported_timing
 
-    def findings(self, has_explored: bool, uses_scan_odometry: bool) -> Iterator[Finding]:
+    def findings(self, has_explored: bool, uses_scan_odometry: bool) -> Iterator[Finding | Suggestion]:
         """`has_explored` is whether the robot has moved enough that a persistent short return cannot be a wall."""
         if self._stamped:  # Unstamped messages get substitute stamps, which say nothing about the driver.
             yield from self.stamps.findings()
-            yield from timing_findings(self.name, self.timing, self._planar) if self.timing else ()
+            yield from timing_findings(self.name, self.timing, self.planar) if self.timing else ()
         yield from self.readings.findings(self.mount.localizes)
-        for check in (self.increment, self.torn, self.scan_tilt):
-            yield from check.findings()
+        if not self.mount.fits_well and (factor := self.increment.factor()):
+            yield self.increment.finding(factor)
+        yield from self.torn.findings()
+        yield from self.scan_tilt.findings()
         if has_explored:
             yield from self.body.findings()
         yield from self.mount.findings(uses_scan_odometry)
@@ -131,12 +134,13 @@ class Examiner:
 
     def __init__(self, parameters: Parameters, report: Report, executor: Executor | None = None) -> None:
         self.parameters = parameters
+        self.tries_mounts = True  # Whether a poor fit starts trials of other mounts, which search the map.
         self.tree = TreeCheck()
         self.clocks = ClockCheck()
         self._odometry = OdometryCheck()
         self._report = report
         self._executor = executor
-        self._lasers: dict[tuple[str, str], _LaserChecks] = {}
+        self.lasers: dict[tuple[str, str], LaserChecks] = {}  # By topic and frame.
         self._reported: set[tuple[str, str, str]] = set()
         self.codes: set[str] = set()  # The codes of the findings reported so far.
         self._problems: set[str] = set()  # The codes of the warnings that held at the last report.
@@ -148,6 +152,8 @@ class Examiner:
 
     def report_unless_explained(self, finding: Finding) -> None:
         """Pass on a finding from elsewhere in the pipeline, unless it is a condition whose cause is known."""
+        if finding.code == "odometry_jump":
+            self.tree.suspect_odometry()
         if finding.code in EVENTS or finding.code == "in_doubt" or not is_explained(finding.code, self._problems):
             self._report(finding)
 
@@ -177,7 +183,11 @@ class Examiner:
                 laser.add_motion(pending, odometry, is_new_pose)
                 if is_new_pose and laser.body.needs_samples:
                     laser.body.add(laser.readings.ranges(pending.message, mount, self.parameters))
-            if model is not None and isinstance(result.observation, Scan) and laser.mount.add(result, model):
+            if (
+                model is not None
+                and isinstance(result.observation, Scan)
+                and laser.mount.add(result, model, self.tries_mounts)
+            ):
                 self._scans_until_report = 0
             if isinstance(laser.readings, BeamStatistics) and isinstance(result.observation, Scan):
                 laser.scan_tilt.add(result, mount.translation[2])
@@ -193,43 +203,42 @@ class Examiner:
             self.report_new_findings(only="other_odometry")
 
     @_report_exceptions
-    def add_scan(self, pending: PendingObservation, mount: Transform | None = None) -> _LaserChecks | None:
+    def add_scan(self, pending: PendingObservation, mount: Transform | None = None) -> LaserChecks | None:
         """Run the checks on a scan or cloud that need no odometry."""
-        laser = self._lasers.get(pending.source)
+        laser = self.lasers.get(pending.source)
         if laser is None:
             planar = hasattr(pending.message, "ranges")
-            if not (planar or hasattr(pending.message, "point_step")) or len(self._lasers) >= _MAX_LASERS:
+            if not (planar or hasattr(pending.message, "point_step")) or len(self.lasers) >= _MAX_LASERS:
                 return None
-            laser = self._lasers[pending.source] = _LaserChecks(pending, planar, self._executor)
+            laser = self.lasers[pending.source] = LaserChecks(pending, planar, self._executor)
         laser.add(pending, mount, self.parameters, self.clocks)
         return laser
 
     @_report_exceptions
-    def score_mounts(self) -> None:
-        """Score every mount variant on segments from the whole drive, even if the fit was good. This is slow."""
-        for laser in self._lasers.values():
-            laser.mount.try_all()
-
-    @_report_exceptions
     def learnt_timing(self) -> Timing | None:
         """Return a timing that differs from the one declared, if it holds for every laser."""
-        learners = [laser.timing for laser in self._lasers.values() if laser.timing]
+        learners = [laser.timing for laser in self.lasers.values() if laser.timing]
         learnt = next((each.timing for each in learners if each.timing != each.declared), None)
         return learnt if learnt and all(learnt.is_close_to(each.timing) for each in learners) else None
 
     def findings(self) -> list[Finding]:
         return [finding for _, finding in self._findings_by_sensor() or ()]
 
+    def suggestions(self) -> list[Suggestion]:
+        """Return those of `findings` whose cure is a parameter."""
+        holding = self.findings()
+        found = (it for laser in self.lasers.values() for it in laser.findings(self._odometry.has_explored, False))
+        return [it for it in found if isinstance(it, Suggestion) and it.finding in holding] if holding else []
+
     @_report_exceptions
     def _findings_by_sensor(self) -> list[tuple[str, Finding]]:
         found = [("", finding) for finding in self.clocks.findings()]
-        frames = [frame for _, frame in self._lasers]
+        frames = [frame for _, frame in self.lasers]
         uses_scan_odometry = self.parameters.odom_source == "laser"
         found += [("", finding) for finding in self.tree.findings(self.parameters, frames)]
-        for laser in self._lasers.values():
-            found += [
-                (laser.name, finding) for finding in laser.findings(self._odometry.has_explored, uses_scan_odometry)
-            ]
+        for laser in self.lasers.values():
+            for each in laser.findings(self._odometry.has_explored, uses_scan_odometry):
+                found.append((laser.name, each.finding if isinstance(each, Suggestion) else each))
         if not uses_scan_odometry:
             found += [("", it) for it in self._odometry.findings(_UNRELIABLE_PATH.isdisjoint(_problems(found)))]
         problems = _problems(found)

@@ -7,13 +7,13 @@ u(-h) + u(h) = 2 cos(h) u(0). Each triple of beams on one wall thus measures h, 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mcl_localizer.pipeline.base.findings import Finding
 
+INCREMENT_CURE = "Check that the driver is set for this model of laser, and mend its angle_increment and angle_min."
 _SPACINGS_RAD = math.radians(26), math.radians(38)  # Chosen: narrower is noisy, and wider seldom stays on one wall.
 _MAX_TRIPLES = 120  # Chosen: for each scan and spacing.
 _MIN_RANGE_M = 0.7  # Chosen: nearer, a range's offset bends a wall as well.
@@ -33,6 +33,7 @@ class IncrementCheck:
         self._counts = np.zeros((len(_SPACINGS_RAD), _BINS))  # Of triples, by spacing and by the factor's logarithm.
         self._scans = 0
         self._increment = 0.0
+        self._sweep = 0.0  # Radians, as declared.
 
     def add(self, message: Any) -> None:
         """Add a scan from a new pose, taken while the robot did not turn."""
@@ -43,6 +44,7 @@ class IncrementCheck:
         inverse = 1 / np.where((ranges > _MIN_RANGE_M) & (ranges < 0.95 * message.range_max), ranges, np.nan)
         self._scans += 1
         self._increment = float(message.angle_increment)
+        self._sweep = increment * len(ranges)
         for counts, spacing in zip(self._counts, _SPACINGS_RAD, strict=True):
             beams = round(spacing / increment)
             middle = np.arange(beams, len(ranges) - beams, len(ranges) // _MAX_TRIPLES + 1)
@@ -66,13 +68,13 @@ class IncrementCheck:
             return None
         weights = self._counts.sum(axis=0) * (np.abs(np.arange(_BINS) - peak) <= _PEAK_BINS // 2)
         factor = math.exp(np.average(_LOG_FACTORS, weights=weights))
-        return factor if abs(factor - 1) > _MIN_ERROR else None
+        return factor if abs(factor - 1) > _MIN_ERROR and factor * self._sweep < (1 + _MIN_ERROR) * math.tau else None
 
-    def findings(self) -> Iterator[Finding]:
-        if (factor := self.factor()) is not None:
-            yield Finding(
-                "scan_increment",
-                f"Straight walls are bent in the scans on {self._name}: angle_increment is {self._increment:.4g}, "
-                f"but the beams are {self._increment * factor:.4g} rad apart, {factor:.2f} times that. Check that "
-                "the driver is set for this model of laser, and mend its angle_increment and angle_min.",
-            )
+    def finding(self, factor: float, is_certain: bool = False) -> Finding:
+        return Finding(
+            "scan_increment",
+            f"Straight walls are bent in the scans on {self._name}: angle_increment is {self._increment:.4g}, but the "
+            f"beams are {self._increment * factor:.4g} rad apart, {factor:.2f} times that. "
+            + "A building whose walls are curved looks the same. " * (not is_certain)
+            + INCREMENT_CURE,
+        )

@@ -1,7 +1,7 @@
 """Checks a laser's mount against the map.
 
 A trial scores flipped, rotated and mirrored variants of the mount on one segment of the drive. It searches the whole
-map, so it runs only while the fit stays poor, or on request.
+map, so it runs only while the fit stays poor.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from mcl_localizer.core.base.background import submit
 from mcl_localizer.core.base.state import State
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.sensors.laser.model import LaserModel
-from mcl_localizer.messages import rigid
 from mcl_localizer.messages.rigid import Transform
-from mcl_localizer.messages.rotations import angles_of, quaternion_of
+from mcl_localizer.messages.rotations import angles_of
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
+from mcl_localizer.pipeline.diagnostics import remounting
 from mcl_localizer.pipeline.diagnostics.crabbing import CRABBING, CrabbingCheck, heading_offset
 from mcl_localizer.pipeline.diagnostics.trials import (
     AS_GIVEN,
@@ -35,6 +35,8 @@ from mcl_localizer.pipeline.diagnostics.trials import (
 
 _SCANS_PER_SEGMENT = 8  # Chosen.
 _MAX_SEGMENTS = 6  # Chosen.
+_TRIALS_NEEDED = 2  # Chosen: a crowd or a kidnapping may spoil one segment.
+_SNAP_RAD = math.radians(8)  # Chosen: a turn this near a right angle is taken to be one.
 _MIN_BEAMS = 20  # Chosen: valid beams in a scan that is kept for trials.
 _POOR_FIT = 0.5  # Chosen.
 _POOR_SCANS_BEFORE_TRIAL = 60  # Chosen: scans with a poor fit, minus those with a good one.
@@ -43,6 +45,7 @@ _MIN_SCORE_GAIN = 0.15  # Chosen: a variant must beat the configured mount by th
 _SCORE_TIE = 0.03  # Chosen: scores this close are equal.
 _MIN_FIT = 0.5  # Chosen: below this, the scans do not match the map.
 _GOOD_FIT = 0.72  # Chosen: high, since a short segment of corridor also fits the wrong building fairly well.
+_MIRROR_TIE = " So far a mirrored map explains that as well. To tell, run `check` on a drive with turns."
 
 
 class MountCheck:
@@ -54,28 +57,24 @@ class MountCheck:
         self._model: LaserModel | None = None
         self._last_odometry = (math.inf, 0.0, 0.0)  # At the last kept scan.
         self._recent: deque[PosedScan] = deque(maxlen=_SCANS_PER_SEGMENT)
-        self._segments: list[list[PosedScan]] = []  # Spread evenly over the whole drive.
-        self._kept_scans = 0
-        self._spacing = _SCANS_PER_SEGMENT
         self._crabbing = CrabbingCheck()
         self._reset()
 
     def _reset(self) -> None:
         self._scans = 0
-        self._scans_below_good_fit = 0
+        self._fit_sum = 0.0
         self._fitting_scans = 0
         self._tracked_scans = 0
         self._trials: deque[dict[MountVariant, VariantScore]] = deque(maxlen=_MAX_SEGMENTS)
         self._running: Future[dict[MountVariant, VariantScore] | None] | None = None
         self._net_poor_scans = 0
         self._next_trial_at = _POOR_SCANS_BEFORE_TRIAL
-        self._trials_needed = 2  # A crowd or a kidnapping may spoil one segment.
 
     def place(self, transform: Transform) -> None:
         self.transform = transform
 
-    def add(self, result: Result, model: LaserModel) -> bool:
-        """Add a result that has a scan. Return whether a trial has just ended."""
+    def add(self, result: Result, model: LaserModel, may_try: bool) -> bool:
+        """Add a result that has a scan, and start a trial if one is due and allowed. Return whether one has ended."""
         if model is not self._model:
             self._model = model
             self._reset()
@@ -86,9 +85,9 @@ class MountCheck:
         if moved and len(result.observation.points) >= _MIN_BEAMS:
             self._last_odometry = (x, y, yaw)
             self._crabbing.add([x, y, yaw])
-            self._keep(PosedScan(result.odometry, result.observation))
+            self._recent.append(PosedScan(result.odometry, result.observation))
         self._scans += 1
-        self._scans_below_good_fit += result.fit < _GOOD_FIT
+        self._fit_sum += result.fit
         if len(result.observation.points):
             self._fitting_scans += result.fit >= _POOR_FIT
             self._tracked_scans += result.state is State.TRACKING
@@ -99,13 +98,15 @@ class MountCheck:
             if not self._net_poor_scans and self._trials:
                 self._trials.clear()
                 self._next_trial_at = min(self._next_trial_at, 10 * _POOR_SCANS_BEFORE_TRIAL)
-        if self._net_poor_scans >= self._next_trial_at and self._running is None and self._recent:
-            is_last_needed = len(self._trials) + 1 >= self._trials_needed
+        if may_try and self._net_poor_scans >= self._next_trial_at and self._running is None and self._recent:
+            assert self.transform is not None
+            is_last_needed = len(self._trials) + 1 >= _TRIALS_NEEDED
             self._next_trial_at = self._net_poor_scans + min(
                 self._net_poor_scans * (10 if is_last_needed else 1), _MAX_TRIAL_INTERVAL_SCANS
             )
             self._running = submit(
-                self._executor, partial(score_variants, model, list(self._recent), self._attitude()[1])
+                self._executor,
+                partial(score_variants, model, list(self._recent), remounting.attitude(self.transform).yaw),
             )
         if self._running is None or not self._running.done():
             return False
@@ -120,33 +121,15 @@ class MountCheck:
         """Whether most of the scans fitted the map, or else kept the robot tracked."""
         return max(self._fitting_scans, self._tracked_scans) > self._scans / 2
 
-    def _keep(self, posed_scan: PosedScan) -> None:
-        self._recent.append(posed_scan)
-        self._kept_scans += 1
-        if self._kept_scans % self._spacing == 0:
-            self._segments.append(list(self._recent))
-            if len(self._segments) == _MAX_SEGMENTS:
-                self._segments = self._segments[1::2]
-                self._spacing = 2 * self._spacing
-
-    def try_all(self) -> None:
-        if self._model is not None and self._recent:
-            segments = self._segments + [list(self._recent)] * (self._kept_scans % self._spacing > 0)
-            trials = (score_variants(self._model, segment, self._attitude()[1]) for segment in segments)
-            self._trials = deque(filter(None, trials))
-            self._trials_needed = 1
-
-    def _attitude(self) -> tuple[bool, float, float]:
-        """Return whether the laser is upside down, and its yaw and tilt in radians."""
-        assert self.transform is not None
-        (a, b, _), (c, d, _) = rigid.planar_projection(self.transform).tolist()
-        return a * d < b * c, math.atan2(c, a), math.acos(min(abs(a * d - b * c), 1.0))
+    @property
+    def fits_well(self) -> bool:
+        return self._fit_sum > _GOOD_FIT * self._scans
 
     def findings(self, uses_scan_odometry: bool) -> Iterator[Finding]:
         if self.transform is None:
             return
         x, y, z = self.transform.translation
-        flipped, yaw, tilt = self._attitude()
+        flipped, yaw, tilt = remounting.attitude(self.transform)
         attitude = f"{'upside down' if flipped else 'upright'} and {_facing(yaw)}"
         if not self._planar:  # A cloud is levelled, however its sensor is turned.
             angles = ", ".join(f"{round(math.degrees(angle))}°" for angle in angles_of(self.transform.rotation))
@@ -158,7 +141,7 @@ class MountCheck:
                 f"The laser of {self._name} is tilted by {math.degrees(tilt):.0f}°, so it sees floor or ceiling. If it "
                 "is level, mend its transform: angles are in radians, and a camera's optical frame is no scan's frame.",
             )
-        if len(self._trials) >= self._trials_needed:
+        if len(self._trials) >= _TRIALS_NEEDED:
             yield from self._trial_findings(uses_scan_odometry)
 
     def _trial_findings(self, uses_scan_odometry: bool) -> Iterator[Finding]:
@@ -174,43 +157,28 @@ class MountCheck:
             if self._crabbing.detected and not (best.flipped or best.mirrored):
                 yield CRABBING
             else:
-                yield self._better_variant(best, float(means[best].course_error), figures, uses_scan_odometry)
-        elif self._tracked_scans > self._scans / 2:
-            return  # The robot was tracked regardless, so the map is the right one, though perhaps outdated.
-        elif given.fit < _MIN_FIT:
-            yield Finding(
-                "map_fits_nowhere",
-                f"The scans on {self._name} fit nowhere that a search of the map found: the best fit is "
-                f"{given.fit:.2f}, and no other mount mends that. Try an initial pose. If that does not help, check "
-                "that it is the map of this place, and its resolution, or map again.",
-            )
-        elif given.fit < _GOOD_FIT and self._scans_below_good_fit > 0.3 * self._scans:
-            yield Finding(
-                "map_fits_poorly",
-                f"The scans on {self._name} fit the map poorly, and nowhere well for long: the best fit is "
-                f"{given.fit:.2f}. On a floor plan or in a crowd that is usual: give an initial pose. Otherwise "
-                "check that it is the right map, or map again.",
-            )
+                finding = self._better_variant(best, float(means[best].course_error), figures, uses_scan_odometry)
+                mirror_score = max(
+                    means[variant].score for variant in VARIANTS if variant.mirrored and not variant.flipped
+                )
+                is_tie = best.flipped and not best.mirrored and bool(mirror_score > top - _SCORE_TIE)
+                yield finding._replace(message=finding.message + _MIRROR_TIE * is_tie)
+        elif self._tracked_scans <= self._scans / 2:  # Otherwise the map is the right one, though perhaps outdated.
+            yield from map_fit_findings(self._name, given.fit, self._fit_sum / self._scans)
 
     def _better_variant(
         self, variant: MountVariant, course_error: float, figures: str, uses_scan_odometry: bool
     ) -> Finding:
         scans = f"The scans on {self._name} fit"
         turn = se2.wrap(variant.turn + (course_error if variant.mirrored else -course_error))
-        right_angle = round(turn / (math.pi / 2)) * math.pi / 2
-        turn = right_angle if abs(turn - right_angle) < math.radians(8) else turn
-        turn = math.pi if turn == -math.pi else turn
-        changes = ["flipped upside down"] * variant.flipped + [f"turned by {math.degrees(turn):.0f}°"] * (turn != 0)
-        laser = f"the laser {' and '.join(changes)}"
+        turn = remounting.snapped(turn, _SNAP_RAD)
+        changes = remounting.describe(variant.flipped, turn)
+        laser = f"the laser {changes}"
         remount = self._mount_advice(variant.flipped, turn)
         if not (variant.mirrored or variant.flipped) and (offset := heading_offset(self._crabbing.course, turn)):
             return offset
         if not variant.mirrored:
-            other = ""
-            if variant.flipped and not turn:
-                other = " A driver that lists the beams in the wrong order looks the same."
-            elif not variant.flipped and turn == math.pi:
-                other = " Reversed odometry, which reports forward as backward, looks the same."
+            other = remounting.look_alike(variant.flipped, turn)
             return Finding("mount_wrong", f"{scans} the map better with {laser}: {figures}. Mend {remount}.{other}")
         if variant.flipped:  # The two mirror images cancel, so that each scan fits by itself.
             return Finding(
@@ -227,17 +195,27 @@ class MountCheck:
         return Finding("map_mirrored", message)
 
     def _mount_advice(self, flipped: bool, turn: float) -> str:
-        return f"the laser's transform, or set laser_mount to [{self._remounted(flipped, turn)}]"
-
-    def _remounted(self, flipped: bool, turn: float) -> str:
-        """Return the mount as laser_mount takes it, after a flip about its heading and a turn about the vertical."""
         assert self.transform is not None
-        yaw = self._attitude()[1]
-        rotation = self.transform.rotation
-        for change in (quaternion_of(0, 0, -yaw), quaternion_of(math.pi * flipped, 0, yaw + turn)):
-            rotation = rigid.compose(Transform((0, 0, 0), change), Transform((0, 0, 0), rotation)).rotation
-        angles = (math.pi if abs(angle) > math.pi - 1e-6 else angle for angle in angles_of(rotation))
-        return ", ".join(f"{round(value, 3) + 0.0:g}" for value in (*self.transform.translation, *angles))
+        mount = remounting.remounted(self.transform, flipped, turn)
+        return f"the laser's transform, or set laser_mount to {remounting.as_list(mount)}"
+
+
+def map_fit_findings(name: str, best_fit: float, mean_fit: float) -> Iterator[Finding]:
+    """Blame the map for a drive that was not tracked. `best_fit` is from searches, and `mean_fit` from the drive."""
+    if best_fit < _MIN_FIT:
+        yield Finding(
+            "map_fits_nowhere",
+            f"The scans on {name} fit nowhere that a search of the map found: the best fit is {best_fit:.2f}, and no "
+            "other mount mends that. Try an initial pose. If that does not help, check that it is the map of this "
+            "place, and its resolution, or map again.",
+        )
+    elif max(best_fit, mean_fit) < _GOOD_FIT:
+        yield Finding(
+            "map_fits_poorly",
+            f"The scans on {name} fit the map poorly, and nowhere well for long: the best fit is {best_fit:.2f}. On a "
+            "floor plan or in a crowd that is usual: give an initial pose. Otherwise check that it is the right map, "
+            "or map again.",
+        )
 
 
 def _facing(yaw: float) -> str:

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 from mcl_localizer.pipeline.adapters.timing_learner import TimingLearner
 from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.diagnostics.suggestion import Suggestion
 
 _TOLERANCE_SWEEPS = 0.15  # Chosen: times that differ by less than this fraction of a sweep count as equal.
 
 
-def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator[Finding]:
+def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator[Finding | Suggestion]:
     first, last = learner.timing
     declared = learner.declared.last
     noun = "scans" if planar else "clouds"
@@ -31,12 +32,12 @@ def timing_findings(name: str, learner: TimingLearner, planar: bool) -> Iterator
         causes.append(f"take {sweep * 1e3:.0f} ms, where time_increment says {abs(declared) * 1e3:.0f} ms")
     if abs(late - max(-declared, 0)) > max(_TOLERANCE_SWEEPS * sweep, 0.005):
         causes.append(f"are stamped {_describe_stamp(late, sweep)}")
-    yield Finding(
-        "scan_timing",
+    facts = (
         f"The {noun} on {name} {', and '.join(causes) or 'are stamped a little off'}. That was learnt from the turns "
-        f"so far, and is allowed for. To have the first turns right too, set laser_timing to {learner.timing}.",
-        "info",
+        "so far, and is allowed for."
     )
+    advice = f"To have the first turns right too, set laser_timing to {learner.timing}."
+    yield Suggestion(Finding("scan_timing", facts, "info"), advice, {"laser_timing": (round(first, 3), round(last, 3))})
 
 
 def _describe_stamp(late: float, sweep: float) -> str:

@@ -23,7 +23,7 @@ _SAMPLE_EVERY_MESSAGES = 37  # Chosen: after those. A prime, so that every publi
 _MIN_FOREIGN_TRANSFORMS = 10
 _WINDOW_SAMPLES = 40  # Chosen: consecutive odometry transforms that are checked together.
 _MIN_REVERSALS = 8  # Chosen: this many undone jumps in a window indicate two publishers.
-_MESSAGES_BETWEEN_WINDOWS = 160  # Chosen.
+_MESSAGES_BETWEEN_WINDOWS = 80  # Chosen.
 _MIN_JUMP = 0.03  # Chosen: the norm of a step in x, y (m) and yaw (rad).
 
 
@@ -58,6 +58,10 @@ class TreeCheck:
             for item in message.transforms:
                 self.add_link(item, static, global_frame)
 
+    def suspect_odometry(self) -> None:
+        """Note that the odometry has jumped, so that its next messages are looked at."""
+        self._messages_to_skip = 0
+
     def watch_odometry(self, message: Any, odom_frame: str) -> None:
         """Look for two publishers of one link. A message does not name its sender, but the two drift apart."""
         if self._messages_to_skip:
@@ -74,8 +78,9 @@ class TreeCheck:
             )
             if len(window) < _WINDOW_SAMPLES:
                 continue
-            self._messages_to_skip = _MESSAGES_BETWEEN_WINDOWS
-            if _count_reversals(self._odometry_windows.pop(child)) >= _MIN_REVERSALS and child not in self._oscillating:
+            reversals = _count_reversals(self._odometry_windows.pop(child))
+            self._messages_to_skip = 0 if 0 < reversals < _MIN_REVERSALS else _MESSAGES_BETWEEN_WINDOWS
+            if reversals >= _MIN_REVERSALS and child not in self._oscillating:
                 self._oscillating.add(child)
                 self._new_conflict = True
 

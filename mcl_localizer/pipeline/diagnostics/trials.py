@@ -17,7 +17,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan
 
-_CANDIDATES = 16  # Chosen: the best poses of the global search that are tracked.
+CANDIDATES = 16  # Chosen: the best poses of the global search that are tracked.
 _PRIOR_COVARIANCE = gaussian.isotropic(0.1, 0.06)  # Chosen: standard deviations in m and rad, for each scan match.
 _CORRECTION_SCALE = 0.3  # Chosen: a scan matching correction of this size (m plus rad) discounts the step's fit by 1/e.
 
@@ -75,9 +75,9 @@ def score_variants(
         if poses is None or not len(poses):
             return None
         about_laser = se2.compose((*first.origin, -turn), (-first.origin[0], -first.origin[1], 0.0))
-        scores_by_variant[variant] = _track_candidates(
+        scores_by_variant[variant], _ = track_candidates(
             model,
-            se2.compose(poses[:_CANDIDATES], about_laser),
+            se2.compose(poses[:CANDIDATES], about_laser),
             steps * (1, -1, -1) if variant.mirrored else steps,
             [_remounted(posed.scan, yaw, flipped, turn) for posed in segment],
         )
@@ -90,22 +90,27 @@ def _remounted(scan: Scan, yaw: float, flipped: bool, turn: float) -> Scan:
     return Scan(np.column_stack([ends.real, ends.imag]) + scan.origin, scan.origin, scan.max_range)
 
 
-def _track_candidates(model: LaserModel, poses: Array, steps: Array, scans: list[Scan]) -> VariantScore:
+def track_candidates(model: LaserModel, poses: Array, steps: Array, scans: list[Scan]) -> tuple[VariantScore, Array]:
+    """Follow each pose through the odometry's steps, matching a scan after each. Return the best's score and path."""
     priors = np.broadcast_to(_PRIOR_COVARIANCE, (len(poses), 3, 3))
     scores = np.zeros(len(poses))
     fits = np.zeros(len(poses))
     travel = np.zeros(len(poses), complex)
+    path = []
     for step, scan in zip(steps, scans, strict=True):
         predicted = se2.compose(poses, step)
         # Rounding in `_remounted` can leave a scan just too short-ranged to align.
         if (aligned := model.align(predicted, priors, scan)) is None:
-            poses = predicted
+            path.append(poses := predicted)
             continue
         metres, radians = se2.separation(predicted, aligned.poses)
         fit = np.maximum(aligned.fit, 0)
         scores = scores + fit * np.exp(-(((metres + radians) / _CORRECTION_SCALE) ** 2))
         fits = fits + fit
         travel += se2.between(poses, aligned.poses) @ (1, 1j, 0) * complex(step[0], -step[1])
-        poses = aligned.poses
+        path.append(poses := aligned.poses)
     best = int(np.argmax(scores))
-    return VariantScore(float(scores[best]) / len(scans), float(fits.max()) / len(scans), float(np.angle(travel[best])))
+    score = VariantScore(
+        float(scores[best]) / len(scans), float(fits.max()) / len(scans), float(np.angle(travel[best]))
+    )
+    return score, np.array(path)[:, best]
