@@ -107,7 +107,8 @@ def examine(plan: Plan, setup: Setup, read: Reader, log: FindingLog) -> tuple[Ou
         return with_applicable_advice(plan, finding._replace(message=finding.message + _ADVICE.get(finding.code, "")))
 
     with read("replaying") as records:
-        for result in log.follow(replay, inputs.follow(with_clock_monitoring(records, pipeline.examiner)), fault):
+        watched = inputs.follow(with_clock_monitoring(records, pipeline.examiner), plan.end)
+        for result in log.follow(replay, watched, fault):
             run.add(result)
             change_detector.add(result, pipeline.maps.grid)
     log.extend(inputs.findings())

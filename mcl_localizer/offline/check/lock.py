@@ -32,11 +32,13 @@ class InputWatch:
         self._have_worked: set[str] = set()
         self._faults: dict[str, _Fault] = {}
 
-    def follow(self, records: Iterable[Record]) -> Iterator[Record]:
-        """Yield the records, and look at the inputs once they have been processed."""
+    def follow(self, records: Iterable[Record], end: int) -> Iterator[Record]:
+        """Yield the records, and look at the inputs once they have been processed. Past `end` come only transforms."""
         polled_at, elapsed_s = None, 0.0
         for record in records:
             yield record
+            if record.time > end:
+                continue
             now = self._clock.now
             if polled_at is None or abs(now - polled_at) >= _POLL_PERIOD_NS:
                 interval_s = 0.0 if polled_at is None else max(now - polled_at, 0) / 1e9
