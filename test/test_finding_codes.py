@@ -1,4 +1,4 @@
-"""The manual lists the code of every finding."""
+"""The manual lists the code of every finding, and no other."""
 
 import ast
 import re
@@ -32,7 +32,12 @@ def test_the_manual_lists_each_code_once():
         for row in table.split("\n")[2:-2]
     ]
     listed = [code for cell in cells for code in re.findall(r"`(\w+)`", cell)]
-    assert len(listed) == len(set(listed)) and codes_in_source() <= set(listed)
+    assert sorted(listed) == sorted(codes_in_source())
+
+
+def test_the_table_of_causes_names_only_codes_that_exist():
+    named = set(causes._CAUSES).union(*causes._CAUSES.values())
+    assert named <= codes_in_source()
 
 
 def test_no_finding_hides_itself_by_way_of_others():
