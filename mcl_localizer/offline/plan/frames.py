@@ -93,8 +93,6 @@ class RobotFrames:
     """Links of a sensor's mount that are on the moving transforms' topic, with a single stamp so far."""
     uses_scan_odometry: bool
     """Scan matching replaces wheel odometry."""
-    unplaced: list[str]
-    """Sensors' frames that neither a transform nor a parameter has placed on the base so far."""
 
 
 def link_of(message: Any) -> Link:
@@ -159,8 +157,7 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
     second_parents = {link for link in tree.stamps if link[1] in used_children} - used
     kept = SeenFrames({link: stamps for link, stamps in tree.stamps.items() if link not in second_parents})
     registered = not uses_scan_odometry and any(kept.joined(frame, odom) for frame in seen.clouds)
-    unplaced = [frame for frame in sensors if not (frame in mounted or registered or kept.joined(frame, base))]
-    if unplaced == sensors:
+    if not (mounted or registered or any(kept.joined(frame, base) for frame in sensors)):
         problem = f"no transform leads from {base} to the sensor's frame {' or '.join(map(repr, sensors))}"
         advice = mount_advice(sensors) if seen.has_laser else "Publish it, and record /tf_static too"
         if any(tree.joined(sensor, base) for sensor in sensors):
@@ -170,7 +167,7 @@ def choose_frames(seen: SeenFrames, named: Mapping[str, Any], global_frame: str,
             )
         raise LocalizerError(f"{problem}. {advice}. {seen}")
     sent_once = {link for link in mounts if len(tree.stamps[link]) == 1}
-    return RobotFrames(odom, base, on_tf, usable, second_parents, sent_once, uses_scan_odometry, unplaced)
+    return RobotFrames(odom, base, on_tf, usable, second_parents, sent_once, uses_scan_odometry)
 
 
 def _links(path: list[str]) -> set[Link]:
