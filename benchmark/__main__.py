@@ -12,6 +12,7 @@ SPEED = (
     "node_heartbeat",
     "node_lock",
     "node_memory",
+    "node_recorder",
     "release",
 )
 

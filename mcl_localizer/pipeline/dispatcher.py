@@ -16,7 +16,7 @@ from mcl_localizer.pipeline.estimation.estimator import Estimator
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS
 from mcl_localizer.pipeline.estimation.maps import MapKeeper
 from mcl_localizer.pipeline.estimation.safety import NO_ODOMETRY, Safety
-from mcl_localizer.pipeline.estimation.sensor_health import NO_SCAN, REPETITION
+from mcl_localizer.pipeline.estimation.sensor_health import FROZEN, NO_SCAN, REPETITION
 from mcl_localizer.pipeline.tf import own_clock
 from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.pending import ObservationTransforms, PendingObservation, Queue
@@ -25,7 +25,9 @@ from mcl_localizer.pipeline.tf.transforms import TransformUnavailable
 _MAX_SOURCES = 1000  # Chosen: bounds memory if frame names keep changing.
 _NULL_SENSOR = NullSensorModel()
 _ODOMETRY_SOURCES = {"tf": "TF", "topic": "its topic", "laser": "the scans"}
+_FROZEN = "frozen: it repeats its ranges under new stamps. Restart its driver"
 _REFUSALS = {
+    FROZEN: f"is {_FROZEN}",
     REPETITION: "repeats its last message. Restart its driver",
     NO_SCAN: "has no scan near its stamp to take the odometry from",
 }
@@ -177,8 +179,8 @@ class ObservationDispatcher:
     def _use(self, pending: PendingObservation, placement: ObservationTransforms) -> _Outcome:
         odom_to_base, mount = placement
         adapter, estimator, frames, stamp = pending.adapter, self._estimator, self._frames, pending.stamp
-        self._used_stamp = stamp
         if self._maps.area is None or (sensor := self._maps.models.get(adapter.model)) is None:
+            self._used_stamp = stamp
             self.statistics.dropped["no map"] += 1
             self.safety.sensors.allow_repeat(pending)
             if not pending.predates_pose:
@@ -187,6 +189,9 @@ class ObservationDispatcher:
         wheels = None if odom_to_base is None else rigid.flatten(odom_to_base)
         odometry = estimator.dead_reckoning if wheels is None else wheels
         observation, error = self._read(pending, MessageContext(stamp, odometry, mount, frames, frames.parameters))
+        if observation is None and self.safety.sensors.is_ahead_of_scans(pending):
+            return estimator.result(stamp), f"{self._subject(pending)}, which is without a reading"
+        self._used_stamp = stamp
         if not pending.predates_pose:
             estimator.begin(self._maps.area, odometry, frames.odometry, self._maps.is_changing)
         if observation is None:
@@ -210,6 +215,9 @@ class ObservationDispatcher:
             return "" if self.safety.sensors.may_see_nothing(pending) else "without a reading"
         if result.informative:
             return ""
+        if self._estimator.laser_is_frozen:
+            self.safety.sensors.health(pending).revoke()  # The repeats before this verdict were no evidence either.
+            return _FROZEN
         if self._estimator.laser_is_blind:
             return f"without echoes: {BLIND}. Check whether it is dead or covered"
         return "without enough valid ranges"

@@ -177,7 +177,9 @@ class Pipeline:
             obstacle = self.safety.obstacle(now)
             if obstacle is not None and obstacle.name != CORRECTION:
                 return obstacle.awaited
-            return self._estimator.waiting_for() or (obstacle and obstacle.awaited) or None
+            return (
+                self.safety.awaited_accuracy or self._estimator.waiting_for() or (obstacle and obstacle.awaited) or None
+            )
         if not (self.maps.awaited or self.statistics.scans):
             return self.safety.first_observation
         return self.maps.awaited or self._dispatcher.obstacle or self._estimator.waiting_for()

@@ -210,3 +210,27 @@ def test_without_wheels_a_working_sonar_does_not_stand_in_for_the_laser():
     times = unsafe_times(trial, [r for r in drive.records() if r.topic != "/scan" or r.time < drive.stamp(2)])
     assert 3 < times[times > 2].min() < 3.6 and "a scan on scan" in trial.pipeline.waiting_for(drive.stamp(5))
     assert not any(result.map_to_odom for result in trial.results if result.stamp > drive.stamp(3.6))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+def test_without_wheels_repeated_ranges_halt_the_robot_only_if_the_laser_has_noise(noise):
+    def freeze(scan, number):
+        kept.append(scan.ranges)
+        scan.ranges = kept[min(number, 40)] if number < 70 else scan.ranges
+
+    route, kept = Route(office.START).park(1).move(2, 0.3).park(6), []
+    drive = office_drive(route, sensors=[Laser(noise=noise)])
+    times = unsafe_times(Trial(drive, odom_source="laser"), edited(drive.records(), "/scan", freeze))
+    if noise:
+        assert_halted_only(times, 4, 7)
+    else:
+        assert times.max() < 0.5
+
+
+def test_scans_that_begin_to_lag_do_not_take_the_filter_back_in_time():
+    drive, records = short_drive()
+    scans = [record for record in records if record.topic == "/scan"]
+    late = [scan._replace(time=scan.time + 3 * SECOND) for scan in scans[20:-30]]
+    trial = Trial(drive).play(merged(without(records, "/scan"), *scans[:50], *late))
+    stamps = [result.stamp for result in trial.results if result.map_to_odom]
+    assert (np.diff(stamps) > 0).all() and stamps[-1] > drive.stamp(6)

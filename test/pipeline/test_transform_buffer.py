@@ -175,3 +175,12 @@ def test_a_bad_transform_is_refused_and_the_rest_of_its_message_is_kept(fault):
     frames.add_transforms(messages.tf(T0, [good, bad, other]).message, static=True)
     assert [frames.mount(name, T0).translation[0] for name in ("laser", "rear")] == [1, 3]
     assert len(findings) == 1
+
+
+def test_one_stamp_far_ahead_costs_no_history_and_is_not_interpolated_to():
+    with pytest.raises(TransformUnavailable):
+        x_at(history((0, 0), (1, 1), (3600, 1)), 1.5)
+    buffer = history((0, 0), (1, 1), (3600, 1), (2, 2))
+    assert (x_at(buffer, 0.5), x_at(buffer, 2)) == (0.5, 2)
+    with pytest.raises(TransformUnavailable):
+        x_at(buffer, 3600)

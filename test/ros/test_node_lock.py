@@ -2,10 +2,13 @@
 
 import sys
 
+import numpy as np
 import pytest
 
+from mcl_localizer.offline.simulator import World, box
 from support import ros_faults
 from support.ros_faults import CASES, try_a_carry, try_a_full_log, try_case
+from support.ros_robot import office_map
 
 # As on a disk that has stopped answering.
 HUNG_DISK = """
@@ -48,6 +51,17 @@ def test_a_bag_without_use_sim_time_gives_poses_and_the_lock_says_why_it_stays_s
         robot.idle(0.05)
     assert "set use_sim_time" in robot.statuses()[-1].message
     assert all(lock.data for lock in robot.heard["localization_lock"])
+
+
+def test_the_diagnostics_and_the_log_say_when_only_the_tolerance_holds_the_robot(start_node):
+    rig = ros_faults.start(start_node)
+    assert rig.run_until(lambda: not rig.locked, 10) is not None
+    assert rig.robot.set(tracking_tolerance=0.05).successful
+    rig.world = World(box(-50, -50, 50, 50), [])  # Nothing is in range.
+    rig.robot.send("map", office_map(np.pad(np.zeros((400, 400), np.int8), 1, constant_values=100), 0.1, (-20, -20, 0)))
+    held = "within tracking_tolerance (0.05 m), since the pose may be off by"
+    assert rig.run_until(lambda: rig.locked and rig.names("localization", held), 30) is not None, rig.complaints()
+    rig.robot.wait_for_log(held)
 
 
 def test_a_log_that_nothing_reads_holds_up_neither_the_lock_nor_the_exit(start_node, tmp_path):

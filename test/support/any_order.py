@@ -26,12 +26,12 @@ TICK = SECOND // 4
 ANGLES = np.linspace(-math.pi, math.pi, 90, endpoint=False)
 STEP = np.array([0.6 * math.sin(0.2), 0.6 * (1 - math.cos(0.2)), 0.2])  # One tick, on a circle within a room.
 RECOVERY_TICKS = 40
-# The corner of each of a floor's rooms, and their furniture. Two rooms on one floor are twins.
+# The corner of each of a floor's rooms, and their furniture. Two rooms on one floor are twins. None is symmetric.
 FLOORS = [
-    ([(0, 0)], [(0, 2.2, 1.0, 3), (3.2, 0, 3.6, 0.7)]),
-    ([(0, 0)], [(0, 0, 0.5, 1.4), (2.2, 2.6, 4, 3)]),
-    ([(0, 0), (5, 0)], [(0, 0, 1.2, 0.5), (3.4, 1.6, 4, 2.2)]),
-    ([(30, 10), (35, 10)], [(0, 1.0, 0.6, 1.6), (2.6, 0, 4, 0.4)]),
+    ([(0, 0)], [(0, 1.6, 1.0, 3), (0, 2.45, 2.6, 3), (0, 0, 0.5, 0.7)]),
+    ([(0, 0)], [(0, 0, 0.9, 1.9), (0, 0, 2.9, 0.5), (3.5, 0, 4, 0.9)]),
+    ([(0, 0), (5, 0)], [(3.0, 0, 4, 2.2), (1.4, 0, 4, 0.55), (1.0, 2.6, 1.4, 3)]),
+    ([(30, 10), (35, 10)], [(3.1, 1.0, 4, 3), (1.8, 2.5, 4, 3), (0, 2.2, 0.6, 3)]),
 ]
 GRACE_TICKS = 8  # The lock must be right within 2 s.
 FAR_OFF = 0.75, 0.75  # Metres and radians.
@@ -67,7 +67,9 @@ def grid(floor, resolution):
     return drawn_grid(world(floor), resolution)
 
 
-LOBBY = world(0)  # The second of `twin_rooms` is far off its map.
+LOBBY = World(
+    box(0, 0, 4, 3), [box(0, 2.2, 1.0, 3), box(3.2, 0, 3.6, 0.7)]
+)  # The second of `twin_rooms` is far off its map.
 
 
 class LateExecutor(Executor):
@@ -97,10 +99,11 @@ class AnyOrder(RuleBasedStateMachine):
         self.now = self.clock = 1_700_000_000 * SECOND  # The drivers' time, and the node's.
         self.clock_fault, self.map_is_refused, self.has_sonar = "good", False, False
         self.wheels, self.result = np.zeros(3), None
+        self.measured_at = 0  # The stamp of the last scan that was used.
         self.corrections, self.odometry = {}, {}  # What Nav2 has of map -> odom and odom -> base, by stamp.
         self.streaks = Counter()  # For how many ticks on end each condition has held.
         self.has_known_pose = False  # It was given its pose, and nothing since has interrupted tracking.
-        self.is_kidnapped = False  # It has moved unmeasured since. The rooms are nearly symmetric, so it may be misled.
+        self.is_kidnapped = False  # It may have moved unmeasured since, so a twin room may mislead it.
         self.completed = False  # The sequence got to its end without a failure.
 
     @initialize(
@@ -157,7 +160,9 @@ class AnyOrder(RuleBasedStateMachine):
         pose, variances = (self.truth, (0, 0, 0)) if exact else (self.truth + (0.2, -0.1, 0.2), (0.25, 0.25, 0.07))
         pose = pose + self.rng.normal(0, 1e-4, 3)  # The very same pose again would rightly count as a repeat.
         assert self.pipeline.add_initial_pose(messages.initial_pose(self.now * stamped, pose, variances).message)
-        self.has_known_pose, self.is_kidnapped, self.map_is_refused = True, False, False
+        # The pose is carried on from its stamp, so whatever catches up later with an unmeasured way moves it too.
+        is_measured = self.has([*LASERS, *self.wheel_inputs], "good") and not self.has_false_data
+        self.has_known_pose, self.is_kidnapped, self.map_is_refused = is_measured, not is_measured, False
 
     @rule(change=st.sampled_from([{name: value} for name, values in SETTINGS.items() for value in values]))
     def set_parameter(self, change):
@@ -168,6 +173,7 @@ class AnyOrder(RuleBasedStateMachine):
                 self.streaks.clear()
             self.settings.update(change)
             self.pipeline.set_parameters(parameters(**self.settings))
+            self.is_kidnapped |= self.is_deceived
 
     @precondition(lambda self: self.clock_fault == "good" and self.now - self.clock < TICK)
     @rule(seconds=st.sampled_from([-1000, -2, 3, 1000]))
@@ -221,6 +227,7 @@ class AnyOrder(RuleBasedStateMachine):
     def call_a_service(self, search):
         (self.pipeline.relocalize if search else self.pipeline.request_update)()
         self.has_known_pose &= not search
+        self.is_kidnapped |= search
 
     def teardown(self):
         if self.completed:
@@ -236,10 +243,11 @@ class AnyOrder(RuleBasedStateMachine):
         if self.map_is_refused:
             self.send_map(self.map.resolution)
         self.pass_time(3)
-        for _ in range(RECOVERY_TICKS):
+        for tick in range(RECOVERY_TICKS):
             if self.is_safe() and self.is_right():
                 break
-            self.pass_time(1)
+            # One view may not settle a kidnapping, so in the end someone takes the joystick.
+            self.pass_time(1, moving=self.is_kidnapped and tick > RECOVERY_TICKS / 4)
         assert self.pipeline.maps.grid.same_as(self.map), "the last map is not in force"
         assert self.is_right() or not self.has_known_pose, f"the last pose is not in force: {self.failure_report()}"
         # Between identical rooms, the state may rightly stay ambiguous.
@@ -268,6 +276,17 @@ class AnyOrder(RuleBasedStateMachine):
         return any(self.drivers[name].fault in states for name in names if name in self.drivers)
 
     @property
+    def has_false_data(self):
+        return self.has(self.drivers, "repeat", "freeze", "lag")
+
+    @property
+    def is_deceived(self):
+        """Whether a frozen input has nothing to be checked against: no other measure of the way, or no pose."""
+        if self.has(self.wheel_inputs, "freeze"):
+            return self.has(LASERS, "freeze") or not self.settings.get("scan_odometry", True)
+        return self.has(LASERS, "freeze") and (self.result is None or self.result.pose is None)
+
+    @property
     def wheel_inputs(self):
         """Those that the filter may take its odometry from."""
         names = {"auto": ("tf", "odom"), "tf": ("tf",), "topic": ("odom",), "laser": ()}[self.source]
@@ -289,10 +308,11 @@ class AnyOrder(RuleBasedStateMachine):
             self.read_the_clock()
             sees, has_wheels = self.has(LASERS, "good"), self.has(self.wheel_inputs, "good")
             # With neither input, it cannot know that it stands.
-            self.has_known_pose &= (sees or has_wheels) and not self.has(self.drivers, "repeat", "freeze", "lag")
+            self.has_known_pose &= (sees or has_wheels) and not self.has_false_data
+            self.is_kidnapped |= not (sees or has_wheels) or self.is_deceived
             if moving:
                 self.truth, self.wheels = compose(self.truth, STEP), compose(self.wheels, 1.01 * STEP)
-                self.is_kidnapped |= not (sees or has_wheels)
+                self.is_kidnapped |= not has_wheels and abs(self.now - self.measured_at) > GRACE_TICKS * TICK
                 has_map = self.pipeline.maps.grid is not None
                 self.has_known_pose &= sees and (has_map if self.source == "laser" else has_wheels)
             self.executor.tick()
@@ -309,6 +329,7 @@ class AnyOrder(RuleBasedStateMachine):
             self.pipeline.reset_time()
             self.corrections, self.odometry = {}, {}
             self.streaks["healthy"] = 0
+            self.has_known_pose &= not self.pipeline.maps.is_changing  # The odometry that it waits with is dropped.
 
     def send_readings(self):
         for name, driver in sorted(self.drivers.items(), key=lambda item: item[0] in LASERS):
@@ -336,6 +357,7 @@ class AnyOrder(RuleBasedStateMachine):
     def take_results(self):
         for result in self.pipeline.process(self.clock):
             self.result = result
+            self.measured_at = result.stamp if result.observation is not None else self.measured_at
             arrays = (result.pose, result.covariance, result.odometry, *(result.map_to_odom or ()))
             assert all(np.isfinite(array).all() for array in arrays if array is not None)
             assert -1 <= result.fit <= 1 and 0 <= result.confidence <= 1
@@ -361,16 +383,13 @@ class AnyOrder(RuleBasedStateMachine):
         odometry = [*filter(None, [self.tf_input])]
         has_odometry = not odometry or self.has(odometry, "good") and self.has(self.wheel_inputs, "good")
         is_healthy = self.has(LASERS, "good") and has_odometry and self.clock_fault == "good"
-        # Frozen scans look like those of a robot that stands, unless wheels tell otherwise.
-        has_live_wheels = self.has(self.wheel_inputs, "good") and not self.has(self.wheel_inputs, "freeze")
-        is_deceived = self.is_kidnapped or (self.has(LASERS, "freeze") and not has_live_wheels)
         is_silent = not self.has(self.drivers, "good", "freeze", "lag", *BROKEN_SCANS) and not self.has_sonar
         wrongs = {
             "no laser works": self.has_lasted("laser", not self.has(LASERS, "good", "freeze")),
             "TF has no odometry": self.has_lasted("tf", odometry and not self.has(odometry, "good", "freeze")),
             "the clock is wrong": self.has_lasted("clock", self.clock_fault != "good" and not is_silent),
             "the map was refused": self.map_is_refused,
-            "the pose in TF is far off": self.has_lasted("far off", is_safe and is_far_off and not is_deceived),
+            "the pose in TF is far off": self.has_lasted("far off", is_safe and is_far_off and not self.is_kidnapped),
             "TF lags behind a jump": self.has_lasted("inputs", is_healthy) and is_far_off and self.is_right(),
         }
         if is_safe:

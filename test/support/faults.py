@@ -38,7 +38,7 @@ class Driver:
         return self._build(*copy.deepcopy(self.last))
 
     def stray_frame(self, now):
-        return self._build(now, "dock", self._values[-1])
+        return self._build(now, "unplaced" if self._build is scan else "dock", self._values[-1])
 
     def stray_stamp(self, now):
         return self._build(now + HOUR, self._frame, self._values[-1])

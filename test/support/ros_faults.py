@@ -48,6 +48,7 @@ class FaultyRobot:
         robot.send("map", office_map())
         robot.let_node_finish()
         self.now = 100 * SECOND if simulated else time.time_ns()
+        self.parked_ticks = 10 * (not wheels)  # In which the lasers show their noise.
 
     @property
     def locked(self):
@@ -92,7 +93,8 @@ class FaultyRobot:
     def tick(self):
         robot = self.robot
         self.now += TICK
-        self.truth, self.wheels = compose(self.truth, STEP), compose(self.wheels, 1.02 * STEP)
+        step, self.parked_ticks = STEP * (self.parked_ticks <= 0), self.parked_ticks - 1
+        self.truth, self.wheels = compose(self.truth, step), compose(self.wheels, 1.02 * step)
         if not self.simulated:
             robot.idle((self.now - time.time_ns()) / SECOND)
         elif self.clock_runs:
@@ -166,6 +168,8 @@ def mend_and_send_the_pose(rig):
 # By the robot's wheel odometry.
 CASES = {
     ("tf", "odom"): {
+        "the lasers send their last ranges under new stamps": Case(both("freeze"), "front", "frozen"),
+        "one laser of two does so": Case(lambda rig: rig.fail(rear="freeze"), "rear", "frozen", False),
         "two lasers repeat their last messages": Case(both("repeat"), "rear", "repeats its last message"),
         "scans come 5 s late": Case(both("lag"), "front", "behind the clock"),
         "one laser of two comes 5 s late": Case(lambda rig: rig.fail(rear="lag"), "rear", "behind the clock", False),
@@ -180,6 +184,8 @@ CASES = {
     },
     (): {
         "no wheels, one laser of two repeats": Case(lambda rig: rig.fail(rear="repeat"), "rear", "repeats", False),
+        "no wheels, one laser of two is frozen": Case(lambda rig: rig.fail(rear="freeze"), "rear", "frozen", False),
+        "no wheels, both lasers are frozen": Case(both("freeze"), "front", "frozen", end=mend_and_send_the_pose),
         "no wheels, both lasers repeat": Case(both("repeat"), "front", "repeats", end=mend_and_send_the_pose),
     },
 }

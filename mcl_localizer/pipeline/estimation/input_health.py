@@ -93,8 +93,8 @@ class ClockHealth:
         return has_changed
 
     def note_stamp(self, name: str, stamp: int) -> None:
-        """Take the stamp of an input's message, as it comes. One stray stamp is no progress."""
-        if self.now is None or stamp <= self.now:
+        """Take the stamp of an input's message, as it comes. One stray stamp is no progress, nor is a usual delay."""
+        if self.now is None or 0 <= self.now - stamp <= FRESH_NS:
             return
         last, progress = self._progress.get(name, (stamp, 0))
         progress += stamp - last if 0 < stamp - last < FRESH_NS else 0

@@ -20,7 +20,7 @@ from mcl_localizer.pipeline.tf.frames import Frames
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 CORRECTION = "map to odom"
-_MAX_TF_ERROR_M = 0.4  # Chosen: leaves a fifth of the half metre of `tracking` for the estimate's own error.
+_MAX_TF_ERROR_SHARE = 0.8  # Chosen: of tracking_tolerance. The rest is left for the estimate's own error.
 _MAX_TF_ERROR_RAD = 0.35  # Chosen: above the odometry's error in a second of fast turning.
 NO_ODOMETRY = "odometry, which has stopped or is late. Check its publisher"
 
@@ -36,6 +36,7 @@ class Safety:
         self._correction = InputHealth(CORRECTION, "a usable observation, to give map to odom")
         self._reader = TfReader()
         self._tracking = False
+        self._error_bound_m: float | None = None  # As in `Result`.
         self.forget_odometry()
 
     def forget_odometry(self) -> None:
@@ -69,9 +70,9 @@ class Safety:
             if stamp is not None and stamp != self._polled.get(source):
                 self._polled[source] = stamp
                 self._clock.note_stamp(source, stamp)
-                if source == "tf":
+                if source == "tf" and stamp != self._tf.stamp:
                     self._tf.note(stamp, now)
-                if wanted in ("auto", source):
+                if wanted in ("auto", source) and stamp != self._odometry.stamp:
                     self._odometry.note(stamp, now)
 
     def screen(self, pending: PendingObservation) -> str:
@@ -84,7 +85,7 @@ class Safety:
         self.sensors.health(pending).note(pending.stamp, _arrival(pending), fault)
 
     def note_result(self, pending: PendingObservation, result: Result, is_evidence: bool) -> None:
-        self._tracking = result.state is State.TRACKING
+        self._tracking, self._error_bound_m = result.state is State.TRACKING, result.error_bound_m
         if self._clock.now is None or not result.publishable or result.pose is None or result.odometry is None:
             return
         if result.odom_to_base is None:
@@ -121,6 +122,15 @@ class Safety:
         return next((it for it in (clock, grid, *inputs, *odometry, self._output(now)) if it.awaited), None)
 
     @property
+    def awaited_accuracy(self) -> str:
+        """What is awaited while only `tracking_tolerance` keeps the state from `tracking`."""
+        if self._error_bound_m is None:
+            return ""
+        limit = f"an error within tracking_tolerance ({self._frames.parameters.tracking_tolerance:g} m)"
+        cure = "Move the robot to where more is in view, or raise that parameter"
+        return f"{limit}, since the pose may be off by {self._error_bound_m:.2f} m. {cure}"
+
+    @property
     def first_observation(self) -> str:
         """What is awaited while no sensor has been heard."""
         return "a scan" if set(self._maps.models) <= {"laser", "null"} else "an observation"
@@ -143,7 +153,7 @@ class Safety:
             return status
         # A look-up of the latest pose is made at the stamp of the newest odometry.
         metres, radians = self._reader.error(min(now, self._tf.stamp or now))
-        if metres <= _MAX_TF_ERROR_M and radians <= _MAX_TF_ERROR_RAD:
+        if metres <= _MAX_TF_ERROR_SHARE * self._frames.parameters.tracking_tolerance and radians <= _MAX_TF_ERROR_RAD:
             return status
         error = f"{metres:.1f} m and {math.degrees(radians):.0f}°"
         cause = "map to odom is dated ahead by transform_tolerance. If this lasts, check the odometry on /tf"

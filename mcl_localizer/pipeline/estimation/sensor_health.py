@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mcl_localizer.messages.conversions import stamp_of
-from mcl_localizer.pipeline.estimation.input_health import InputHealth, is_on_time
+from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, InputHealth, is_on_time
+from mcl_localizer.pipeline.estimation.range_noise import RangeNoise
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 REPETITION = "repetition"
 STRAY_STAMP = "a stray stamp"
+FROZEN = "frozen ranges"
 NO_SCAN = "no scan odometry"
 _LANDMARK_MODELS = ("tags", "reflectors", "null")  # They share a record, since any of them may see nothing for long.
 _LANDMARKS = "", "landmarks"
+_MAX_LAG_NS = 10 * 10**9  # Chosen: stamps that go back further than this are of a clock that was reset.
 _MAX_SENSORS = 100  # Chosen: bounds memory and the diagnostics if frame names keep changing.
 _FORGET_NS = 10 * 10**9  # Chosen: of silence, from a sensor that has never given evidence, such as a stray frame.
 
@@ -27,6 +30,7 @@ class _Sensor:
     is_laser: bool
     last_message: Any = None  # The last that was let through.
     last_stamp: int | None = None  # Likewise.
+    noise: RangeNoise = field(default_factory=RangeNoise)
 
 
 class Sensors:
@@ -59,10 +63,17 @@ class Sensors:
             return REPETITION
         if sensor.is_laser and clock_runs and self._is_stray(pending):
             return STRAY_STAMP
+        if not has_wheels and hasattr(pending.message, "ranges") and sensor.noise.is_frozen(pending.message.ranges):
+            return FROZEN
         if not (sensor.is_laser or has_wheels or self._has_scan_near(pending.stamp)):
             return NO_SCAN
         sensor.last_message, sensor.last_stamp = pending.message, pending.stamp
         return ""
+
+    def is_ahead_of_scans(self, pending: PendingObservation) -> bool:
+        """Say whether the lasers send, but far behind this message, which would take the filter to and fro in time."""
+        heard = [laser.heard for laser in self.lasers if laser.heard and is_on_time(laser.heard[1], pending.arrival)]
+        return bool(heard) and all(pending.stamp - stamp > FRESH_NS for stamp, _ in heard)
 
     def allow_repeat(self, pending: PendingObservation) -> None:
         """Note that a message was of no use yet, so that it may be sent again."""
@@ -79,9 +90,11 @@ class Sensors:
                 del self._sensors[key]
 
     def _is_stray(self, pending: PendingObservation) -> bool:
-        """A stamp far from both the clock and a healthy laser's. With no such laser, the clock may be the wrong one."""
+        """Say whether a stamp is far from the clock, and out of order. Otherwise the clock may be the wrong one."""
         if not pending.arrival or is_on_time(pending.stamp, pending.arrival):
             return False
+        if any(laser.stamp and 0 <= laser.stamp - pending.stamp < _MAX_LAG_NS for laser in self.lasers):
+            return True
         healthy = [laser for laser in self.lasers if laser.is_well(pending.arrival)]
         return bool(healthy) and not any(is_on_time(pending.stamp, health.stamp or 0) for health in healthy)
 
@@ -105,7 +118,7 @@ def _is_repeat(message: Any, last: Any) -> bool:
     """A stamp alone does not tell: some drivers round theirs, or leave it at 0."""
     if not stamp_of(message) or stamp_of(message) != stamp_of(last) or type(message) is not type(last):
         return False
-    for field in ("ranges", "data"):
-        if hasattr(message, field) and hasattr(last, field):
-            return np.asarray(getattr(message, field)).tobytes() == np.asarray(getattr(last, field)).tobytes()
+    for name in ("ranges", "data"):
+        if hasattr(message, name) and hasattr(last, name):
+            return np.asarray(getattr(message, name)).tobytes() == np.asarray(getattr(last, name)).tobytes()
     return bool(message == last)

@@ -36,6 +36,7 @@ class _Link:
     samples: list[tuple[str, Transform]] = field(default_factory=list)
     received: int = 0  # The stamp of the sample that came last.
     refused: int = 0  # Consecutive samples that were older than the history.
+    before_leap: _Link | None = None  # The history, while its only successor is one sample far ahead of it.
 
 
 class TransformBuffer:
@@ -46,6 +47,13 @@ class TransformBuffer:
         if not parent or not child or parent == child:
             raise LocalizerError(f"a transform from {parent!r} to {child!r} needs two different frames")
         link = self._links.get(child)
+        if link is not None and (old := link.before_leap) is not None:
+            link.before_leap = None
+            if abs(stamp - old.stamps[-1]) < _HISTORY_NS:  # That sample's stamp was stray.
+                link = self._links[child] = old
+        if link is not None and not (static or link.static) and stamp > link.stamps[-1] + _HISTORY_NS:
+            self._links[child] = _Link(False, [stamp], [(parent, transform)], stamp, before_leap=link)
+            return
         if link is None or static or link.static or stamp <= link.stamps[-1]:
             self._insert(link, child, stamp, (parent, transform), static)
             self._links[child].received = stamp
