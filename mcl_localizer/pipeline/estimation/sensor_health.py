@@ -61,7 +61,7 @@ class Sensors:
         sensor = self._sensor(pending)
         if sensor.last_message is not None and _is_repeat(pending.message, sensor.last_message):
             return REPETITION
-        if sensor.is_laser and clock_runs and self._is_stray(pending):
+        if sensor.is_laser and self._is_stray(pending, sensor, clock_runs):
             return STRAY_STAMP
         if not has_wheels and hasattr(pending.message, "ranges") and sensor.noise.is_frozen(pending.message.ranges):
             return FROZEN
@@ -89,14 +89,18 @@ class Sensors:
             if sensor.health.stamp is None and sensor.health.heard and abs(now - sensor.health.heard[1]) > _FORGET_NS:
                 del self._sensors[key]
 
-    def _is_stray(self, pending: PendingObservation) -> bool:
+    def _is_stray(self, pending: PendingObservation, sender: _Sensor, clock_runs: bool) -> bool:
         """Say whether a stamp is far from the clock, and out of order. Otherwise the clock may be the wrong one."""
-        if not pending.arrival or is_on_time(pending.stamp, pending.arrival):
+        stamp, arrival = pending.stamp, pending.arrival
+        if arrival and is_on_time(stamp, arrival):
             return False
-        if any(laser.stamp and 0 <= laser.stamp - pending.stamp < _MAX_LAG_NS for laser in self.lasers):
+        lasers = [sensor for sensor in self._sensors.values() if sensor.is_laser]
+        passed = [laser.health.stamp for laser in lasers if laser.health.stamp]  # Times that the filter has reached.
+        passed += [laser.last_stamp - FRESH_NS for laser in lasers if laser is not sender and laser.last_stamp]
+        if any(0 <= other - stamp < _MAX_LAG_NS for other in passed):
             return True
-        healthy = [laser for laser in self.lasers if laser.is_well(pending.arrival)]
-        return bool(healthy) and not any(is_on_time(pending.stamp, health.stamp or 0) for health in healthy)
+        healthy = [laser for laser in self.lasers if arrival and clock_runs and laser.is_well(arrival)]
+        return bool(healthy) and not any(is_on_time(stamp, health.stamp or 0) for health in healthy)
 
     def _has_scan_near(self, stamp: int) -> bool:
         stamps = (sensor.last_stamp for sensor in self._sensors.values() if sensor.is_laser)
