@@ -16,7 +16,7 @@ else
 ROS_WHEELS := -r requirements/ros.txt
 endif
 
-.PHONY: demo setup test lint test-oldest test-jazzy test-arm benchmark docs clean
+.PHONY: demo setup test lint test-oldest test-jazzy test-arm mutants benchmark docs clean
 
 demo: .venv/.package
 	$(BIN)/python -m mcl_localizer demo
@@ -51,6 +51,9 @@ test-arm: .venv-arm/.ready
 	$(ARM) -m mcl_localizer demo --picture .venv-arm/demo.png
 	$(ARM) -m pytest test/core $(addprefix --ignore=,$(SLOW_ON_ARM)) $(ARGS)
 
+mutants: .venv/.mutants
+	$(BIN)/python test/support/mutants.py $(ARGS)
+
 benchmark: .venv/.ros
 	$(BIN)/python -m benchmark $(ARGS)
 
@@ -74,6 +77,10 @@ INTERFACES := $(wildcard test/support/interfaces/*/*/*)
 
 .venv/.lint: .venv/.package requirements/lint.txt
 	$(INSTALL) -r requirements/lint.txt
+	touch $@
+
+.venv/.mutants: .venv/.package requirements/mutants.txt requirements/test.txt
+	$(INSTALL) -r requirements/mutants.txt -r requirements/test.txt $(KEEP_NUMPY)
 	touch $@
 
 # PYENV_VERSION lets pyenv's shim find the interpreter; nothing else reads it.

@@ -1,0 +1,114 @@
+"""The log odds V that the pose is right by its own fit. They start at log 9 = 2.197225."""
+
+import math
+
+import pytest
+
+from mcl_localizer.core.posterior.verification import Ratings, Verification
+from support.stubs import about
+
+
+def scanned(readings, agreement, ratings=(), accepted=False, found=False):
+    verification = Verification()
+    if found:
+        verification.restart(found=True)
+    verification.update(readings, agreement, Ratings(*ratings), accepted)
+    return verification
+
+
+def verified():
+    return scanned(100, 1.0, accepted=True)
+
+
+def log_odds(verification, posterior_probability=0.5):
+    probability = verification.probability(posterior_probability)
+    return math.log(probability / (1 - probability))
+
+
+def test_without_scans_nothing_speaks_against_a_pose():
+    assert Verification().probability(0.5) == 1 and not Verification().is_verified
+
+
+@pytest.mark.parametrize(
+    ("readings", "agreement", "expected"),
+    [
+        (0, 0.0, 2.197225),
+        (8, 0.83, 3.197225),  # + 0.25 × 8 × 2 (0.83 - 0.58)
+        (8, 0.0, 1.197225),  # The score stops at -0.5.
+        (100, 1.0, 7.0),
+        (100, 0.0, -4.0),
+    ],
+)
+def test_a_given_pose_is_tested_by_its_agreement(readings, agreement, expected):
+    assert log_odds(scanned(readings, agreement)) == about(expected)
+
+
+@pytest.mark.parametrize(("ratings", "expected"), [((0.93, 0.1), 2.997225), ((), 1.537225)])
+def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
+    # + 0.25 × 8 (0.93 - 2 × 0.1 - 0.33), and + 0.25 × 8 (0 - 0.33)
+    assert log_odds(scanned(8, 1.0, ratings, found=True)) == about(expected)
+
+
+@pytest.mark.parametrize(("readings", "expected"), [(12, 1.697225), (24, -0.802775)])
+def test_a_given_pose_that_has_failed_is_tested_by_its_fit(readings, expected):
+    verification = scanned(readings, 0.0)  # log 9 - 1.5, or log 9 - 3
+    verification.update(8, 0.83, Ratings(fit=0.33), False)  # Worth 1 by its agreement, and 0 by its fit.
+    assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(
+    ("readings", "options", "expected"),
+    [(24, {"replaces": True}, -0.802775), (24, {}, 2.197225), (12, {"replaces": True}, 2.197225)],
+)
+def test_only_a_deficit_passes_to_the_pose_that_replaces_it(readings, options, expected):
+    (verification := scanned(readings, 0.0)).restart(found=True, **options)
+    verification.update(0, 0.0, Ratings(), False)
+    assert log_odds(verification) == about(expected)
+
+
+def test_a_verified_pose_survives_a_poor_fit_and_passes_no_deficit_on():
+    (verification := verified()).update(100, 0.0, Ratings(), True)
+    assert verification.probability(0.5) == 1
+    verification.restart(found=True, replaces=True)
+    verification.update(0, 0.0, Ratings(), False)
+    assert log_odds(verification) == about(2.197225) and verification.max_distant_log_odds == math.inf
+
+
+@pytest.mark.parametrize(
+    ("readings", "accepted", "expected"), [(23, True, True), (22, True, False), (23, False, False)]
+)
+def test_an_accepted_pose_is_verified_at_seven(readings, accepted, expected):
+    assert scanned(readings, 1.0, accepted=accepted).is_verified == expected  # 4.803 / 0.21 = 22.9 readings
+
+
+@pytest.mark.parametrize(("posterior", "expected"), [(1 - math.exp(-17), -2.0), (1.0, 8.631021)])
+def test_posterior_log_odds_beyond_fifteen_make_up_for_a_poor_fit(posterior, expected):
+    assert log_odds(scanned(100, 0.0), posterior) == about(expected)  # -4 + 17 - 15, and -4 + log 1e12 - 15
+
+
+@pytest.mark.parametrize(
+    ("breaks", "odds"),
+    [
+        ([], 1e-4),  # 1e-7 / 1e-3
+        ([(0.002, 0.19), (0.002, 0.0)], 4.0001),
+        ([(0.004, 0.0)], math.inf),
+        ([(0.0, 0.21), (0.0, 0.0)], math.inf),
+    ],
+)
+def test_a_distant_place_may_weigh_as_much_as_a_break_is_likelier_than_a_twin(breaks, odds):
+    verification = verified()
+    for each in breaks:
+        verification.note_break(*each)
+    assert math.exp(verification.max_distant_log_odds) == about(odds)
+
+
+@pytest.mark.parametrize(("readings", "odds"), [(33, math.inf), (34, 1e-4)])
+def test_after_a_break_the_limit_must_be_earned_again_from_even_odds(readings, odds):
+    (verification := verified()).note_break(0.5, 0.0)
+    verification.update(readings, 1.0, Ratings(), True)  # 7 / 0.21 = 33.3 readings
+    assert math.exp(verification.max_distant_log_odds) == about(odds)
+
+
+def test_a_break_takes_nothing_from_a_pose_that_is_not_verified():
+    (verification := scanned(0, 0.0)).note_break(0.5, 0.0)
+    assert log_odds(verification) == about(2.197225)
