@@ -31,6 +31,7 @@ _CENTRED_LASER = {"laser_mount": [0.0] * 6}
 # Events that the findings on the plan and on the outcome sum up.
 _SUMMARIZED_CODES = frozenset({"found", "ambiguous", "jump", "odometry_source"})
 _ADVICE = {
+    "laser_blind": " If it is neither, the map has something there that has gone, or that the laser cannot see.",
     "in_doubt": " See with `replay --report` what was in view there.",
     "lost": " Unless the robot was carried, see with `replay --report` where the map differs from the place.",
 }
@@ -117,6 +118,7 @@ def examine(plan: Plan, setup: Setup, read: Reader, log: FindingLog) -> tuple[Ou
     log.demote("empty_scan")  # Open floor gives those. Other findings cover a laser that stays blind.
     if went_well(replay.outcome()):
         log.demote("odometry_noise")
+        log.demote("in_doubt")
     proofs = _diagnose(run, read, log) if run.lasers or pipeline.maps.laser else []
     if not is_explained("map_changes", log.problems()) and (changes := change_detector.changes(pipeline.maps.laser)):
         log.extend(changes.findings())

@@ -12,7 +12,7 @@ _MIN_TRACKING = 0.5  # Chosen: a smaller share is seldom, of the drive since the
 _MIN_OVERALL_TRACKING = 0.25  # Chosen: the same for the whole drive, with the search at its start.
 _MIN_HALTED_S = 5.0  # Chosen: shorter halts say little, however short the bag.
 _MAX_HALTED_SHARE = 0.25  # Chosen: of the drive, for which the lock may hold a healthy robot.
-_SOUND_TRACKING = 0.9  # Chosen: with this share and no jump, a drive went well.
+_SOUND_TRACKING = 0.8  # Chosen: with this share and no jump, a drive went well.
 
 
 def went_well(outcome: Outcome) -> bool:
