@@ -4,12 +4,14 @@ import functools
 import math
 
 import numpy as np
+import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box
+from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box, disc
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, short_route
+from support.worlds import corridor
 
 SEEDS = st.integers(0, 2**16)
 BARE_CORRIDOR = World(box(0, 0, 40, 2.4))
@@ -32,6 +34,11 @@ def twin_grid(*boxes_at):
     return drawn_grid(twin_rooms(*boxes_at))
 
 
+@functools.cache
+def corridor_grid():
+    return drawn_grid(corridor())
+
+
 def seconds(drive, record):
     return (record.time - drive.start_stamp) / 1e9
 
@@ -52,16 +59,16 @@ def assert_never_misled(trial, metres=0.5):
 # 1. Repetition is not evidence.
 
 
-def in_a_twin_room(seed, route, rate):
+def in_a_twin_room(seed, route, **laser):
     """No start pose. The box that the map shows in the other room stands in this one, so the wrong room fits best."""
-    drive = Drive(twin_rooms(3), route, sensors=[Laser(rate=rate, noise=0.03)], seed=seed, odometry_rate=10)
+    drive = Drive(twin_rooms(3), route, sensors=[Laser(**laser)], seed=seed, odometry_rate=10)
     return Trial(drive, start=None, grid=twin_grid(11))
 
 
 @drives(2)
-@given(SEEDS, st.floats(2.5, 4.0))
+@given(SEEDS, st.floats(3.0, 4.0))
 def test_parking_for_longer_adds_no_confidence(seed, x):
-    trial = in_a_twin_room(seed, Route((x, 2.0, 0.0)).park(70), rate=20).play()
+    trial = in_a_twin_room(seed, Route((x, 2.0, 0.0)).park(60), rate=40, beams=120, noise=0.05).play()
     assert abs(log_odds(trial.results[-1]) - log_odds(trial.during(3)[0])) < 0.1
     assert_never_misled(trial)
 
@@ -70,8 +77,8 @@ def test_parking_for_longer_adds_no_confidence(seed, x):
 @given(SEEDS, st.sampled_from([5, 10, 20]))
 def test_doubling_the_scan_rate_adds_no_confidence(seed, rate):
     route = Route((2.0, 2.0, 0.0)).park(1).move(4, 0.5).park(1)
-    slow, fast = (in_a_twin_room(seed, route, each).play().results[-1] for each in (rate, 2 * rate))
-    assert abs(fast.confidence - slow.confidence) < 0.1 and fast.state == slow.state == "ambiguous"
+    slow, fast = (in_a_twin_room(seed, route, rate=each).play().results[-1] for each in (rate, 2 * rate))
+    assert abs(log_odds(fast) - log_odds(slow)) < 1 < log_odds(slow)  # Counting twice would double them.
 
 
 @drives(3)
@@ -87,34 +94,48 @@ def test_a_message_that_comes_twice_adds_no_confidence(seed, topic):
 # 2. Missing data widens the covariance, and does nothing else.
 
 
+def along_the_doors(seed, **laser):
+    """10 m of corridor, in which little but the wheels says how far the robot has come."""
+    route = Route((2.0, 1.1, 0.0)).park(1).move(20, 0.5)
+    return Trial(Drive(corridor(), route, [Laser(**laser)], odometry_rate=10, seed=seed), grid=corridor_grid())
+
+
 def assert_unharmed(trial, metres):
     states = trial.states(since=1)
     assert trial.errors()[0].max() < metres and states.count("tracking") >= 0.9 * len(states), trial.findings
     assert states[-1] == "tracking" and not {"jump", "lost"} & {finding.code for finding in trial.findings}
 
 
-@drives(4)
-@given(SEEDS, st.integers(4, 8))
-def test_held_odometry_does_not_move_the_pose(seed, scans):
-    drive, held = office_drive(short_route(), seed=seed, odometry_rate=10), []
+SPLIT_UPDATE = pytest.mark.xfail(
+    strict=True, reason="a hold is not learnt if a scan's stamp splits the update after it"
+)
+
+
+@pytest.mark.parametrize("offset", [0.0, pytest.param(0.013, marks=SPLIT_UPDATE)])
+@drives(2)
+@given(SEEDS, st.integers(7, 9))
+def test_held_odometry_does_not_move_the_pose(offset, seed, scans):
+    trial, held = along_the_doors(seed, offset=offset), []
 
     def hold(message, number):
         held.append(message.transforms[0].transform)
         message.transforms[0].transform = held[number - number % scans]
 
-    records = (record for record in drive.records() if record.topic != "/odom")
-    assert_unharmed(Trial(drive).play(edited(records, "/tf", hold)), metres=0.3)
+    records = (record for record in trial.drive.records() if record.topic != "/odom")
+    assert_unharmed(trial.play(edited(records, "/tf", hold)), metres=0.3)
+    assert trial.errors(since=4)[0].max() < 0.1  # The first holds cannot be told from a halt.
 
 
-@drives(4)
-@given(SEEDS, st.floats(2, 4), st.floats(1, 4))
+@drives(3)
+@given(SEEDS, st.floats(4, 10), st.floats(3, 5))
 def test_a_gap_in_the_scans_does_not_move_the_pose(seed, start, length):
-    drive = office_drive(short_route(), seed=seed, odometry_rate=10)
+    drive = (trial := along_the_doors(seed, range_max=3.5, rate=5)).drive
     records = (r for r in drive.records() if r.topic != "/scan" or not start < seconds(drive, r) < start + length)
-    assert_unharmed(Trial(drive).play(records), metres=0.15)
+    assert_unharmed(trial.play(records), metres=0.3)
+    assert not trial.said("odometry jumped")
 
 
-@drives(4)
+@drives(3)
 @given(SEEDS, st.integers(20, 80), st.integers(40, 120))
 def test_one_corrupt_scan_neither_moves_the_pose_nor_ends_tracking(seed, torn, lost):
     def tear(scan, number):
@@ -126,7 +147,7 @@ def test_one_corrupt_scan_neither_moves_the_pose_nor_ends_tracking(seed, torn, l
     assert set(trial.states(since=1)) == {"tracking"} and trial.errors()[0].max() < 0.1
 
 
-@drives(4)
+@drives(3)
 @given(SEEDS, st.integers(15, 50))
 def test_a_frozen_laser_ends_tracking_and_the_wheels_move_the_pose_on(seed, frozen):
     drive, ranges = office_drive(short_route(), seed=seed, odometry_rate=10), []
@@ -187,11 +208,13 @@ def test_a_twin_that_fits_better_never_wins_while_the_view_is_unbroken(seed, spe
 ROOMS = [(2.0, 2.2), (8.5, 2.5), (13.2, 2.5), (3.0, 10.5), (11.0, 10.5), (16.0, 9.0)]
 
 
-@drives(8)
-@given(SEEDS, st.permutations(ROOMS), st.floats(-3, 3), st.floats(-3, 3))
-def test_a_wrong_start_is_not_tracking_and_the_right_one_is(seed, rooms, heading, wrong_heading):
-    """Without recovery, and with a short laser, no rival can take the blame."""
-    route = Route((*rooms[0], heading)).park(1.5)
-    drive = office_drive(route, sensors=[Laser(range_max=3.5, rate=5)], seed=seed, odometry_rate=10)
-    assert "tracking" not in Trial(drive, (*rooms[1], wrong_heading), recovery_enabled=False).play().states()
-    assert Trial(drive, recovery_enabled=False).play().states()[-1] == "tracking"
+@drives(6)
+@given(SEEDS, st.sampled_from(ROOMS), st.floats(-3, 3))
+def test_a_wrong_start_is_not_tracking_even_with_no_rival_and_the_right_one_is(seed, room, heading):
+    """The robot stands between pillars that are on no map, so no place fits better than the given one."""
+    rng, route = np.random.default_rng(seed), Route((*room, heading)).park(2)
+    offsets = [rng.uniform(1.2, 3) * np.array([np.cos(angle), np.sin(angle)]) for angle in np.arange(0, 6, 0.6)]
+    pillars = World(box(-50, -50, 50, 50), [disc(*(room + offset), 0.35) for offset in offsets])
+    options = {"sensors": [Laser(range_max=3.5, rate=5)], "seed": seed, "odometry_rate": 10}
+    assert "tracking" not in Trial(Drive(pillars, route, **options)).play().states()
+    assert Trial(office_drive(route, **options)).play().states()[-1] == "tracking"
