@@ -1,17 +1,15 @@
-"""Keyframes, hypotheses, the budget of searches and the state machine, each on its own."""
+"""The posterior and its searches together. posterior/ tests each part against worked numbers."""
 
 import numpy as np
 import pytest
 
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
-from mcl_localizer.core.odometry.step import ZERO_STEP, Motion
+from mcl_localizer.core.odometry.step import ZERO_STEP
 from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR
 from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypotheses
-from mcl_localizer.core.posterior.keyframes import Keyframe, KeyframeSelector
+from mcl_localizer.core.posterior.keyframes import Keyframe
 from mcl_localizer.core.posterior.place_posterior import PlacePosterior
 from mcl_localizer.core.posterior.search_scheduler import SearchNeed, SearchScheduler
-from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
-from mcl_localizer.core.posterior.summary import Competitor, PosteriorSummary
 from mcl_localizer.core.posterior.trace_back import trace_back
 from mcl_localizer.core.posterior.verification import Ratings
 from mcl_localizer.core.sensors.base import SensorModel
@@ -20,7 +18,6 @@ from mcl_localizer.core.sensors.reading import Reading
 
 ORIGIN, TWIN = np.zeros(3), np.array([9.0, 0.0, 0.0])
 HERE = Estimate(ORIGIN, isotropic(0.02, 0.01))
-PARKED = Motion(ZERO_STEP, ZERO_STEP, ZERO_STEP, ORIGIN, 0.0, True, parked=True)
 
 
 class TwoPlaces(SensorModel):
@@ -50,19 +47,6 @@ class TwoPlaces(SensorModel):
 
 def wall(first, last):
     return Scan(np.column_stack([np.arange(first, last, 0.2), np.full(round(5 * (last - first)), 2.0)]))
-
-
-def test_a_parked_robot_gains_evidence_only_from_surface_that_comes_into_view():
-    keyframes, sensor = KeyframeSelector(), TwoPlaces(1, 1)
-
-    def evidence(scan):
-        keyframe = keyframes.select(Reading(ORIGIN, sensor, scan), PARKED)
-        return keyframe.effective_readings if keyframe else 0
-
-    assert evidence(wall(0, 4)) > 0 == evidence(wall(0, 4))
-    assert evidence(wall(0, 8)) > 0 == evidence(wall(0, 9))  # A passer-by's worth is not enough,
-    keyframes.force_next()
-    assert evidence(wall(0, 9)) > 0  # unless someone asks.
 
 
 def weighed(sensor, kidnap_probability=1e-12, keyframes=3, need=SearchNeed.FIND, seconds=0.1):
@@ -99,44 +83,6 @@ def test_after_a_kidnapping_a_place_that_fits_beats_a_pose_that_does_not():
 def test_searches_keep_to_their_budget_however_poor_the_fit(need):
     weighed(sensor := TwoPlaces(0.5, 0.5), kidnap_probability=0.5, keyframes=120, need=need, seconds=0.5)
     assert 1 <= sensor.searches <= 4 + 60 / 12
-
-
-SURE = PosteriorSummary(1, 0.999, 0.999, 1.0, None, False)
-OUTWEIGHED = PosteriorSummary(2, 0.001, 0.001, 1.0, Competitor(1, TWIN, 9.0), True)
-
-
-def judged(phase, summary, wrong_track_probability=0.0, complete=True, place=HERE):
-    (machine := StateMachine(lambda finding: None)).restart(phase)
-    machine.update(summary, place, wrong_track_probability, 1.0, 1.0, complete, searching=False)
-    return machine
-
-
-@pytest.mark.parametrize(("complete", "state"), [(False, "ambiguous"), (True, "tracking")])
-def test_a_guess_is_accepted_only_once_a_search_has_found_no_equal(complete, state):
-    machine = judged(Phase.GLOBAL, SURE, complete=complete)
-    assert machine.state == state and machine.pose_in_use == complete
-
-
-def test_an_accepted_pose_is_not_tracked_while_the_tracks_disagree_or_its_covariance_is_wide():
-    assert judged(Phase.ACCEPTED, SURE).state == "tracking"
-    assert judged(Phase.ACCEPTED, SURE, wrong_track_probability=0.3).state == "ambiguous"
-    assert judged(Phase.ACCEPTED, SURE, place=Estimate(ORIGIN, isotropic(3.0, 0.1))).state == "lost"
-
-
-def test_a_pose_in_use_says_lost_first_and_moves_only_after_a_search():
-    machine = judged(Phase.ACCEPTED, SURE)
-    assert machine.select_hypothesis(OUTWEIGHED, True, HERE) is None
-    machine.update(OUTWEIGHED, HERE, 0.0, 1.0, 0.0, True, searching=False)
-    assert machine.state == "lost" and machine.search_need(OUTWEIGHED) is SearchNeed.CONFIRM
-    assert machine.select_hypothesis(OUTWEIGHED, False, HERE) is None
-    assert machine.select_hypothesis(OUTWEIGHED, True, HERE) == 1 and machine.phase is Phase.TENTATIVE
-
-
-def test_without_recovery_a_better_place_is_only_reported():
-    machine = StateMachine((findings := []).append)
-    machine.restart(Phase.ACCEPTED)
-    machine.recovery_enabled = False
-    assert machine.select_hypothesis(OUTWEIGHED, True, HERE) is None and findings[-1].code == "better_place"
 
 
 def test_a_place_that_slides_onto_another_does_not_keep_that_ones_score_for_itself():

@@ -1,6 +1,4 @@
-"""The wheels, the two tracks and the track selector between them, each on its own."""
-
-from dataclasses import replace
+"""The wheels, and the two tracks with a real filter. tracking/ tests each part against worked numbers."""
 
 import numpy as np
 import pytest
@@ -20,8 +18,6 @@ from mcl_localizer.core.odometry.wheels import WheelOdometry
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.core.sensors.reading import Reading
-from mcl_localizer.core.tracking.filter_scheduler import FilterScheduler
-from mcl_localizer.core.tracking.fit import Fit
 from mcl_localizer.core.tracking.track_selector import TrackSelector
 from mcl_localizer.core.tracking.tracker import Tracker
 
@@ -188,28 +184,3 @@ def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_encoders_are_uns
         Reading(AHEAD, LogOddsLaser(), 0.0), moved, Estimate(AHEAD, NARROW), Estimate(0 * AHEAD, NARROW), 1.0
     )
     assert selector.log_odds < 2
-
-
-@pytest.mark.parametrize(("metres", "reliability", "restarts"), [(0.6, 0.1, False), (0.6, 0.9, True), (2.0, 0.1, True)])
-def test_a_weak_scan_does_not_replace_a_cloud_that_reaches_the_scan_track(metres, reliability, restarts):
-    scheduler = FilterScheduler(ParticleFilter(np.random.default_rng(0)))
-    scheduler.reseed([Estimate(np.zeros(3), isotropic(0.25, 0.05))])
-    scheduler.reseed_unless_covered(Estimate(10 * metres * AHEAD, NARROW), reliability)
-    assert scheduler.pose[0] == pytest.approx(metres * restarts)
-
-
-class Fits(LogOddsLaser):
-    def rate(self, place, observation):
-        return observation, 0.0
-
-
-@pytest.mark.parametrize(("fits", "least", "most"), [([0.95], 0.7, 1), ([0.6], 0.2, 0.35), ([0.95, 0.3], 0.2, 0.25)])
-def test_few_surfels_are_reliable_only_on_a_map_that_has_been_right(fits, least, most):
-    fit = Fit()
-    for number, value in enumerate(np.repeat(fits, 400)):
-        fit.update(
-            Reading(AHEAD, Fits(), value), replace(motion(0.1, 0.1), path_m=0.1 * number), Estimate(np.zeros(3), NARROW)
-        )
-    assert least < fit.scan_reliability(0.2) < most and fit.scan_reliability(0.9) >= 0.9
-    fit.reset()
-    assert fit.scan_reliability(0.2) == 0.2

@@ -270,3 +270,14 @@ def test_a_found_pose_is_verified_by_the_stored_readings_up_to_sixty(readings, p
 def test_a_found_pose_is_not_verified_by_the_scan_that_selected_it(posterior):
     posterior.take(1.0, 60, Laser()).verify_found_pose(Ratings(1.0), replaces=True)
     assert not posterior.verification.is_verified
+
+
+def test_without_a_pose_the_heaviest_place_that_is_found_is_published():
+    posterior = Posterior(given=False).take().find([3, 6, 9], [1.0, 3.0, 2.0])
+    assert posterior.hypotheses.poses[:, 0] == about([6, 9, 3])
+
+
+def test_the_bound_s_expected_gain_is_cut_towards_the_pose_s(posterior):
+    # Ten readings at 0.8: the terms are 0.1, 0.452361, 0.654715 and 0.0506524, whose sum is 1.257728.
+    # log 1e-6 + 3.29267 + 0.0506524 / 1.257728 × (log 1.257728 - 3.29267)
+    assert posterior.take(0.8, 10).unseen_log_weight_bound == about(-10.64621)

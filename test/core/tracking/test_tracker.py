@@ -247,3 +247,8 @@ def test_a_relocated_track_begins_at_log_odds_of_minus_two():
 def test_new_tracks_forget_the_selection():
     (tracker := Started().go(3.0, 4.0, 5.0)).set_tracks(Estimate(pose(9), variances(0.1)))
     assert tracker.published.pose[0] == 9 and not tracker.other_track_covariance().any()
+
+
+def test_short_steps_add_up_to_the_next_commit():
+    tracker = Started(0.9996).go(sensor=halving()).go(0.15, sensor=halving()).go(0.15, sensor=halving())
+    assert tracker.go().predicted.covariance[0, 0] == about(0.25)
