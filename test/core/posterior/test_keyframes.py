@@ -119,3 +119,12 @@ def test_each_kind_of_sensor_sees_a_patch_for_itself(selector):
 @pytest.mark.parametrize("sensor", [Laser(pins=lambda _: False), Sonar(evidence=lambda _: 0.0)])
 def test_a_blind_sensor_is_no_evidence(sensor):
     assert select(KeyframeSelector(), None, sensor=sensor) is None
+
+
+def test_the_first_keyframe_follows_no_kidnapping():
+    keyframe = select(KeyframeSelector(), wall(0, 10))
+    assert keyframe.kidnap_probability == keyframe.displacement_probability == 0
+
+
+def test_too_few_new_points_mark_no_patch_wherever_they_are_in_the_scan(selector):
+    assert select(selector, wall(-1, 10), parked=True) is None

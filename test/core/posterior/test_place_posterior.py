@@ -281,3 +281,8 @@ def test_the_bound_s_expected_gain_is_cut_towards_the_pose_s(posterior):
     # Ten readings at 0.8: the terms are 0.1, 0.452361, 0.654715 and 0.0506524, whose sum is 1.257728.
     # log 1e-6 + 3.29267 + 0.0506524 / 1.257728 × (log 1.257728 - 3.29267)
     assert posterior.take(0.8, 10).unseen_log_weight_bound == about(-10.64621)
+
+
+def test_each_other_place_adds_to_the_covariance(posterior):
+    added = posterior.find([2, (0, 4)], [1.998, 1.0]).added_covariance(in_use=True)
+    assert (added[0, 0], added[1, 1]) == about((1.9985, 4.0005))  # 0.0005 + (2² × 1.998, 4² × 1) / 4

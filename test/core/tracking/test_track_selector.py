@@ -154,7 +154,7 @@ def test_passed_views_speak_against_the_scans_too_but_a_selected_scan_track_is_a
         ([(0.2, -0.09)], False),
         ([(0.2, -0.31)], False),
         ([(-0.2, 0.2)], False),
-        ([(0.2, -0.2), (1.0, 1.0)], True),
+        ([(0.15, -0.15), (1.0, 1.0)], True),
         ([(0.06, -0.06), (0.03, 0.03), (0.06, -0.06)], False),
         ([(0.02, 0.02)] * 9 + [(0.12, -0.12)], True),  # The means are 0.07 and -0.05.
         ([(0.06, 0.06)] * 9 + [(0.12, -0.12)], False),  # 0.09 and -0.03.

@@ -252,3 +252,8 @@ def test_new_tracks_forget_the_selection():
 def test_short_steps_add_up_to_the_next_commit():
     tracker = Started(0.9996).go(sensor=halving()).go(0.15, sensor=halving()).go(0.15, sensor=halving())
     assert tracker.go().predicted.covariance[0, 0] == about(0.25)
+
+
+def test_another_sensor_s_correction_is_published_at_once():
+    tracker = Started(0.04).go().go(sensor=Sonar(), filtered=place(0.4), has_recent_scan=False)
+    assert tracker.published.pose[0] == about(0.4)
