@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -39,6 +40,7 @@ class DeadReckoning:
         self._scans = ScanOdometry()
         self._report = report
         self._last_step = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
+        self._last_source: Hashable = None
         self._period_s = 0.1  # Averaged, since stamps jitter.
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
@@ -56,9 +58,12 @@ class DeadReckoning:
         seconds = abs(reading.seconds)
         self._period_s += 0.1 * (min(seconds, 1.0) - self._period_s)
         self._seconds_since_scan += seconds
+        # Sensors may share a stamp. One sensor's readings follow each other, even if its clock stands.
+        is_later = seconds > 0 or (reading.step is not None and reading.source == self._last_source)
+        self._last_source = reading.source
         was_bridging = self._held.is_bridging
         reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
-        guess = wheels or (self._constant_velocity_step(seconds) if seconds or reported else ZERO_STEP)
+        guess = wheels or (self._constant_velocity_step(seconds) if is_later else ZERO_STEP)
         measured = wheels is not None and not was_bridging
         if reading.is_scan:
             matched = self._scans.match(reading.observation.surfels, reading.source, guess, reported, measured)
@@ -69,6 +74,7 @@ class DeadReckoning:
         elif reported is not None and not was_bridging:
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
+        self._last_step = selected if is_later else Step(self._last_step.then(selected).move, self._last_step.noise)
         self._advance(selected, seconds)
         return self._motion(wheels or matched.step, matched, selected, measured)
 
@@ -96,7 +102,6 @@ class DeadReckoning:
 
     def _advance(self, step: Step, seconds: float) -> None:
         self.pose = gaussian.compose(self.pose, step.move)
-        self._last_step = step if seconds else self._last_step
         self._parked = _update_velocity(self._velocity, step.move, float(seconds)) < _PARKED_SPEED
         metres, _ = gaussian.separation(self._path_end, self.pose)
         if not self._parked or metres > KEYFRAME_DISTANCE:  # Jitter adds no path, but a creeping robot does.

@@ -116,13 +116,15 @@ class PlacePosterior:
         row = self.hypotheses.published_row
         if self._start_prior is not None and agreements is not None:
             self._off_map_log_weight -= _first_keyframe_log_odds(keyframe, float(agreements[row]))
-        if agreements is not None and keyframe.sensor.refines:
-            accepted &= self.summary.probability > 0.5
-            self.verification.update(keyframe.effective_readings, float(agreements[row]), ratings, accepted)
         moved = keyframe.kidnap_probability + keyframe.displacement_probability
         if agreements is not None and keyframe.sensor.identifies and agreements[row] < keyframe.sensor.chance:
             moved = 1.0  # A named landmark has no twin.
+        if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
+            moved = 1.0  # Dead reckoning alone may have led to another place.
         self.verification.note_break(moved, ratings.mean_conflict)
+        if agreements is not None and keyframe.sensor.refines:
+            accepted &= self.summary.probability > 0.5
+            self.verification.update(keyframe.effective_readings, float(agreements[row]), ratings, accepted)
         record = self._transition(keyframe, predicted)
         gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
         if agreements is not None:
