@@ -28,3 +28,12 @@ def test_readings_that_waited_for_the_odometry_do_not_add_the_way_that_the_scans
     robot.switch_faults({"tf": "stop"}, 10, moving=True)
     robot.mend_everything()
     assert robot.is_right() and robot.is_safe()
+
+
+def test_without_a_clock_a_lagging_laser_does_not_upset_the_other():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 1), told=False, delay=3, lasers=2, wheels=())
+    robot.switch_the_clock("absent", 16, moving=True)
+    robot.switch_faults({"front": "lag"}, 16)
+    assert robot.is_right() or robot.result.state == "ambiguous"
+    assert robot.pipeline.statistics.dropped["a stray stamp"] == 16
