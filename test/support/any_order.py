@@ -179,6 +179,7 @@ class AnyOrder(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([-1000, -2, 3, 1000]))
     def jump_the_clock(self, seconds):
         self.now += seconds * SECOND
+        self.measured_at += seconds * SECOND
         self.read_the_clock()
 
     @rule(fault=st.sampled_from(["good", "stop", "absent", "ahead"]), ticks=waits, moving=flags)
@@ -248,6 +249,8 @@ class AnyOrder(RuleBasedStateMachine):
                 break
             # One view may not settle a kidnapping, so in the end someone takes the joystick.
             self.pass_time(1, moving=self.is_kidnapped and tick > RECOVERY_TICKS / 4)
+        else:
+            self.pass_time(2 * GRACE_TICKS)  # TF may have yet to follow a jump.
         assert self.pipeline.maps.grid.same_as(self.map), "the last map is not in force"
         assert self.is_right() or not self.has_known_pose, f"the last pose is not in force: {self.failure_report()}"
         # Between identical rooms, the state may rightly stay ambiguous.
