@@ -69,7 +69,8 @@ _CAUSES: dict[str, Collection[str]] = {
     **dict.fromkeys(("lost", "in_doubt", "beyond_tolerance"), _ANY_CAUSE | {"jump", "seldom_tracking"}),
     **dict.fromkeys(("map_changes", "map_stale"), _GROSS.union(_POOR_SCANS, _WRONG_MAP, {"jump"})),
     "often_halted": _ANY_CAUSE.union(OUTCOMES) - {"often_halted", "odometry_noise"},
-    "states": {*WRONG_GEOMETRY, "laser_mount_shared", "map_fits_nowhere"},  # They are not those of the true pose.
+    # The states are not those of the true pose.
+    "states": {*WRONG_GEOMETRY, "laser_mount_shared", "map_fits_nowhere"} - {"map_scale"},
     "scan_timing": _GROSS.union(_WRONG_MAP) - {"frames"},
     "odometry_reversed": _GROSS - {"frames"},
     "odometry_jump": {*BROKEN_STREAMS, "clock_steps_back", "odometry_stopped"},
