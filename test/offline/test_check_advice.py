@@ -116,6 +116,17 @@ def test_a_robot_that_would_never_get_a_transform_is_not_healthy(check, tmp_path
     assert check(drive.records(), "--map", tmp_path / "map.yaml", "--initial-pose", 2, 1.5, 0)[0] == 0
 
 
+def test_in_a_symmetric_room_swapped_wheels_are_not_taken_for_a_flipped_laser():
+    world = World(box(0, 0, 9, 6), [box(0, 2.5, 1, 3.5)])
+    drive = replace(sound().case.drive, world=world, route=Route((3.0, 1.5, 0.0)).visit([(7, 1.5), (7, 4.5), (3, 4)]))
+    case = replace(sound().case, grid=drawn_grid(world), drive=drive)
+    robot = Robot(case, [record for record in drive.records() if record.topic != "/odom"], case.grid.resolution)
+    result = trial.check(robot.with_steps((1, -1, -1)), is_cold=True)
+    ((code, message),) = problems(result).items()
+    assert code == "odometry_turns_reversed" and "wheels are swapped" in message and "upside down" in message
+    assert result["cures"] == []
+
+
 def test_the_inventory_is_behind_verbose_but_a_list_without_effect_is_not(check, tmp_path):
     (tmp_path / "tags.yaml").write_text("landmarks: [{id: tag_1, x: 1, y: 1}]")
     words = sound().records[:120], "--map", OFFICE_MAP, "-p", f"landmarks_file:={tmp_path / 'tags.yaml'}"

@@ -16,6 +16,7 @@ from mcl_localizer.core.maps.grid import RESOLUTIONS
 from mcl_localizer.offline.check import hand_eye, map_fit
 from mcl_localizer.offline.check.cures import Cure, Figures, Proof
 from mcl_localizer.offline.check.run import Run
+from mcl_localizer.offline.check.verdict import went_well
 from mcl_localizer.offline.replay.setup import Reader
 from mcl_localizer.parameters.mounts import format_mounts, parse_mounts
 from mcl_localizer.pipeline.base.findings import Finding
@@ -98,6 +99,7 @@ class Diagnosis:
                 self._examine_mount(source)
         if self._is_odometry_usable and self._run.lasers:
             self._examine_map()
+            self._doubt_flip()
 
     def _examine_increment(self, source: tuple[str, str], laser: LaserChecks, factor: float) -> None:
         """Curved walls are bent too. If the turns are out of scale by the same factor, it is the increment."""
@@ -129,8 +131,9 @@ class Diagnosis:
     def _try_suggestion(self, suggestion: Suggestion) -> None:
         names = " and ".join(suggestion.settings)
         if not self._try(Cure(suggestion.finding, None, _FINE_FIT_GAIN, parameters=suggestion.settings), names, False):
-            code, facts, _ = suggestion.facts
-            self._findings.append(Finding(code, f"{facts} A replay with another {names} was no better.", "info"))
+            code, facts, level = suggestion.facts
+            level = "info" if went_well(self._run.window) else level
+            self._findings.append(Finding(code, f"{facts} A replay with another {names} was no better.", level))
 
     def _examine_mount(self, source: tuple[str, str]) -> None:
         laser = self._run.pipeline.examiner.lasers.get(source)
@@ -223,6 +226,22 @@ class Diagnosis:
         if outcome.tracking <= 0.5:
             self._findings += map_fit_findings(name, given.fit, fit)
 
+    def _flips(self) -> list[Proof]:
+        return [it for it in self.proofs if it.cure.unproved and it.cure.unproved.code == "odometry_turns_reversed"]
+
+    def _doubt_flip(self) -> None:
+        """In a symmetric building, a flipped laser fits as well as mended wheels do. Only a known start can tell."""
+        run, flips = self._run, self._flips()
+        model, grid = run.pipeline.maps.laser, run.pipeline.maps.grid
+        start_holds = run.given_start is not None and run.window.tracking > _POOR_TRACKING and not run.window.jumps
+        if not flips or start_holds or model is None or grid is None:
+            return
+        segments = map_fit.affordable(max((it.segments for it in run.lasers.values()), key=len), grid)
+        given, mirrored = (map_fit.place_anywhere(model, segments, mirrored=it).score for it in (False, True))
+        if mirrored > given - _MIN_SCORE_GAIN:
+            self.proofs = [proof for proof in self.proofs if proof is not flips[0]]
+            self._pending.append(flips[0].cure)
+
     def _try_scale(self, name: str, given: float, scale: float) -> bool:
         """`given` is the map's resolution."""
         resolution = float(f"{given / scale:.3g}")
@@ -254,8 +273,7 @@ class Diagnosis:
         )
         if not self._try(cure, "a mirrored map", False):
             return False
-        flips = [it for it in self.proofs if it.cure.unproved and it.cure.unproved.code == "odometry_turns_reversed"]
-        if flips:  # The two mirror images cancel, and are the same as mirrored odometry. One drive cannot tell which.
+        if flips := self._flips():  # The two mirror images cancel, and are the same as mirrored odometry.
             mount, mirror = flips[0], self.proofs[-1]
             self.proofs = [proof for proof in self.proofs if proof is not mount and proof is not mirror]
             both = Finding(

@@ -64,7 +64,7 @@ _AGAINST_ODOMETRY = {"odometry_scale", "odometry_turn_scale", *WRONG_GEOMETRY} -
 # For each symptom, the codes of its causes.
 _CAUSES: dict[str, Collection[str]] = {
     **dict.fromkeys(_AGAINST_ODOMETRY, BROKEN_STREAMS),
-    **dict.fromkeys(_WRONG_MAP, _GROSS.union(_POOR_SCANS)),
+    **dict.fromkeys(_WRONG_MAP, _GROSS.union(_POOR_SCANS, {"odometry_scale", "odometry_turn_scale"})),
     **dict.fromkeys(OUTCOMES, _ANY_CAUSE),
     **dict.fromkeys(("lost", "in_doubt", "beyond_tolerance"), _ANY_CAUSE | {"jump", "seldom_tracking"}),
     **dict.fromkeys(("map_changes", "map_stale"), _GROSS.union(_POOR_SCANS, _WRONG_MAP, {"jump"})),
