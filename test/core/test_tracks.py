@@ -164,7 +164,7 @@ def test_a_track_gains_log_odds_again_only_if_it_has_moved_on(wheels, scans, dec
     for _ in range(100):
         selector.move(moved)
         tracks = Estimate(np.zeros(3), NARROW), Estimate(10 * AHEAD, NARROW)
-        decisions.append(selector.update(Reading(AHEAD, LogOddsLaser(), 2.0), moved, *tracks, scan_reliability=1.0))
+        decisions.append(selector.update(Reading(AHEAD, LogOddsLaser(), 2.0), *tracks, scan_reliability=1.0))
     assert any(decisions) == decided
 
 
@@ -180,7 +180,5 @@ def test_a_step_back_or_jitter_in_a_turn_does_not_show_that_the_encoders_are_uns
         moved = motion(wheels, scans)
         moved.wheels.move[2] = moved.scans.move[2] = turn
         selector.move(moved)
-    selector.update(
-        Reading(AHEAD, LogOddsLaser(), 0.0), moved, Estimate(AHEAD, NARROW), Estimate(0 * AHEAD, NARROW), 1.0
-    )
+    selector.update(Reading(AHEAD, LogOddsLaser(), 0.0), Estimate(AHEAD, NARROW), Estimate(0 * AHEAD, NARROW), 1.0)
     assert selector.log_odds < 2

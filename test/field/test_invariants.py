@@ -106,12 +106,7 @@ def assert_unharmed(trial, metres):
     assert states[-1] == "tracking" and not {"jump", "lost"} & {finding.code for finding in trial.findings}
 
 
-SPLIT_UPDATE = pytest.mark.xfail(
-    strict=True, reason="a hold is not learnt if a scan's stamp splits the update after it"
-)
-
-
-@pytest.mark.parametrize("offset", [0.0, pytest.param(0.013, marks=SPLIT_UPDATE)])
+@pytest.mark.parametrize("offset", [0.0, 0.013], ids=["shared stamps", "an update split over two scans"])
 @drives(2)
 @given(SEEDS, st.integers(7, 9))
 def test_held_odometry_does_not_move_the_pose(offset, seed, scans):

@@ -116,15 +116,7 @@ class PlacePosterior:
         row = self.hypotheses.published_row
         if self._start_prior is not None and agreements is not None:
             self._off_map_log_weight -= _first_keyframe_log_odds(keyframe, float(agreements[row]))
-        moved = keyframe.kidnap_probability + keyframe.displacement_probability
-        if agreements is not None and keyframe.sensor.identifies and agreements[row] < keyframe.sensor.chance:
-            moved = 1.0  # A named landmark has no twin.
-        if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
-            moved = 1.0  # Dead reckoning alone may have led to another place.
-        self.verification.note_break(moved, ratings.mean_conflict)
-        if agreements is not None and keyframe.sensor.refines:
-            accepted &= self.summary.probability > 0.5
-            self.verification.update(keyframe.effective_readings, float(agreements[row]), ratings, accepted)
+        self._verify(keyframe, None if agreements is None else float(agreements[row]), ratings, accepted)
         record = self._transition(keyframe, predicted)
         gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
         if agreements is not None:
@@ -140,6 +132,19 @@ class PlacePosterior:
         near = record.entry_near.share if record.entry_near else -math.inf
         self.unseen_log_weight_bound = max(self.unseen_log_weight_bound, record.entry_log_weight, near) + gain
         self._summarize()
+
+    def _verify(self, keyframe: Keyframe, agreement: float | None, ratings: Ratings, accepted: bool) -> None:
+        sensor, moved = keyframe.sensor, keyframe.kidnap_probability + keyframe.displacement_probability
+        if agreement is not None and sensor.identifies and agreement < sensor.chance:
+            moved = 1.0  # A named landmark has no twin.
+        if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
+            moved = 1.0  # Dead reckoning alone may have led to another place.
+        if moved > DISCONTINUITY_PROBABILITY:
+            self.verification.revoke()
+        if agreement is not None and sensor.refines:
+            accepted &= self.summary.probability > 0.5
+            self.verification.update(keyframe.effective_readings, agreement, ratings, accepted)
+        self.verification.note_break(moved, ratings.mean_conflict)
 
     def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:
         """Move the hypotheses to a dead-reckoning pose. The published one takes the tracker's pose."""

@@ -69,19 +69,18 @@ class Verification:
             self.is_verified = True
             self._break_probability = _MIN_BREAK_PROBABILITY
 
-    def note_break(self, moved_probability: float, mean_conflict: float) -> None:
-        """Take what speaks against the pose, whatever other places score.
+    def revoke(self) -> None:
+        """Have a pose that the robot may have left verified anew."""
+        self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
+        self.is_verified = False
 
-        Either lifts the limit on distant places. A pose that may have been left must also be verified anew.
-        """
-        self._break_probability = min(self._break_probability + moved_probability, 1.0)
-        if moved_probability > DISCONTINUITY_PROBABILITY:
-            self._break_probability = 1.0
-            self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
-            self.is_verified = False
-        elif mean_conflict > _REFUTING_CONFLICT:
-            self._break_probability = 1.0
-            self._log_odds = min(self._log_odds, 0.0) if self.is_verified else self._log_odds
+    def note_break(self, moved_probability: float, mean_conflict: float) -> None:
+        """Take what speaks against the pose, whatever other places score."""
+        probability = 1.0 if mean_conflict > _REFUTING_CONFLICT else moved_probability
+        broken = probability > DISCONTINUITY_PROBABILITY
+        self._break_probability = 1.0 if broken else min(self._break_probability + probability, 1.0)
+        if self.is_verified and broken:
+            self._log_odds = min(self._log_odds, 0.0)
 
     def probability(self, posterior_probability: float) -> float:
         """Return the probability that the pose is right, by its own fit. Overwhelming odds make up for a poor one."""

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE, UNMODELLED_ERROR
+from mcl_localizer.core.base.thresholds import KEY_SCAN_DISTANCE, KEYFRAME_DISTANCE, UNMODELLED_ERROR
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -35,7 +35,7 @@ class DriftBound:
         """Take a scan at this pose. It counts only if the robot may have moved since the last, or its errors would."""
         if (last := self._corrected_at) is not None:
             growth = gaussian.max_position_variance(self.covariance) - gaussian.max_position_variance(last.covariance)
-            if max(gaussian.pose_distance(last.pose, pose), growth / KEY_SCAN_DISTANCE) < KEY_SCAN_DISTANCE:
+            if gaussian.pose_distance(last.pose, pose) < KEY_SCAN_DISTANCE and growth < KEYFRAME_DISTANCE**2:
                 return
         refined = reading.sensor.refine(Estimate(pose, self.covariance), reading.observation, conflict)
         _shrink(self._scale_effect, self.covariance, refined.covariance)

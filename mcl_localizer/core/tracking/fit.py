@@ -47,11 +47,6 @@ class Fit:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
         return inlier_weight + (1 - inlier_weight) * max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
 
-    @property
-    def chance_fit_risk(self) -> float:
-        """From 0 to 1: how far the map's errors allow a wrong pose to fit better than the right one."""
-        return 1 - max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
-
     def _unrated_distance(self, rated_pose: Array, rated_path_m: float, pose: Array) -> float:
         return max(gaussian.pose_distance(rated_pose, pose), self._path_m - rated_path_m)
 

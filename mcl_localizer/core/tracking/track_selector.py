@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, UNMODELLED_ERROR
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -98,20 +98,12 @@ class TrackSelector:
         opposite = abs(wheels + scans) < wheels / 2
         self._unsigned_progress = max(self._unsigned_progress + (share if opposite else -share), 0.0)
 
-    def update(
-        self,
-        reading: Reading,
-        motion: Motion,
-        filter_track: Estimate,
-        scan_track: Estimate,
-        scan_reliability: float,
-        chance_fit_risk: float = 1.0,
-    ) -> bool:
+    def update(self, reading: Reading, filter_track: Estimate, scan_track: Estimate, scan_reliability: float) -> bool:
         """Take the two tracks, each refined by this scan. Say whether the selection is final."""
         log_ratio = reading.sensor.compare(filter_track.pose, scan_track.pose, reading.observation)
         self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
         log_likelihood = self._past_log_likelihood + self._present_log_likelihood
-        self.log_odds = self._prior(motion, filter_track, scan_track, chance_fit_risk) + log_likelihood
+        self.log_odds = self._prior() + log_likelihood
         gap = track_distance(filter_track.pose, scan_track.pose)
         self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
         sign = 1 if self.scan_track_selected else -1
@@ -127,7 +119,7 @@ class TrackSelector:
         limit = _MAX_SHORT_SWITCH_LOG_ODDS if gap < 2 * SAME_PLACE_DISTANCE else _DECISIVE_LOG_ODDS
         return min(_SWITCH_LOG_ODDS_PER_M * gap, limit)
 
-    def _prior(self, motion: Motion, filter_track: Estimate, scan_track: Estimate, chance_fit_risk: float) -> float:
+    def _prior(self) -> float:
         squared = float((self._slip**2 / (self._slip_variance + _MIN_SLIP_SIGMA**2)).sum()) / _SLIP_SIGMAS**2
         self._failure_probability = max(self._failure_probability, 1 - math.exp(-(squared**2)))
         if self._unsigned_progress >= 1:
@@ -136,10 +128,7 @@ class TrackSelector:
             return _RELOCATED_PRIOR * self._selection_bias
         if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
-        # While the odometries agree, a filter that leaves the scan track has more likely followed a chance fit.
-        squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)
-        no_failure = min(math.sqrt(1 + squared) - 1, _MAX_PRIOR * motion.inlier_weight * chance_fit_risk)
-        return no_failure + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - no_failure)
+        return self._failure_probability * (_SLIP_PRIOR + self._history_log_odds)
 
 
 @kernel

@@ -158,9 +158,7 @@ class Tracker:
             selector.restart()
         elif reading.is_scan:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
-            if selector.update(
-                reading, motion, filter_track.estimate, scan_track.estimate, reliability, self.fit.chance_fit_risk
-            ):
+            if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability):
                 self._merge_tracks(reliability)
         self.estimate = (scan_track if selector.scan_track_selected else filter_track).estimate
         if reading.is_scan:

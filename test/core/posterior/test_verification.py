@@ -112,3 +112,10 @@ def test_after_a_break_the_limit_must_be_earned_again_from_even_odds(readings, o
 def test_a_break_takes_nothing_from_a_pose_that_is_not_verified():
     (verification := scanned(0, 0.0)).note_break(0.5, 0.0)
     assert log_odds(verification) == about(2.197225)
+
+
+def test_a_pose_that_the_robot_may_have_left_starts_again_from_nine_to_one():
+    (verification := verified()).revoke()
+    assert not verification.is_verified and log_odds(verification) == about(2.197225)
+    (verification := scanned(100, 0.0)).revoke()
+    assert log_odds(verification) == about(-4)

@@ -55,9 +55,9 @@ def test_after_a_scan_the_error_grows_from_what_is_left():
 
 
 @pytest.mark.parametrize(
-    ("metres", "growth", "variance"), [(0.24, 0, 0.5), (0.26, 0, 0.25), (0, 0.06, 0.56), (0, 0.07, 0.285)]
+    ("metres", "growth", "variance"), [(0.24, 0, 0.5), (0.26, 0, 0.25), (0, 0.009, 0.509), (0, 0.011, 0.2555)]
 )
-def test_a_second_scan_counts_only_if_the_robot_may_have_moved_by_25_cm(metres, growth, variance):
+def test_a_second_scan_counts_only_after_25_cm_of_motion_or_10_cm_of_drift(metres, growth, variance):
     (bound := DriftBound(variances(1.0))).correct(pose(), HALVING, 0.0)
     bound.move(pose(), motion(step(variance=growth)), 0.0)
     bound.correct(pose(metres), HALVING, 0.0)

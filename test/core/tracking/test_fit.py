@@ -14,7 +14,7 @@ def rate(fit, value, conflict=0.0, x=0.0, kind=Laser, weight=1.0, source=None, *
 
 def test_before_any_scan_the_map_is_taken_to_be_poor():
     fit = Fit()
-    assert (fit.value, fit.ratings, fit.chance_fit_risk, fit.scan_reliability(0.2)) == (0, (0, 0, 0.2), 1, 0.2)
+    assert (fit.value, fit.ratings, fit.scan_reliability(0.2)) == (0, (0, 0, 0.2), 0.2)
 
 
 def test_each_scan_moves_the_fit_by_half_and_the_conflict_by_a_fifth():
@@ -50,17 +50,17 @@ def test_a_moving_laser_is_rated_every_30_cm_and_other_sensors_only_without_it(o
 
 def test_the_long_term_fit_begins_as_if_two_metres_had_not_fitted():
     fit = rate(rate(Fit(), 0.9, path_m=10.0), 0.9, path_m=13.0)  # 0.9 × 3 / 5 = 0.54, and 0.54⁴ = 0.0850306
-    assert (fit.chance_fit_risk, fit.scan_reliability(0.2)) == about((0.914969, 0.268024))
+    assert fit.scan_reliability(0.2) == about(0.268024)
     fit.reset()
-    assert rate(fit, 0.9, path_m=20.0).chance_fit_risk == 1
+    assert rate(fit, 0.9, path_m=20.0).scan_reliability(0) == 0
 
 
 def test_the_long_term_fit_is_averaged_over_15_m():
     fit = rate(rate(Fit(), 1.0), 0.0, path_m=100.0)
-    assert fit.chance_fit_risk == 0
-    assert rate(fit, 0.0, path_m=103.0).chance_fit_risk == about(0.3439)  # 1 + 3 / 15 (0.5 - 1) = 0.9
+    assert fit.scan_reliability(0) == 1
+    assert rate(fit, 0.0, path_m=103.0).scan_reliability(0) == about(0.6561)  # 1 + 3 / 15 (0.5 - 1) = 0.9
 
 
 def test_a_negative_fit_proves_nothing():
     fit = rate(rate(Fit(), -0.9), -0.9, path_m=100.0)
-    assert (fit.chance_fit_risk, fit.scan_reliability(0.2)) == (1, 0.2)
+    assert fit.scan_reliability(0.2) == 0.2

@@ -13,14 +13,13 @@ class Selector(TrackSelector):
         self.move(motion(wheels, scans))
         return self
 
-    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0, inliers=0.0, variance=0.0, **risk):
-        moved, tracks = motion(inlier_weight=inliers), (place(gap), place(variance=variance))
-        self.is_final = self.update(reading(observation=log_ratio), moved, *tracks, reliability, **risk)
+    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0):
+        self.is_final = self.update(reading(observation=log_ratio), place(gap), place(), reliability)
         return self
 
 
 def agreed():
-    """The odometries agree, so with no inliers the prior is 0."""
+    """The odometries agree, so the prior is 0."""
     return Selector().go(0.1)
 
 
@@ -38,16 +37,8 @@ def test_a_scan_counts_by_its_reliability_plus_0_3(reliability, log_odds):
     assert agreed().see(2.0, reliability=reliability).log_odds == about(log_odds)
 
 
-@pytest.mark.parametrize(
-    ("options", "prior"),
-    [
-        ({"gap": 0.075, "variance": 0.0075, "inliers": 1.0}, 0.25),  # √(1 + 0.75²) - 1
-        ({"gap": 9.0, "inliers": 1.0}, 3.0),
-        ({"gap": 9.0, "inliers": 0.5, "chance_fit_risk": 0.4}, 0.6),
-    ],
-)
-def test_while_the_odometries_agree_a_filter_that_leaves_is_suspect(options, prior):
-    assert agreed().see(**options).log_odds == about(prior)
+def test_while_the_odometries_agree_neither_track_is_favoured():
+    assert agreed().see(gap=9.0).log_odds == 0
 
 
 @pytest.mark.parametrize(
@@ -56,11 +47,6 @@ def test_while_the_odometries_agree_a_filter_that_leaves_is_suspect(options, pri
 )
 def test_a_slip_of_three_deviations_probably_is_a_failure(scans, prior):
     assert Selector().go(step(1, variance=0.0075), scans).see().log_odds == about(prior)
-
-
-def test_a_failure_replaces_the_prior_of_agreement_in_proportion():
-    selector = Selector().go(step(1, variance=0.0075), 0.7)
-    assert selector.see(gap=9.0, inliers=1.0).log_odds == about(0.471518)  # 3 - 4 × 0.632121
 
 
 def test_a_slip_fades_over_a_metre_but_a_failure_is_remembered():
@@ -114,7 +100,8 @@ def test_a_switch_back_needs_three_for_each_metre_beyond_a_half(gap, threshold):
 def test_a_selection_is_final_at_99_to_1_with_half_from_the_map_unless_the_filter_is_far_off(
     wheels, log_ratio, gap, final
 ):
-    assert Selector().go(wheels).see(log_ratio, gap, inliers=1.0).is_final == final
+    selector = Selector().go(2 * wheels, -2 * wheels)  # Unsigned encoders, or wheels that stand still.
+    assert selector.see(log_ratio, gap).is_final == final
 
 
 @pytest.mark.parametrize(("decisions", "prior"), [([9.0], -0.25), ([-9.0], -1.75), ([9.0, 9.0], 0.125)])
