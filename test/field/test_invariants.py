@@ -118,6 +118,7 @@ def test_held_odometry_does_not_move_the_pose(offset, seed, scans):
 
     records = (record for record in trial.drive.records() if record.topic != "/odom")
     assert_unharmed(trial.play(edited(records, "/tf", hold)), metres=0.3)
+    assert not trial.said("odometry jumped")
     assert trial.errors(since=4)[0].max() < 0.1  # The first holds cannot be told from a halt.
 
 

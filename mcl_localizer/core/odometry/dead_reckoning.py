@@ -71,7 +71,7 @@ class DeadReckoning:
             matched = self._scans.advance(guess)
         if self._held.is_bridging:
             self._held.bridge(matched.step.move)
-        elif reported is not None and not was_bridging:
+        elif reported is not None and not was_bridging and (self._parked or not self._held.may_be_catching_up):
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
         self._last_step = selected if is_later else Step(self._last_step.then(selected).move, self._last_step.noise)

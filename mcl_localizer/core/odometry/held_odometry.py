@@ -28,6 +28,11 @@ class HeldOdometry:
         self._bridged = ZERO_STEP.move  # Less what has been reported of it.
         self._seconds_bridged = 0.0
 
+    @property
+    def may_be_catching_up(self) -> bool:
+        """Whether the last step was among the first after zero steps."""
+        return self._update_steps <= _MAX_UPDATE_STEPS and self._seconds_since_update < _MAX_HOLD_S
+
     def update(self, move: Array, is_zero: bool, seconds: float, parked: bool) -> Array | None:
         """Return None during a hold. After one, return the reported move less the steps that bridged it."""
         self._seconds_since_update += seconds
@@ -57,8 +62,7 @@ class HeldOdometry:
     def _learn(self, move: Array) -> None:
         """Take a step that is not zero. An update is isolated if it is brief, with zero steps before and after it."""
         if self._was_zero:
-            follows_hold = self._update_steps <= _MAX_UPDATE_STEPS and self._seconds_since_update < _MAX_HOLD_S
-            self._period_s = self._seconds_since_update * follows_hold
+            self._period_s = self._seconds_since_update * self.may_be_catching_up
             self._hold_s = max(_HOLD_DECAY * self._hold_s, self._period_s)
             self._update, self._update_steps, self._seconds_since_update = ZERO_STEP.move, 0, 0.0
         self._update_steps += 1

@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 
 from mcl_localizer.core.base.state import State
-from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.numerics import gaussian
+from mcl_localizer.core.odometry.step import ZERO_STEP
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, ClockHealth, InputHealth, InputStatus, is_on_time
 from mcl_localizer.pipeline.estimation.input_health import FRESH_SECONDS as FRESH_SECONDS
@@ -98,7 +99,7 @@ class Safety:
         on_tf = self._frames.odometry(result.stamp, "tf") if self._frames.source == "topic" else None
         self._reader.add(
             result.stamp + round(self._frames.parameters.transform_tolerance * 1e9),
-            se2.compose(result.pose, se2.invert(result.odometry)),
+            gaussian.compose(result.pose, gaussian.between(result.odometry, ZERO_STEP.move)),
             result.pose,
             result.odometry if on_tf is None else on_tf,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right, insort
 from operator import itemgetter
 
-from mcl_localizer.core.numerics import gaussian, se2
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 
 _MAX_CORRECTIONS = 50_000  # Chosen: bounds memory if the stamps are far ahead of the clock.
@@ -34,8 +34,13 @@ class TfReader:
         estimate, odometry = self._newest
         first = self._in_force(stamp)
         interpolated = self._corrections[first : first + 2]
-        errors = [gaussian.separation(se2.compose(correction, odometry), estimate) for _, correction in interpolated]
-        return max(metres for metres, _ in errors), max(radians for _, radians in errors)
+        return _largest_error(interpolated[0][1], interpolated[-1][1], odometry, estimate)
 
     def _in_force(self, stamp: int) -> int:
         return max(bisect_right(self._corrections, stamp, key=_STAMP) - 1, 0)
+
+
+def _largest_error(earlier: Array, later: Array, odometry: Array, estimate: Array) -> tuple[float, float]:
+    first = gaussian.separation(gaussian.compose(earlier, odometry), estimate)
+    second = gaussian.separation(gaussian.compose(later, odometry), estimate)
+    return max(first[0], second[0]), max(first[1], second[1])
