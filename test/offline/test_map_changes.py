@@ -21,7 +21,7 @@ from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.files.maps import encode_map, load_map
 from mcl_localizer.offline.bags.writing import write_bag
 from mcl_localizer.offline.map_changes.changes import MapChangeDetector
-from mcl_localizer.offline.map_changes.rules import decide
+from mcl_localizer.offline.map_changes.rules import decide, weigh
 from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box, disc, office
 from support.simulated import OFFICE_MAP
 from support.trial import drawn_grid
@@ -137,9 +137,8 @@ def test_cleared_cells_never_border_on_unknown_space():
 @given(arrays(np.int8, (12, 12), elements=st.sampled_from([FREE, OCCUPIED, UNKNOWN])), st.integers(0, 1000))
 def test_no_hit_and_pass_counts_make_free_space_border_on_unknown(cells, seed):
     grid, (hits, passes) = Grid(cells, 0.1), np.random.default_rng(seed).random((2, 12, 12)) < [[[0.03]], [[0.8]]]
-    gone, new, opened = decide(
-        grid, 9 * hits.astype(np.uint8), 9 * passes.astype(np.uint8), *np.zeros((2, 12, 12), bool)
-    )
+    counts = 9 * hits.astype(np.uint8), 9 * passes.astype(np.uint8)
+    gone, new, opened = decide(grid, weigh(grid, *counts, *np.zeros((2, 12, 12), bool)))
     updated = Grid(np.where(new, OCCUPIED, np.where(gone | opened, FREE, cells)), 0.1)
     assert not (gaps(updated) & ~gaps(grid)).any()
 

@@ -1,12 +1,7 @@
-import base64
 import io
 import json
-import os
 import re
-import shutil
-import subprocess
-from hashlib import sha256
-from html import unescape
+from functools import partial
 
 import numpy as np
 import pytest
@@ -28,6 +23,7 @@ from mcl_localizer.offline.result.result import RunResult
 from mcl_localizer.offline.simulator import Laser, Route, office
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
+from support.browser import probed
 from support.simulated import OFFICE_MAP, office_drive, with_localizer, write_truth
 from support.trial import parameters
 
@@ -55,7 +51,7 @@ window.addEventListener("load", () => setTimeout(() => {
   }
   document.title = JSON.stringify({
     before, after: byId("moment").textContent, scan, onWall, path: colours[colour("tracking")] ?? 0,
-    recorded: colours[colour("recorded")] ?? 0,
+    poor: colours[colour("poor")] ?? 0, recorded: colours[colour("recorded")] ?? 0,
     images: document.images.length, text: document.body.innerText,
     charts: [...document.querySelectorAll("figure")].filter((figure) => !figure.hidden).length,
   });
@@ -65,29 +61,7 @@ window.addEventListener("load", () => setTimeout(() => {
 
 @pytest.fixture
 def browse(tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    if not browser and not os.environ.get("CI"):
-        pytest.skip("Chromium is not installed")
-    assert browser, "install Chromium"
-
-    def browse(page):
-        digest = base64.b64encode(sha256(PROBE.encode()).digest()).decode()
-        page = page.replace("script-src ", f"script-src 'sha256-{digest}' ", 1)
-        (tmp_path / "probe.html").write_text(page.replace("</body>", f"<script>{PROBE}</script></body>"), "utf-8")
-        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-        flags += " --disable-component-update --enable-logging=stderr --virtual-time-budget=3000 --window-size=1300,900"
-        flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-        words = [
-            *flags.split(),
-            f"--user-data-dir={tmp_path}/profile",
-            "--dump-dom",
-            (tmp_path / "probe.html").as_uri(),
-        ]
-        done = subprocess.run([browser, *words], capture_output=True, encoding="utf-8", timeout=120, check=True)
-        assert [line for line in done.stderr.splitlines() if "CONSOLE" in line] == []
-        return json.loads(unescape(re.search("<title>(.*?)</title>", done.stdout, re.DOTALL)[1]))
-
-    return browse
+    return partial(probed, probe=PROBE, folder=tmp_path)
 
 
 def data_of(page):
@@ -116,7 +90,7 @@ def test_the_page_shows_a_replay_and_keeps_names_as_text(browse, tmp_path):
     assert "did you mean max_beams" in seen["text"] and re.search(r"Seed\s+77", seen["text"])
     x, y = map(float, re.search(r"x (\S+), y (\S+),", seen["after"]).groups())
     assert seen["before"] != seen["after"] and np.hypot(*(compose(frame, route.end)[:2] - (x, y))) < 0.2
-    assert seen["charts"] == 4 and seen["path"] > 100
+    assert seen["charts"] == 4 and seen["path"] > 100 and not seen["poor"]
     assert seen["scan"] > 200 and seen["onWall"] > 0.6 * seen["scan"]
 
 
@@ -149,6 +123,14 @@ def test_the_page_needs_neither_a_map_nor_points(browse):
     assert (
         seen["charts"] == 3 and "confidence 0.99" in seen["after"] and seen["path"] > 100 and "29.9 s" in seen["after"]
     )
+
+
+def test_a_tracked_path_changes_its_colour_where_the_fit_is_poor(browse):
+    timeline = Timeline()
+    for number in range(900):
+        timeline.add(result(number, None, fit=0.22 if 300 < number < 600 else 0.9), None)
+    poor = browse(render(timeline, "stock", RunResult("replay", []), parameters(), None))
+    assert poor["poor"] > 100 and poor["path"] > 100 and "with a fit under 0.5" in poor["text"]
 
 
 def test_an_hour_stays_small_and_keeps_a_brief_loss():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.offline.map_changes.counts import MAX_RANGE_M, hits_and_passes
 from mcl_localizer.offline.map_changes.keyframes import KeyframeLog
 from mcl_localizer.offline.map_changes.regions import maximum_filter
-from mcl_localizer.offline.map_changes.rules import decide
+from mcl_localizer.offline.map_changes.rules import CellEvidence, decide, weigh
 from mcl_localizer.pipeline.base.findings import Finding
 from mcl_localizer.pipeline.base.results import Result
+
+Window = tuple[slice, slice]  # Rows and columns of a map.
 
 _ROBOT_RADIUS_M = 0.2  # Chosen: no wall is added this near the path.
 _AFFECTED_RADIUS_M = 2.0  # Chosen: the route is affected by changes this near it.
@@ -35,10 +38,7 @@ class MapChanges:
     affected_metres: float  # Of that, the length near changed walls.
 
     def updated_map(self) -> Grid:
-        cells = self.grid.cells.copy()
-        cells.put(np.concatenate([self.gone, self.opened]), FREE)
-        cells.put(self.new, OCCUPIED)
-        return Grid(cells, self.grid.resolution, self.grid.origin)
+        return with_changes(self.grid, self.gone, self.new, self.opened)
 
     def __str__(self) -> str:
         route = f"the {self.used_metres:.0f} m compared with the map, of {self.tracked_metres:.0f} m tracked"
@@ -56,51 +56,82 @@ class MapChanges:
         return [Finding("map_changes", f"The place differs from the map: {self}. {cure}", "info")]
 
 
+class DriveEvidence(NamedTuple):
+    """What one drive says of the part of the map that its laser can have seen."""
+
+    window: Window
+    cells: CellEvidence
+    tracked: list[Array]  # The (n, 2) positions of each stretch in the tracking state.
+    used: list[Array]  # The same for those with confirmed poses.
+
+
 class MapChangeDetector:
     """Collects the scans of a replay, and compares them with the map at its end."""
 
     def __init__(self) -> None:
         self._grid: Grid | None = None
-        self._keyframes = KeyframeLog()
+        self.keyframes = KeyframeLog()
 
     def add(self, result: Result, grid: Grid | None) -> None:
         """Take a result on the map that is in use. A change of map discards the scans so far."""
         if grid is not self._grid:
             self._grid = grid
-            self._keyframes = KeyframeLog()
-        self._keyframes.add(result)
+            self.keyframes = KeyframeLog()
+        self.keyframes.add(result)
+
+    def evidence(self, laser: LaserModel | None) -> DriveEvidence | None:
+        """Return what the scans show, or None if none was tracked. `laser` is the model of that map."""
+        if (grid := self._grid) is None or laser is None or not (tracked := self.keyframes.tracked_path()):
+            return None
+        segments = self.keyframes.confirmed_segments(laser)
+        used = [np.array([keyframe.pose[:2] for keyframe in segment]) for segment in segments]
+        window = _window_in_reach(grid, np.concatenate(tracked))
+        part = cropped(grid, window)
+        hits, passes = hits_and_passes(part, (keyframe for segment in segments for keyframe in segment))
+        underneath = _path_mask(part, used, _ROBOT_RADIUS_M / 2)
+        beside = _path_mask(part, tracked + used, _ROBOT_RADIUS_M)
+        return DriveEvidence(window, weigh(part, hits, passes, underneath, beside), tracked, used)
 
     def changes(self, laser: LaserModel | None) -> MapChanges | None:
-        """Return what differs, or None if no scan was tracked. `laser` is the model of that map."""
-        if (grid := self._grid) is None or laser is None or not (tracked := self._keyframes.tracked_path()):
-            return None
-        segments = self._keyframes.confirmed_segments(laser)
-        used = [np.array([keyframe.pose[:2] for keyframe in segment]) for segment in segments]
-        part, corner = _part_in_reach(grid, np.concatenate(tracked))
-        hits, passes = hits_and_passes(part, (keyframe for segment in segments for keyframe in segment))
-        masks = decide(
-            part,
-            hits,
-            passes,
-            _path_mask(part, used, _ROBOT_RADIUS_M / 2),
-            _path_mask(part, tracked + used, _ROBOT_RADIUS_M),
-        )
-        gone, new, opened = (np.ravel_multi_index(tuple((np.argwhere(m) + corner).T), grid.cells.shape) for m in masks)
-        affected = _metres_near(grid, used, np.concatenate([gone, new]))
-        metres = sum(_step_lengths(path).sum() for path in tracked)
-        return MapChanges(
-            grid, gone, new, opened, metres, min(sum(_step_lengths(p).sum() for p in used), metres), affected
-        )
+        """Return what differs, or None if no scan was tracked."""
+        evidence = self.evidence(laser)
+        return changes_from(self._grid, evidence) if self._grid and evidence else None
 
 
-def _part_in_reach(grid: Grid, places: Array) -> tuple[Grid, Array]:
-    """Return the part of the map that the laser can have seen, and its first row and column."""
+def changes_from(grid: Grid, evidence: DriveEvidence) -> MapChanges:
+    window, cells, tracked, used = evidence
+    masks = decide(cropped(grid, window), cells)
+    gone, new, opened = (flat_indices(grid, window, mask) for mask in masks)
+    affected = _metres_near(grid, used, np.concatenate([gone, new]))
+    metres = sum(_step_lengths(path).sum() for path in tracked)
+    return MapChanges(grid, gone, new, opened, metres, min(sum(_step_lengths(p).sum() for p in used), metres), affected)
+
+
+def with_changes(grid: Grid, gone: Array, new: Array, opened: Array) -> Grid:
+    cells = grid.cells.copy()
+    cells.put(np.concatenate([gone, opened]), FREE)
+    cells.put(new, OCCUPIED)
+    return Grid(cells, grid.resolution, grid.origin)
+
+
+def cropped(grid: Grid, window: Window) -> Grid:
+    x, y = grid.to_world(np.array([[window[1].start, window[0].start]]))[0]
+    return Grid(grid.cells[window], grid.resolution, (x, y, grid.origin[2]))
+
+
+def flat_indices(grid: Grid, window: Window, mask: Array) -> Array:
+    """Return the indices in the flattened map of the cells that a mask of the window marks."""
+    rows, columns = np.nonzero(mask)
+    return np.ravel_multi_index((rows + window[0].start, columns + window[1].start), grid.cells.shape)
+
+
+def _window_in_reach(grid: Grid, places: Array) -> Window:
+    """Return the part of the map that the laser can have seen."""
     cells = grid.to_cells(places)[:, ::-1]
     margin = (MAX_RANGE_M + 2.0) / grid.resolution
     first = (cells.min(axis=0) - margin).clip(0, np.subtract(grid.cells.shape, 1)).astype(int)
     end = np.maximum((cells.max(axis=0) + margin).astype(int), first + 1)
-    x, y = grid.to_world(first[np.newaxis, ::-1])[0]
-    return Grid(grid.cells[first[0] : end[0], first[1] : end[1]], grid.resolution, (x, y, grid.origin[2])), first
+    return slice(first[0], end[0]), slice(first[1], end[1])
 
 
 def _path_mask(grid: Grid, paths: list[Array], metres: float) -> Array:

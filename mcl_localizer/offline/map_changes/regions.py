@@ -20,20 +20,20 @@ def maximum_filter(values: Array, radius: int) -> Array:
 
 
 class Regions:
-    """The 8-connected components of a mask."""
+    """The 8-connected components of a mask. `labels` numbers them from 1, and is 0 elsewhere."""
 
     def __init__(self, mask: Array) -> None:
-        self._labels = np.zeros(mask.shape, np.int32)
-        _label(np.ascontiguousarray(mask), np.empty(np.count_nonzero(mask), np.int32), self._labels)
-        self.sizes = np.bincount(self._labels[mask], minlength=1)
+        self.labels = np.zeros(mask.shape, np.int32)
+        _label(np.ascontiguousarray(mask), np.empty(np.count_nonzero(mask), np.int32), self.labels)
+        self.sizes = np.bincount(self.labels[mask], minlength=1)
 
     def count(self, marked: Array) -> Array:
         """Return how many cells of each region are marked."""
-        return np.bincount(self._labels[marked], minlength=len(self.sizes))
+        return np.bincount(self.labels[marked], minlength=len(self.sizes))
 
     def where(self, chosen: Array) -> Array:
         """Return the mask of the chosen regions."""
-        return np.append(False, chosen[1:])[self._labels]
+        return np.append(False, chosen[1:])[self.labels]
 
 
 @kernel

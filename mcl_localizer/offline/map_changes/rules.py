@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,20 +22,35 @@ _MIN_CROSSED_INTERIOR = 0.2  # Chosen: the share of an obstacle's inside that be
 _MIN_CROSSED_UNKNOWN = 0.8  # Chosen: the same share for other unknown regions.
 
 
-def decide(grid: Grid, hits: Array, passes: Array, underneath: Array, beside: Array) -> tuple[Array, Array, Array]:
-    """Return masks of the walls that have gone, the new ones, and the unknown cells that are free.
+class CellEvidence(NamedTuple):
+    """What the beams and the path say of each cell, as masks."""
 
-    The robot surely drove over the cells `underneath`, and may have over those `beside` its path.
-    """
+    struck: Array  # Beams ended in it from enough viewpoints.
+    solid: Array  # Those outnumber the viewpoints from which beams crossed it.
+    crossed: Array  # Far more beams crossed it than ended near it.
+    clear: Array  # It was crossed from enough viewpoints, or driven over.
+    driven_over: Array
+    beside: Array  # The robot may have driven over it.
+
+
+def weigh(grid: Grid, hits: Array, passes: Array, underneath: Array, beside: Array) -> CellEvidence:
+    """The robot surely drove over the cells `underneath`, and may have over those `beside` its path."""
+    hits_around = maximum_filter(hits, hit_tolerance_cells(grid))
+    struck = hits >= _MIN_VIEWPOINTS
+    driven_over = underneath & (hits_around == 0)
+    crossed = (passes > _GONE_PASS_RATIO * hits_around) | driven_over
+    clear = crossed & ((passes >= _MIN_VIEWPOINTS) | driven_over)
+    return CellEvidence(struck, struck & (hits > _NEW_HIT_RATIO * passes), crossed, clear, driven_over, beside)
+
+
+def decide(grid: Grid, evidence: CellEvidence) -> tuple[Array, Array, Array]:
+    """Return masks of the walls that have gone, the new ones, and the unknown cells that are free."""
+    struck, solid, crossed, clear, driven_over, beside = evidence
     walls = grid.cells == OCCUPIED
     free = grid.cells == FREE
     tolerance = hit_tolerance_cells(grid)
     unknown = ~(walls | free)
-    hits_around = maximum_filter(hits, tolerance)
-    solid = (hits >= _MIN_VIEWPOINTS) & (hits > _NEW_HIT_RATIO * passes)
-    driven_over = underneath & (hits_around == 0)
-    crossed = (passes > _GONE_PASS_RATIO * hits_around) | driven_over
-    gone = walls & crossed & ((passes >= _MIN_VIEWPOINTS) | driven_over)
+    gone = walls & clear
     inside, opened = _cleared_unknown(grid, unknown, gone, crossed, maximum_filter(free, 1))
     vanished = maximum_filter(inside, 1)
 
@@ -42,7 +58,7 @@ def decide(grid: Grid, hits: Array, passes: Array, underneath: Array, beside: Ar
     surfaces = walls & maximum_filter(free, 1)
     shift = math.ceil(_MAX_WALL_OFFSET_M / grid.resolution)
     unexplained = solid & ~maximum_filter(surfaces & ~(gone & vanished), tolerance)
-    missed = surfaces & ~maximum_filter(hits >= _MIN_VIEWPOINTS, tolerance + 1) & ~vanished
+    missed = surfaces & ~maximum_filter(struck, tolerance + 1) & ~vanished
     pieces = Regions(unexplained)
     moved = pieces.where(pieces.count(maximum_filter(missed, shift)) > 0.5 * pieces.sizes) | (unexplained & walls)
     gone &= vanished | driven_over | ~maximum_filter(moved, shift)

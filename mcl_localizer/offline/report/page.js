@@ -1,19 +1,13 @@
-"use strict";
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
 // The columns of a sample. Times are in seconds, and poses in the map frame, in metres and radians.
 const [TIME, X, Y, YAW, STATE, FIT, SPREAD, ERROR, CONFIDENCE] = [0, 1, 2, 3, 4, 5, 6, 7, 8];
 const [THEIR_X, THEIR_Y, THEIR_YAW, OUR_FIT, THEIR_FIT, APART] = [9, 10, 11, 12, 13, 14]; // Only with a recorded pose.
-const known = (value) => value !== null && value !== undefined;
 const theirs = (row) => [row[TIME], row[THEIR_X], row[THEIR_Y], row[THEIR_YAW], 0];
-const style = getComputedStyle(document.documentElement);
-const colour = (name) => style.getPropertyValue("--" + name).trim();
-const stateColours = data.states.map(colour);
+// A path is tracked well, tracked with a poor fit, or in one of the other states.
+const grade = (sample) => (sample[STATE] ? sample[STATE] + 1 : +(known(sample[FIT]) && sample[FIT] < data.poorFit));
+const gradeColours = [data.states[0], "poor", ...data.states.slice(1)].map(colour);
 const slider = byId("time");
 const duration = Math.max(data.samples.at(-1)?.[TIME] ?? 0, 0.1);
 const posed = data.samples.filter((sample) => sample[X] !== null);
-const view = { x: 0, y: 0, scale: 20 }; // The middle in metres, and pixels per metre.
-const picture = new Image();
 const pressed = (id) => byId(id).getAttribute("aria-pressed") === "true";
 const press = (id, on) => byId(id).setAttribute("aria-pressed", on);
 const frame = () => data.frames[slider.value];
@@ -23,87 +17,33 @@ function unpack(text) {
   return Array.from(new Int16Array(bytes.buffer), (value) => value / 100);
 }
 
-function prepare(canvas) {
-  const width = canvas.clientWidth, height = canvas.clientHeight, pen = canvas.getContext("2d");
-  canvas.width = width * devicePixelRatio;
-  canvas.height = height * devicePixelRatio;
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  pen.font = "11px system-ui, sans-serif";
-  pen.lineJoin = pen.lineCap = "round";
-  return { pen, width, height };
-}
-
-function stroke(pen, points, paint, width) {
-  pen.beginPath();
-  for (const [x, y] of points) pen.lineTo(x, y);
-  pen.strokeStyle = paint;
-  pen.lineWidth = width;
-  pen.stroke();
-}
-
-function roundStep(rough) {
-  const power = 10 ** Math.floor(Math.log10(rough));
-  return power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
-}
-
-// Runs of one state. A step far longer than its neighbours is a jump, and is not drawn as driven.
+// Runs of one grade. A step far longer than its neighbours is a jump, and is not drawn as driven.
 function runsOf(path) {
   const runs = [];
   path.forEach((sample, index) => {
     const before = path[index - 1];
     const jumped = before && Math.hypot(sample[X] - before[X], sample[Y] - before[Y]) > 1 + 2 * (sample[TIME] - before[TIME]);
     if (before && !jumped) runs.at(-1).points.push([sample[X], sample[Y]]);
-    if (!before || jumped || before[STATE] !== sample[STATE]) {
-      runs.push({ state: sample[STATE], points: [[sample[X], sample[Y]], [sample[X] + 1e-3, sample[Y]]] });
+    if (!before || jumped || grade(before) !== grade(sample)) {
+      runs.push({ grade: grade(sample), points: [[sample[X], sample[Y]], [sample[X] + 1e-3, sample[Y]]] });
     }
   });
-  return runs.sort((a, b) => a.state - b.state); // The worst on top.
+  return runs.sort((a, b) => a.grade - b.grade); // The worst on top.
 }
 const recorded = data.samples.filter((sample) => known(sample[THEIR_X])).map(theirs);
 const runs = runsOf(posed), recordedRuns = runsOf(recorded);
 
-function show(poses) {
-  let points = poses.map((sample) => [sample[X], sample[Y]]);
-  if (!points.length && picture.width) {
-    const [x, y, yaw] = data.map.origin, w = picture.width * data.map.pixel, h = picture.height * data.map.pixel;
-    points = [[0, 0], [w, 0], [0, h], [w, h]].map(([a, b]) => placed([0, x, y, yaw], a, b));
-  }
-  if (!points.length) return;
-  const [[left, right], [low, high]] = [0, 1].map((axis) => {
-    const values = points.map((point) => point[axis]);
-    return [Math.min(...values), Math.max(...values)];
-  });
-  const { clientWidth, clientHeight } = byId("map");
-  view.x = (left + right) / 2;
-  view.y = (low + high) / 2;
-  view.scale = 0.95 * Math.min(clientWidth / (right - left + 8), clientHeight / (high - low + 8));
-}
+const show = (poses) => showPoints(poses.map((sample) => [sample[X], sample[Y]]));
 
-function placed(pose, x, y) {
-  const cos = Math.cos(pose[YAW]), sin = Math.sin(pose[YAW]);
-  return [pose[X] + cos * x - sin * y, pose[Y] + sin * x + cos * y];
-}
+const placed = (pose, x, y) => transformed([pose[X], pose[Y], pose[YAW]], x, y);
 
 function drawMap() {
-  const { pen, width, height } = prepare(byId("map"));
   const [pose, , packedPoints, packedCloud] = frame() ?? [[0, null]];
   if (pressed("follow") && pose[X] !== null) [view.x, view.y] = [pose[X], pose[Y]];
-  // Canvases compute in single precision, so the view's middle is taken off first: a map may lie in UTM.
-  const screen = ([x, y]) => [width / 2 + (x - view.x) * view.scale, height / 2 - (y - view.y) * view.scale];
-  if (picture.width) {
-    const size = data.map.pixel * view.scale;
-    pen.save();
-    pen.translate(...screen(data.map.origin));
-    pen.rotate(-data.map.origin[2]);
-    pen.scale(size, -size);
-    pen.imageSmoothingEnabled = size < 1.5;
-    pen.imageSmoothingQuality = "high";
-    pen.drawImage(picture, 0, 0);
-    pen.restore();
-  }
+  const { pen, height, screen } = drawPicture();
   if (data.reference) stroke(pen, data.reference.map(screen), colour("reference"), 1);
   for (const run of recordedRuns) stroke(pen, run.points.map(screen), colour("recorded"), 1.5);
-  for (const run of runs) stroke(pen, run.points.map(screen), stateColours[run.state], run.state ? 4 : 2);
+  for (const run of runs) stroke(pen, run.points.map(screen), gradeColours[run.grade], run.grade ? 4 : 2);
 
   function drawRobotAndScan(at, robotPaint, scanPaint) {
     const points = unpack(packedPoints), [x, y] = screen([at[X], at[Y]]);
@@ -129,10 +69,7 @@ function drawMap() {
     }
     pen.globalAlpha = 1;
   }
-  const metres = roundStep(60 / view.scale), end = 14 + metres * view.scale;
-  stroke(pen, [[14, height - 18], [14, height - 13], [end, height - 13], [end, height - 18]], colour("ink"), 1.5);
-  pen.fillStyle = colour("ink");
-  pen.fillText(`${+metres.toPrecision(1)} m`, 20, height - 19);
+  drawScale(pen, height);
 }
 
 const MARGIN = { left: 42, right: 10, top: 8, bottom: 26 };
@@ -176,11 +113,11 @@ function chart(id, column, logarithmic, second) {
     pen.setLineDash([]);
     stroke(pen, others.map((row) => [across(row[TIME]), up(level(row[second]))]), colour("recorded"), 1);
     stroke(pen, rows.map((row, i) => [across(row[TIME]), up(levels[i])]), "#3d5a80", 1);
-    stateColours.forEach((paint, state) => {
+    gradeColours.forEach((paint, number) => {
       pen.fillStyle = paint;
       data.samples.forEach((sample, i) => {
         const start = across(sample[TIME]), end = across(data.samples[i + 1]?.[TIME] ?? duration);
-        if (sample[STATE] === state) pen.fillRect(start, floor + 4, Math.max(end - start + 0.5, 2), 6);
+        if (grade(sample) === number) pen.fillRect(start, floor + 4, Math.max(end - start + 0.5, 2), 6);
       });
     });
   }
@@ -225,14 +162,6 @@ function seek(time) {
   draw();
 }
 
-function zoom(factor, x = 0, y = 0) {
-  const scale = Math.min(Math.max(view.scale * factor, 0.01), 2000);
-  view.x += x / view.scale - x / scale;
-  view.y -= y / view.scale - y / scale;
-  view.scale = scale;
-  draw();
-}
-
 let player = 0;
 function play(on) {
   clearInterval(player);
@@ -246,21 +175,7 @@ function play(on) {
   }, 50);
 }
 
-const map = byId("map");
-map.onpointerdown = (event) => map.setPointerCapture(event.pointerId);
-map.onpointermove = (event) => {
-  if (!event.buttons) return;
-  press("follow", false);
-  view.x -= event.movementX / view.scale;
-  view.y += event.movementY / view.scale;
-  draw();
-};
-map.addEventListener("wheel", (event) => {
-  event.preventDefault();
-  zoom(event.deltaY < 0 ? 1.2 : 1 / 1.2, event.offsetX - map.clientWidth / 2, event.offsetY - map.clientHeight / 2);
-}, { passive: false });
-byId("closer").onclick = () => zoom(1.5);
-byId("further").onclick = () => zoom(1 / 1.5);
+map.addEventListener("pointermove", (event) => event.buttons && press("follow", false), { capture: true });
 byId("play").onclick = () => play(!pressed("play"));
 byId("follow").onclick = () => {
   press("follow", !pressed("follow"));
@@ -284,12 +199,11 @@ for (const button of document.querySelectorAll("[data-time]")) {
 }
 slider.max = Math.max(data.frames.length - 1, 0);
 slider.value = Math.max(data.frames.findIndex(([, , points]) => points), 0);
-slider.oninput = window.onresize = draw;
+slider.oninput = draw;
 byId("reference-key").hidden = !data.reference;
 byId("halt-key").hidden = !data.halts.length;
 byId("recorded-key").hidden = !data.recorded;
-picture.onload = byId("whole").onclick;
-if (data.map) picture.src = "data:image/png;base64," + data.map.png;
+loadPicture();
 byId("whole").onclick();
 if (data.triggers?.length) seek(data.triggers[0] - 0.005);
 else if (data.recorded) seek(+document.querySelector("#answer button").dataset.time); // The largest difference.
