@@ -14,6 +14,7 @@ CONFIG = os.path.join(get_package_share_directory("mcl_localizer"), "config")
 ARGUMENTS = {
     "map": ("", "A map YAML. If empty, the node waits for the map topic"),
     "map_server": ("true", "Publish the map with Nav2's map server, if installed. Otherwise the node reads it itself"),
+    "mask": ("", "The YAML of a mask of where the map is not to be trusted. It sets ignore_mask_file"),
     "params_file": (os.path.join(CONFIG, "localization.yaml"), "The parameter file"),
     "namespace": ("", "The robot's namespace. TF is moved into it too"),
     "use_sim_time": ("false", "Take the time from /clock, for a simulator or ros2 bag play --clock"),
@@ -62,6 +63,8 @@ def start(context):
         else:
             actions.append(LogInfo(msg="With no map server, the node reads the map itself. RViz will not show it."))
             settings["map_file"] = file("map")
+    if context.launch_configurations["mask"]:
+        settings["ignore_mask_file"] = file("mask")
     if is_on("rviz"):
         actions.append(node("rviz2", "rviz2", None, arguments=["-d", os.path.join(CONFIG, "localization.rviz")]))
     return [*actions, node("mcl_localizer", "mcl_localizer_node", "mcl_localizer", params_file, **settings)]

@@ -107,6 +107,7 @@ class Inputs:
             self.settings["random_seed"] = arguments.seed or 0
         path = arguments.map or self.parameters.map_file
         self.map = describe_map(path, self._log.warn) if path else None
+        self._mask = describe_map(self.parameters.ignore_mask_file) if self.parameters.ignore_mask_file else None
 
     def open_bag(self) -> Bag:
         """Open the bag, for a `with` block."""
@@ -122,7 +123,7 @@ class Inputs:
             *recording,
             *feature_maps,
             *self._arguments.params,
-            *([self.map.path, self.map.image] if self.map else []),
+            *(file for each in (self.map, self._mask) if each for file in (each.path, each.image)),
         ]
 
     def load_grid(self) -> Grid | None:
@@ -132,7 +133,7 @@ class Inputs:
         return usable_map(self.map, self._log.warn) if self.map else None
 
     def feature_maps(self, parameters: Parameters) -> FeatureMaps:
-        """Return the landmarks and the ceiling that these parameters name."""
+        """Return the landmarks, the ceiling and the mask that these parameters name."""
         from mcl_localizer.offline.plan.recording import feature_maps_for
 
         return feature_maps_for(parameters, self.manifest, self._log.warn)

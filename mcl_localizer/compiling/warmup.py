@@ -16,6 +16,7 @@ from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.maps.features import Ceiling, FeatureMaps, Landmarks
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, Grid
+from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.motion.known import KnownNoise
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
@@ -34,7 +35,7 @@ from mcl_localizer.pipeline.estimation import models
 _START = Estimate(np.array([1.0, 0.8, 0.0]), isotropic(0.02, 0.02))
 _OTHER_SENSORS: dict[str, Any] = {"sonar_topics": ("sonar",), "landmarks_file": "any", "ceiling_file": "any"}
 EVERY_MODEL = (
-    Parameters(laser_model_type="likelihood_field_prob", do_beamskip=True, **_OTHER_SENSORS),
+    Parameters(laser_model_type="likelihood_field_prob", do_beamskip=True, ignore_mask_file="any", **_OTHER_SENSORS),
     Parameters(laser_model_type="beam", robot_model_type="differential", cloud_topic="any"),
     Parameters(filter_type="grid", **_OTHER_SENSORS),
 )
@@ -47,6 +48,7 @@ def warm_up(*variants: Parameters) -> None:
         _match(parameters)
         _align(parameters)
         _use_other_sensors(parameters)
+        _use_mask(parameters)
 
 
 def parts(*variants: Parameters) -> list[Callable[[], object]]:
@@ -55,7 +57,7 @@ def parts(*variants: Parameters) -> list[Callable[[], object]]:
     Each should call its kernels at once, without passing through those of the others. A run begins with the map and
     scan matching, so those come last.
     """
-    pieces = (_weigh_places, _filter, _search, _align, _use_other_sensors, _match, _localize)
+    pieces = (_weigh_places, _filter, _search, _align, _use_mask, _use_other_sensors, _match, _localize)
     return [partial(piece, parameters) for piece in pieces for parameters in variants]
 
 
@@ -117,6 +119,15 @@ def _localize(parameters: Parameters) -> None:
         begin(_START)
         for step in (np.zeros(3), np.zeros(3), np.array([0.4, 0.0, 0.0]), None):
             localizer.update(Reading(step, sensor, _scan()))
+
+
+def _use_mask(parameters: Parameters) -> None:
+    if parameters.ignore_mask_file or parameters.ignore_mask_topic:
+        mask = Mask(Grid(np.full((1, 1), OCCUPIED), 1.0))
+        laser, poses = models.laser_model(_room(), parameters, mask), np.array([_START.pose, _START.pose + 0.3])
+        laser.log_likelihood(poses, _scan())
+        laser.agreement(poses, np.array([_START.covariance] * 2), _scan())
+        laser.local_search(_START.pose, _scan())
 
 
 def _use_other_sensors(parameters: Parameters) -> None:

@@ -224,6 +224,10 @@ class Localizer:
         elif self._machine.phase is not Phase.IDLE:
             self._restart(self._tracker.estimate, None, search=True)
 
+    def set_free_space(self, grid: Grid) -> None:
+        """Take other free space on the same map, as with a new mask. The pose and its evidence stay."""
+        self._reinitializer.area = grid
+
     def start_at(self, estimate: Estimate) -> None:
         """Accept a pose, until another place is decisively likelier."""
         self._policy.discard_pending()

@@ -1,4 +1,4 @@
-"""Landmark lists and ceiling images."""
+"""Landmark lists, ceiling images and masks."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core.maps.features import Ceiling, FeatureMaps, Landmarks
-from mcl_localizer.core.maps.grid import MAX_COORDINATE
+from mcl_localizer.core.maps.grid import MAX_COORDINATE, Grid
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
-from mcl_localizer.files.maps import describe_map
+from mcl_localizer.files.maps import describe_map, load_map
 from mcl_localizer.files.text import Warn, ignore
 from mcl_localizer.files.yaml_reader import read_yaml, scalar, unambiguous
 from mcl_localizer.parameters import Parameters
@@ -28,7 +28,14 @@ def load_feature_maps(parameters: Parameters, warn: Warn = ignore) -> FeatureMap
     return FeatureMaps(
         load_landmarks(parameters.landmarks_file, warn) if parameters.landmarks_file else None,
         load_ceiling(parameters.ceiling_file) if parameters.ceiling_file else None,
+        load_mask(parameters.ignore_mask_file, warn) if parameters.ignore_mask_file else None,
     )
+
+
+def load_mask(path: str | Path, warn: Warn = ignore) -> Grid:
+    """Read one of Nav2's filter masks. Unlike a map, it needs no occupied or free cell."""
+    # Free and unknown cells mean the same in a mask.
+    return load_map(path, lambda code, message: None if code == "map_unknown_as_free" else warn(code, message))
 
 
 def load_landmarks(path: str | Path, warn: Warn = ignore) -> Landmarks:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks, unit_checks
-from mcl_localizer.library.maps import laser_grid
+from mcl_localizer.library.maps import checked_grid, laser_grid
 from mcl_localizer.library.scan import checked_scan, fingerprint_of, with_laser_parameters
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
@@ -27,6 +28,7 @@ from mcl_localizer.pipeline.base.findings import EMPTY_SCAN, Finding, Throttle
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.estimation.estimator import Estimator
 from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, is_far_off
+from mcl_localizer.pipeline.estimation.masks import MaskKeeper
 
 _warm_up = lru_cache(maxsize=8)(warm_up)
 _MAX_SECONDS = 1e11  # Derived: an epoch stamp in any smaller unit is more.
@@ -35,6 +37,7 @@ _ONLY_SCANS = "Localizer takes only laser scans. Use the node or replay, or Part
 # Topics and frames can be ignored. To ignore these would change the poses in silence.
 _NODE_ONLY = {
     **dict.fromkeys(("sonar_topics", "landmarks_file", "ceiling_file"), _ONLY_SCANS),
+    "ignore_mask_file": "call set_mask(load_map(path))",
     "laser_timing": "give each scan's odometry at its first beam, and its `sweep` to Scan.from_ranges",
     "initialize_at_saved_pose": "keep the pose yourself, and give it to start()",
 }
@@ -80,6 +83,7 @@ class Localizer:
         self._laser_origins: set[tuple[float, float]] = set()
         self._headings = unit_checks.YawRateCheck()
         self._estimator = Estimator(self._parameters, self._report, self._clock, None)
+        self._masks = MaskKeeper(self._report)
         self._use(given)
         if (chosen := self._parameters).set_initial_pose:
             self.start((chosen.initial_pose_x, chosen.initial_pose_y, chosen.initial_pose_yaw))
@@ -101,11 +105,27 @@ class Localizer:
 
     def _use(self, given: Grid) -> None:
         grid = thresholded(own := Grid(given.cells.copy(), given.resolution, given.origin))
-        self._laser, self._grid = models.laser_model(grid, self._parameters), grid
+        self._masks.fit_to(grid)
+        self._laser, self._grid = models.laser_model(grid, self._parameters, self._masks.accepted), grid
         if grid is not own:
             self._report(GRADED)
         self._estimator.expect_area()
         self._estimator.set_area(grid)
+        self._estimator.set_trusted_area(self._laser.grid)
+
+    def set_mask(self, grid: Grid | None) -> None:
+        """Ignore the beams that end in the occupied cells of a `Grid`, where the map is not to be trusted.
+
+        The mask may differ from the map in size, origin and resolution. None removes it. The pose and the state are
+        kept, and the mask outlasts `set_map`. One that hides nearly all of the map's walls is refused.
+        """
+        if grid is not None:
+            grid = checked_grid(grid)
+            grid = Grid(grid.cells.copy(), grid.resolution, grid.origin)
+            _warm_up(replace(self._parameters, ignore_mask_file="any"))
+        if self._masks.offer(grid, self._grid):
+            self._laser = models.laser_model(self._grid, self._parameters, self._masks.accepted)
+            self._estimator.set_trusted_area(self._laser.grid)
 
     def start(self, pose: PoseLike, covariance: Array | None = None) -> None:
         """Say where the robot is at the next `update`: (x, y, yaw) on the map, in metres and radians.

@@ -48,6 +48,10 @@ class _Inputs(Settings):
     map_topic: str = setting("map", "The occupancy grid.")
     map_file: str = setting("", "A map YAML for the node to load itself, so that it needs no map server.")
     first_map_only: bool = setting(False, "Ignore every map after the first.")
+    ignore_mask_file: str = setting(
+        "", "A map YAML, as for Nav2's filters. Laser beams that end in its occupied cells are ignored."
+    )
+    ignore_mask_topic: str = setting("", "That mask as an OccupancyGrid. Each message replaces the last, and the file.")
     tf_broadcast: bool = setting(True, "Send map to odom.")
     transform_tolerance: float = setting(
         1.0, "Seconds by which map to odom is post-dated, and that a scan waits for TF (at least 0.2).", (0, 3600)

@@ -109,6 +109,8 @@ class ObservationDispatcher:
             self._estimator.set_area(area)
             self.safety.restart()
             self.reset()
+        if self._maps.trusted is not None:
+            self._estimator.set_trusted_area(self._maps.trusted)
 
     def note_pose(self) -> None:
         """Note that a new initial pose has come, or a request for a search."""

@@ -74,7 +74,7 @@ class Pipeline:
         self.maps.set_parameters(old, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps) -> None:
-        """Use these landmarks and this ceiling. With either, no map is needed."""
+        """Use these landmarks, this ceiling and this mask. With either of the first two, no map is needed."""
         self.maps.set_feature_maps(feature_maps, self.parameters)
         self._tags = None if feature_maps.landmarks is None else Tags(feature_maps.landmarks.ids, self._report)
 
@@ -84,6 +84,9 @@ class Pipeline:
 
     def add_map(self, message: Any) -> None:
         self.maps.read(message, self.parameters)
+
+    def add_mask(self, message: Any) -> None:
+        self.maps.read_mask(message, self.parameters)
 
     def add_transforms(self, message: Any, static: bool = False) -> None:
         """Take a TFMessage. Its sightings of tags are observations."""

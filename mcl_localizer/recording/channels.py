@@ -15,6 +15,7 @@ class Channel(NamedTuple):
 
 
 MAP = Channel("/map", "nav_msgs/msg/OccupancyGrid", latched=True)
+MASK = Channel("/ignore_mask", "nav_msgs/msg/OccupancyGrid", latched=True)
 STATIC_TF = Channel("/tf_static", "tf2_msgs/msg/TFMessage", latched=True)
 TF = Channel("/tf", "tf2_msgs/msg/TFMessage")
 ODOMETRY = Channel("/odom", "nav_msgs/msg/Odometry")

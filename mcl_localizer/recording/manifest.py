@@ -43,7 +43,7 @@ def write_manifest(writer: mcap.Writer, manifest: Manifest) -> None:
         "start_pose": manifest.start_pose,
         "events": [event._asdict() for event in manifest.events],
     }
-    landmarks, ceiling = manifest.feature_maps
+    landmarks, ceiling, _ = manifest.feature_maps  # The mask may change, so it is among the messages.
     if landmarks is not None:
         document["landmarks"] = {"ids": landmarks.ids, "positions": landmarks.places.tolist()}
     if ceiling is not None:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
@@ -36,6 +38,7 @@ _MAX_CLOCK_JITTER_NS = 10**9  # Chosen: a clock that goes back further was reset
 _MAX_STATIC_FRAMES = 1000  # Chosen: bounds memory if frame names keep changing.
 _MAX_QUEUED_FINDINGS = 100  # Chosen: between two ticks.
 _OUTCOME_BYTES = 300  # Measured: the memory of an `Outcome`.
+_NO_MASK = Grid(np.zeros((1, 1)), 1.0)  # Recorded when a mask is removed.
 
 
 @dataclass
@@ -69,7 +72,7 @@ class Recorder:
         self._incident: _Incident | None = None
         self._findings: deque[Finding] = deque(maxlen=_MAX_QUEUED_FINDINGS)
         self._static_links: dict[str, Any] = {}  # By child frame.
-        self._grid: Grid | None = None
+        self._grids: dict[Channel, Grid] = {}
         self._feature_maps = FeatureMaps()
         self._now = 0
         self._stamp_offset_ns = 0  # The last result's stamp, less the node's time then.
@@ -89,12 +92,14 @@ class Recorder:
     def set_feature_maps(self, feature_maps: FeatureMaps) -> None:
         self._feature_maps = feature_maps
 
-    def set_map(self, grid: Grid | None, now: int) -> None:
-        """Note the newest map. It is not copied, and giving the same one again costs nothing."""
-        if grid is not None and grid is not self._grid:
-            replaced_bytes = 0 if self._grid is None else self._grid.cells.size  # Only the recorder still holds those.
-            self._grid = grid
-            self._keep(channels.MAP, grid, replaced_bytes, now)
+    def set_map(self, grid: Grid | None, now: int, mask: Grid | None = None) -> None:
+        """Note the newest map and its mask. They are not copied, and giving the same ones again costs nothing."""
+        if mask is None and channels.MASK in self._grids:
+            mask = _NO_MASK
+        for channel, new in ((channels.MAP, grid), (channels.MASK, mask)):
+            if new is not None and new is not (old := self._grids.get(channel)):
+                self._grids[channel] = new
+                self._keep(channel, new, 0 if old is None else old.cells.size, now)  # Only the recorder holds the old.
 
     def add(self, channel: Channel, data: bytes, now: int) -> None:
         """Keep a serialized message. The map goes to `set_map`."""

@@ -39,7 +39,7 @@ class Snapshot:
     def max_file_bytes(self) -> int:
         """Return about the file's size. An entry takes more memory than disk, which covers indexes and definitions."""
         entries = self.at_start + self.entries
-        size = sum(entry.payload.cells.size if entry.channel == channels.MAP else entry.size for entry in entries)
+        size = sum(entry.payload.cells.size if isinstance(entry.payload, Grid) else entry.size for entry in entries)
         ceiling = self.feature_maps.ceiling
         return size + (0 if ceiling is None else ceiling.levels.nbytes)
 
@@ -63,6 +63,8 @@ class Snapshot:
         for channel in sorted({entry.channel for entry in self.entries}):
             if channel.parameter:
                 sensors.setdefault(channel.parameter, []).append(channel.topic)
+        if any(entry.channel is channels.MASK for entry in self.at_start + self.entries):
+            sensors["ignore_mask_topic"] = [channels.MASK.topic]
         return Manifest(
             {name: getattr(self.parameters, name.replace(".", "_")) for name in SPECS},
             sensors,

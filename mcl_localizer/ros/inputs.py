@@ -26,6 +26,7 @@ class Role(enum.Enum):
     """What a topic is for. Messages are delivered in this order."""
 
     MAP = enum.auto()
+    MASK = enum.auto()
     STATIC_TF = enum.auto()
     TF = enum.auto()
     ODOMETRY = enum.auto()
@@ -34,12 +35,13 @@ class Role(enum.Enum):
 
 
 _MOTION_ROLES = (Role.TF, Role.ODOMETRY)
-_INFREQUENT_ROLES = (Role.MAP, Role.STATIC_TF, Role.INITIAL_POSE)  # Taking one of these twice does no harm.
+_INFREQUENT_ROLES = (Role.MAP, Role.MASK, Role.STATIC_TF, Role.INITIAL_POSE)  # Taking one twice does no harm.
 _NAMED_SENSORS = ("scan_topics", "cloud_topic", "sonar_topics")  # The other sensors' topics have defaults.
 _QOS_CHECK_PERIOD_S = 0.5  # Chosen: between checks for publishers whose QoS does not match.
 # The queues for motion hold what arrives between two polls: 0.2 s at 2 kHz.
 _QOS = {
     Role.MAP: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
+    Role.MASK: QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL),
     Role.STATIC_TF: QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL),
     Role.TF: QoSProfile(depth=400),
     Role.ODOMETRY: QoSProfile(depth=400, reliability=ReliabilityPolicy.BEST_EFFORT),
@@ -88,6 +90,8 @@ def topics_for(node: Node, parameters: Parameters) -> list[Topic]:
     ]
     if not parameters.map_file:
         topics.append(Topic(Role.MAP, OccupancyGrid, parameters.map_topic, "map_topic"))
+    if parameters.ignore_mask_topic:
+        topics.append(Topic(Role.MASK, OccupancyGrid, parameters.ignore_mask_topic, "ignore_mask_topic"))
     if parameters.odom_source in ("auto", "topic") or (parameters.odom_source == "laser" and parameters.odom_topic):
         topics.append(Topic(Role.ODOMETRY, Odometry, parameters.odom_topic, "odom_topic"))
     resolved: dict[str, Topic] = {}
@@ -203,6 +207,11 @@ class Inputs:
     def expected(self) -> list[str]:
         """Return the full names of the sensors' topics that are read only because the user has named them."""
         return [name for topic, name in self.names.items() if topic.parameter in _NAMED_SENSORS]
+
+    def awaited_mask(self) -> str:
+        """Return the full name of the mask's topic, if nothing has come on it."""
+        silent = (name for topic, name in self.names.items() if topic.role is Role.MASK and topic not in self._received)
+        return next(silent, "")
 
     def explain(self) -> list[str]:
         """Return what the ROS graph shows about inputs that are silent or cannot connect."""

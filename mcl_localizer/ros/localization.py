@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from mcl_localizer.files.maps import describe_map, usable_map
 from mcl_localizer.messages.conversions import stamp_of
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.estimation.masks import check_mask
 from mcl_localizer.pipeline.pipeline import Pipeline
 from mcl_localizer.recording import channels
 from mcl_localizer.recording.recorder import Recorder
@@ -37,6 +39,7 @@ from mcl_localizer.ros.pose_store import PoseStore
 
 _IDLE_POLL_PERIOD_S = 0.2  # Chosen: between polls of TF and health updates while no scan arrives.
 _MIN_TF_POLL_PERIOD_S = 0.002  # Chosen: limits polling of a busy /tf while a scan waits for its transform.
+_FEATURE_FILES = attrgetter("landmarks_file", "ceiling_file", "ignore_mask_file")
 _CHANNELS = {
     Role.STATIC_TF: channels.STATIC_TF,
     Role.TF: channels.TF,
@@ -57,6 +60,7 @@ class Localization:
         self._log = log
         topics, grid = topics_for(node, parameters), self._read_map(parameters)
         feature_maps = load_feature_maps(parameters, self._warn)
+        check_mask(feature_maps.mask, grid, parameters)
         self._background = ThreadPoolExecutor(1, "search")
         self._recorder = Recorder(parameters, node.get_namespace(), log.report)
         self._recorder.set_feature_maps(feature_maps)
@@ -99,8 +103,10 @@ class Localization:
         """Apply a live change whole, or raise and change nothing."""
         topics = topics_for(self._node, parameters)
         grid = self._read_next_map(parameters) if parameters.map_file != self.parameters.map_file else None
-        files = [(each.landmarks_file, each.ceiling_file) for each in (parameters, self.parameters)]
+        files = [_FEATURE_FILES(each) for each in (parameters, self.parameters)]
         feature_maps = load_feature_maps(parameters, self._warn) if files[0] != files[1] else None
+        if feature_maps is not None and parameters.ignore_mask_file != self.parameters.ignore_mask_file:
+            check_mask(feature_maps.mask, grid or self.pipeline.maps.newest, parameters)
         with self._lock:
             self.pipeline.set_parameters(parameters)
             self._recorder.set_parameters(parameters)
@@ -200,7 +206,7 @@ class Localization:
             self.pipeline.reset_time()
             self._monitor.restart()
             self._odometry.restart()
-        self._recorder.set_map(self.pipeline.maps.newest, self._clock.now)  # It may have come from a file.
+        self._record_maps()  # They may have come from files.
         for topic, batch in batches:
             if topic.role is Role.OBSERVATION:
                 batch = self._backlog.trim(batch) if self._active else []
@@ -213,11 +219,14 @@ class Localization:
             self._pose_store.save(self.parameters)
         self._recorder.tick(self._clock.now)
 
+    def _record_maps(self) -> None:
+        self._recorder.set_map(self.pipeline.maps.newest, self._clock.now, self.pipeline.maps.newest_mask)
+
     def _deliver(self, topic: Topic, data: bytes) -> None:
         message, role, now = decode(data, topic.kind), topic.role, self._clock.now
-        if role is Role.MAP:
-            self.pipeline.add_map(message)
-            self._recorder.set_map(self.pipeline.maps.newest, now)
+        if role in (Role.MAP, Role.MASK):
+            (self.pipeline.add_map if role is Role.MAP else self.pipeline.add_mask)(message)
+            self._record_maps()
             return
         stamps = map(stamp_of, getattr(message, "transforms", [message]))
         if role not in (Role.STATIC_TF, Role.INITIAL_POSE) and self._clock.is_stale(stamps):

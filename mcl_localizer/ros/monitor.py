@@ -72,6 +72,8 @@ class Monitor:
         self._log_changes(statuses)
         if awaited and due:
             self._log_wait(awaited)
+        if due and (name := self._inputs.awaited_mask()) and self._log.due(name):
+            self._log.warning(f"No mask has come on {name}. Check its publisher, or clear ignore_mask_topic.")
         self._health.send_diagnostics(awaited, [*statuses, *self._unheard_sensors()], self._statistics())
 
     def _unheard_sensors(self) -> list[InputStatus]:

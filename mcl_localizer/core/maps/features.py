@@ -44,7 +44,8 @@ class Ceiling(NamedTuple):
 
 
 class FeatureMaps(NamedTuple):
-    """What a robot can localize by besides an occupancy grid."""
+    """The maps besides the occupancy grid: what else a robot can localize by, and the mask of what to ignore."""
 
     landmarks: Landmarks | None = None
     ceiling: Ceiling | None = None
+    mask: Grid | None = None

@@ -16,7 +16,7 @@ from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
-from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, forward_step
+from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, forward_step, with_masked_imputed
 from mcl_localizer.core.posterior.keyframes import Keyframe, SensorKind
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
@@ -29,6 +29,7 @@ _SEARCH_COVARIANCE = gaussian.isotropic(0.22, 0.04)  # Of a pose that a search r
 _DRIFT_RADIUS_M = 2.0  # By which a pose may slide along walls, beyond three standard deviations. Chosen.
 _DRIFT_ANGLE_RAD = 1.0  # Chosen.
 _NO_NOISE = np.zeros((3, 3))
+_NONE_MISSING = np.empty(0)
 _PUBLISHED_ROW = 0
 
 
@@ -125,9 +126,21 @@ class PoseHypotheses:
         self.poses, self.covariances, agreements = rated
         return agreements
 
-    def weigh(self, record: KeyframeRecord, agreements: Array, entry_log_weights: Array | None = None) -> None:
-        """Take one step of the hidden Markov model."""
+    def observed_shares(self, keyframe: Keyframe) -> Array | None:
+        """Return the share of a keyframe's readings that is not missing data at each pose, unless none can be."""
+        return keyframe.sensor.observed_shares(self.poses, keyframe.observation)
+
+    def weigh(
+        self,
+        record: KeyframeRecord,
+        agreements: Array,
+        entry_log_weights: Array | None = None,
+        shares: Array | None = None,
+    ) -> None:
+        """Take one step of the hidden Markov model. `shares` are from `observed_shares`."""
         keyframe = record.keyframe
+        if shares is not None and len(self) > 1:
+            agreements, shares = with_masked_imputed(agreements, shares, keyframe.sensor.chance)
         if (validities := self.validities.get(keyframe.kind)) is None:
             validities = self.validities[keyframe.kind] = np.tile(record.validity_prior, (len(self), 1))
         # A tag may have been moved, so it only chooses among places where the scans fit.
@@ -136,7 +149,8 @@ class PoseHypotheses:
                 agreements = agreements * (1 - others[:, 0] * model.refines)
         entry = self.log_weights if entry_log_weights is None else entry_log_weights
         terms = keyframe.effective_readings, keyframe.sensor.chance, keyframe.kidnap_probability
-        forward_step(self.log_weights, validities, agreements, entry, record.validity_prior, *terms)
+        shares = _NONE_MISSING if shares is None else shares
+        forward_step(self.log_weights, validities, agreements, entry, record.validity_prior, *terms, shares)
 
 
 @kernel

@@ -114,21 +114,25 @@ class PlacePosterior:
         if (agreements := self.hypotheses.refine(keyframe)) is None and len(self.hypotheses):
             return
         row = self.hypotheses.published_row
+        shares = None if agreements is None else self.hypotheses.observed_shares(keyframe)
+        at_pose = keyframe  # With the readings that are not missing at the published pose.
+        if shares is not None:
+            at_pose = keyframe._replace(effective_readings=keyframe.effective_readings * float(shares[row]))
         if self._start_prior is not None and agreements is not None:
-            self._off_map_log_weight -= _first_keyframe_log_odds(keyframe, float(agreements[row]))
-        self._verify(keyframe, None if agreements is None else float(agreements[row]), ratings, accepted)
+            self._off_map_log_weight -= _first_keyframe_log_odds(at_pose, float(agreements[row]))
+        self._verify(at_pose, None if agreements is None else float(agreements[row]), ratings, accepted)
         record = self._transition(keyframe, predicted)
         gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
         if agreements is not None:
             before, stale = float(self.hypotheses.log_weights[row]), self.stale_map_probability(keyframe)
-            self.hypotheses.weigh(record, agreements)
+            self.hypotheses.weigh(record, agreements, shares=shares)
             change = self.hypotheses.log_weights[row] - before
             # A map that is known to be invalid here says nothing against the pose either.
             self._off_map_log_weight += stale * min(change, 0.0)
             # No place can gain more than a published hypothesis at which the map is nearly perfect.
             gain += self.hypotheses.validities[keyframe.kind][row, -1] * min(change - gain, 0.0)
             self._prune()
-            self._learn_validity(keyframe)
+            self._learn_validity(at_pose)
         near = record.entry_near.share if record.entry_near else -math.inf
         self.unseen_log_weight_bound = max(self.unseen_log_weight_bound, record.entry_log_weight, near) + gain
         self._summarize()
@@ -180,7 +184,8 @@ class PlacePosterior:
         for record in history[index + 1 :]:
             found.move_to(record.keyframe.odometry, record.keyframe.noise)
             if (agreements := found.refine(record.keyframe)) is not None:
-                found.weigh(record, agreements, np.full(len(found), record.entry_log_weight))
+                entries = np.full(len(found), record.entry_log_weight)
+                found.weigh(record, agreements, entries, found.observed_shares(record.keyframe))
         self.mark_complete()
         self._add(found)
 

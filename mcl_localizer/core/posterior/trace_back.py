@@ -8,6 +8,7 @@ import numpy as np
 
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.posterior.emission import with_masked_imputed
 from mcl_localizer.core.posterior.hypotheses import MERGE_DISTANCE_M, KeyframeRecord, PoseHypotheses
 from mcl_localizer.core.sensors.reading import Reading
 
@@ -21,7 +22,7 @@ def trace_back(found: PoseHypotheses, reading: Reading, history: Sequence[Keyfra
     found = _refined(found, reading, history)
     rows, noise = np.arange(len(found)), np.zeros((3, 3))
     traced, scores = found.select(rows), np.zeros(len(found))
-    steps: list[tuple[KeyframeRecord, Array, Array]] = []
+    steps: list[tuple[KeyframeRecord, Array, Array, Array | None]] = []
     for record in reversed(history):
         keyframe = record.keyframe
         traced.move_to(keyframe.odometry, noise)
@@ -34,10 +35,15 @@ def trace_back(found: PoseHypotheses, reading: Reading, history: Sequence[Keyfra
             found.poses[moved] = present[moved]
         agreements, entries = np.zeros(len(found)), np.full(len(found), -np.inf)
         agreements[rows], entries[rows] = traced_agreements, _entry_log_weights(record, traced.poses)
-        steps.append((record, agreements, entries))
+        chance, readings, shares = keyframe.sensor.chance, keyframe.effective_readings, None
+        if (traced_shares := traced.observed_shares(keyframe)) is not None:
+            shares = np.ones(len(found))
+            shares[rows] = traced_shares
+            traced_agreements, traced_shares = with_masked_imputed(traced_agreements, traced_shares, chance)
+        steps.append((record, agreements, entries, shares))
         # A place that stops fitting here may still be right: it then enters at this keyframe, as after a kidnapping.
-        chance = keyframe.sensor.chance
-        scores = scores + keyframe.effective_readings * (traced_agreements - chance) / (1 - chance)
+        gains = readings * (traced_agreements - chance) / (1 - chance)
+        scores = scores + (gains if traced_shares is None else gains * traced_shares)
         kept = np.flatnonzero(scores > max(scores.max() - _MAX_DEFICIT_READINGS, -_MAX_DEFICIT_READINGS / 2))
         if not len(kept):
             break

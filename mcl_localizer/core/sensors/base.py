@@ -72,6 +72,10 @@ class SensorModel(ABC, Generic[Observation]):
             return None
         return aligned.poses, aligned.covariances, aligned.fit + aligned.conflict + self.chance * aligned.unmapped
 
+    def observed_shares(self, poses: Array, observation: Observation) -> Array | None:
+        """Private: at each pose, the share of the readings that is not missing data. None is all, at every pose."""
+        return None
+
     def evidence(self, observation: Observation) -> float:
         """Return one observation's weight in the average fit: 1 for a whole laser scan, less for a few readings."""
         return 1.0

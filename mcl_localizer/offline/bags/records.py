@@ -14,6 +14,7 @@ ILLUMINANCE = "sensor_msgs/msg/Illuminance"
 ODOMETRY = "nav_msgs/msg/Odometry"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 MAP = "nav_msgs/msg/OccupancyGrid"
+MASK = "mask"  # No message's type: a plan gives it to the occupancy grids that are masks.
 INITIAL_POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 LASERS = (SCAN, CLOUD)  # To the filter, a slice of a cloud is a scan.
 _MAX_PAUSE_S = 600.0  # Chosen: a longer step forward is a clock jump.

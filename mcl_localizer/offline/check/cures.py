@@ -15,7 +15,7 @@ from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.messages.conversions import frame_name
-from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, SCAN, Record
+from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, MASK, SCAN, Record
 from mcl_localizer.offline.check.run import Run
 from mcl_localizer.offline.replay.outcome import Outcome
 from mcl_localizer.offline.replay.setup import Setup
@@ -66,7 +66,8 @@ class Cure:
         assert old is not None
         grid = Grid(old.cells[::-1] if self.mirrors_map else old.cells, self.resolution or old.resolution, old.origin)
         parameters = replace(setup.parameters, set_initial_pose=False)
-        setup = replace(setup, parameters=parameters, grid=grid, start=None, ignored_types=(MAP, INITIAL_POSE))
+        setup = replace(setup, parameters=parameters, grid=grid, start=None, ignored_types=(MAP, MASK, INITIAL_POSE))
+        setup = replace(setup, feature_maps=setup.feature_maps._replace(mask=None))  # It was drawn on the old map.
         if run.given_start is None:
             return setup
         # The user either picked the start on the faulty map, or knew it on the true one.

@@ -1,4 +1,4 @@
-"""Which of a bag's maps and initial poses a replay starts from."""
+"""Which of a bag's maps, masks and initial poses a replay starts from."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from mcl_localizer.messages.conversions import frame_name
 from mcl_localizer.offline.bags.bag import Topic
-from mcl_localizer.offline.bags.records import Record
+from mcl_localizer.offline.bags.records import MASK, Record
 from mcl_localizer.offline.plan.choices import Choices
 from mcl_localizer.offline.plan.time_range import TimeRange
-from mcl_localizer.offline.plan.topics import INITIAL_POSE_INPUT, MAP_INPUT, BagTopics
+from mcl_localizer.offline.plan.topics import INITIAL_POSE_INPUT, MAP_INPUT, MASK_INPUT, BagTopics
 
 
 class RecordedMap(NamedTuple):
@@ -35,6 +35,17 @@ def choose_map(
         choices.settings["global_frame_id"] = global_frame
     choices.note("bag_map", f"Using the map from {initial.topic}.")
     return RecordedMap(topics, initial, global_frame)
+
+
+def choose_mask(available: BagTopics, time_range: TimeRange) -> tuple[list[Topic], list[Record]]:
+    """Return the mask's topic if one is named, and the mask that holds at the start of the time range, if any."""
+    topics = available.candidates(MASK_INPUT) if available.names(MASK_INPUT)[1] else []
+    initial: list[Record] = []
+    for record in time_range.bag.read(topics) if topics else ():
+        if record.time > time_range.start:
+            break
+        initial = [record._replace(type=MASK)]
+    return topics, initial
 
 
 def choose_initial_poses(available: BagTopics, near: str, wanted: bool, choices: Choices) -> list[Topic]:

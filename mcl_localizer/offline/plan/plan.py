@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 
 from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.files.features import load_landmarks
 from mcl_localizer.messages.conversions import frame_name
 from mcl_localizer.offline.bags.bag import Bag, Topic
-from mcl_localizer.offline.bags.records import CLOUD, LASERS, RANGE, TRANSFORMS, Record
+from mcl_localizer.offline.bags.records import CLOUD, LASERS, MASK, RANGE, TRANSFORMS, Record
 from mcl_localizer.offline.plan.choices import Choices
 from mcl_localizer.offline.plan.frame_search import FrameSearch
-from mcl_localizer.offline.plan.initialization import choose_initial_poses, choose_map
+from mcl_localizer.offline.plan.initialization import choose_initial_poses, choose_map, choose_mask
 from mcl_localizer.offline.plan.mounts import mount_findings
 from mcl_localizer.offline.plan.odometry import choose_odometry
 from mcl_localizer.offline.plan.sensors import choose_brightness, choose_sensors
@@ -53,7 +54,10 @@ class Plan:
         self.end = time_range.end
         given, _ = read_settings(settings)
         named = {name: getattr(given, name) for name in settings if hasattr(given, name)}
-        self._available = available = available_topics(bag, named, namespace, ignored)
+        available = available_topics(bag, named, namespace, ignored)
+        self._mask_topics, initial_mask = choose_mask(available, time_range)
+        others = [topic for topic in available.topics if topic not in self._mask_topics]  # So that it is no map.
+        self._available = available = replace(available, topics=others)
 
         # Sensors. Landmarks and the ceiling need no occupancy map.
         ids = (landmarks or load_landmarks(given.landmarks_file)).ids if given.landmarks_file else ()
@@ -75,6 +79,8 @@ class Plan:
             global_frame = recorded_map.global_frame
             self._latched.append(recorded_map.initial)
             self._other_topics += recorded_map.topics
+        self._latched += initial_mask
+        self._other_topics += self._mask_topics
         self._other_topics += choose_initial_poses(available, near, needs_start, choices)
 
         # Frames and odometry.
@@ -102,6 +108,7 @@ class Plan:
     def records(self) -> Iterator[Record]:
         """Yield what the localizer needs, after the static transforms and the map that hold at the start."""
         motion = {topic.name for topic in self._motion_topics}
+        masks = {topic.name for topic in self._mask_topics}
         yield from self._latched
         preloaded = {(record.topic, record.time) for record in self._latched if record.type != TRANSFORMS}
         for record in self._time_range.read_with_margin(self.sensors + self._motion_topics + self._other_topics):
@@ -110,7 +117,7 @@ class Plan:
             elif record.topic in motion or (
                 record.time in self._time_range and (record.topic, record.time) not in preloaded
             ):
-                yield record
+                yield record._replace(type=MASK) if record.topic in masks else record
 
     def _prepare_transforms(self, tf_topics: list[Topic], static: list[Record], global_frame: str) -> None:
         """Latch the static transforms, and drop second parents. The pipeline itself ignores those from the map."""

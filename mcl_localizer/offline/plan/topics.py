@@ -50,6 +50,7 @@ IMAGES = Input("ceiling images", IMAGE, "ceiling", ("ceiling_topic",))
 LIGHT = Input("illuminance", ILLUMINANCE, "illuminance", ("illuminance_topic",))
 ODOMETRY_INPUT = Input("odometry", ODOMETRY, "odom", ("odom_topic",))
 MAP_INPUT = Input("map", MAP, "map", ("map_topic",))
+MASK_INPUT = Input("mask", MAP, "", ("ignore_mask_topic",), any_name=False)
 INITIAL_POSE_INPUT = Input("initial poses", INITIAL_POSE, "initialpose")
 TRANSFORM_INPUTS = (Input("transforms", TRANSFORMS, "tf"), Input("static transforms", TRANSFORMS, "tf_static"))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mcl_localizer.messages.conversions import frame_name, stamp_of
-from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, MASK, ODOMETRY, TRANSFORMS, Record, is_static
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, is_on_time
 
 
@@ -46,4 +46,4 @@ class NodeClock:
         if record.type == TRANSFORMS:
             links = () if is_static(record.topic) else record.message.transforms
             return next((stamp_of(link) for link in links if frame_name(link.header.frame_id) == self._odom_frame), 0)
-        return 0 if record.type in (MAP, INITIAL_POSE) else stamp_of(record.message)
+        return 0 if record.type in (MAP, MASK, INITIAL_POSE) else stamp_of(record.message)

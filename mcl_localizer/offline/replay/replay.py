@@ -10,12 +10,13 @@ from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics.se2 import PoseLike
 from mcl_localizer.files.features import load_feature_maps
-from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, ODOMETRY, TRANSFORMS, Record, is_static
+from mcl_localizer.offline.bags.records import INITIAL_POSE, MAP, MASK, ODOMETRY, TRANSFORMS, Record, is_static
 from mcl_localizer.offline.replay.halts import HaltLog
 from mcl_localizer.offline.replay.node_clock import NodeClock
 from mcl_localizer.offline.replay.outcome import Outcome, OutcomeLog
 from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding
+from mcl_localizer.pipeline.estimation.masks import check_mask
 from mcl_localizer.pipeline.pipeline import Pipeline, Result
 
 # Any other type is a sensor's observation.
@@ -23,6 +24,7 @@ _ROUTES: dict[str, Callable[[Pipeline, str, Any], object]] = {
     TRANSFORMS: lambda pipeline, topic, message: pipeline.add_transforms(message, static=is_static(topic)),
     ODOMETRY: lambda pipeline, _, message: pipeline.add_odometry(message),
     MAP: lambda pipeline, _, message: pipeline.add_map(message),
+    MASK: lambda pipeline, _, message: pipeline.add_mask(message),
     INITIAL_POSE: lambda pipeline, _, message: pipeline.add_initial_pose(message),
 }
 
@@ -46,7 +48,9 @@ class Replay:
         self.pipeline = Pipeline(parameters, self._findings.append)
         self.clock = NodeClock(parameters.odom_frame_id)
         self._outcome_log, self._halt_log = OutcomeLog(), HaltLog(self.pipeline.safety)
-        self.pipeline.set_feature_maps(feature_maps or load_feature_maps(parameters))
+        feature_maps = feature_maps or load_feature_maps(parameters)
+        check_mask(feature_maps.mask, grid, parameters)
+        self.pipeline.set_feature_maps(feature_maps)
         if grid is not None:
             self.pipeline.set_map(grid)
         if initial_pose is None and parameters.set_initial_pose:

@@ -20,7 +20,7 @@ __all__ = [
 ]
 
 # Each of these is a separate event. Any other code stands for a condition, which may last.
-EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "unknown_tag"})
+EVENTS = frozenset({"jump", "lost", "found", "initial_pose", "map", "mask", "unknown_tag"})
 EMPTY_SCAN = Finding("empty_scan", "A scan has no valid range. Check the laser, and laser_max_range.")
 BLIND = "the laser sees nothing, where the map has walls in range"
 LASER_BLIND = Finding("laser_blind", f"The pose cannot be checked: {BLIND}. Check whether it is dead or covered.")

@@ -71,9 +71,15 @@ class Estimator:
         self._initial_poses.note_new_map()
 
     def set_area(self, grid: Grid) -> None:
-        self._observability.area = self._filter.grid = grid
         self._localizer.set_map(grid)
-        self.request_update()
+        self.set_trusted_area(grid)
+
+    def set_trusted_area(self, grid: Grid) -> None:
+        """Take the same area as a mask leaves it."""
+        if grid is not self._observability.area:
+            self._observability.area = self._filter.grid = grid
+            self._localizer.set_free_space(grid)
+            self.request_update()
 
     def request_update(self) -> None:
         self._update_policy.force_next()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from functools import partial
 from typing import Any, cast
 
 from mcl_localizer.core.base.background import submit
@@ -18,6 +19,7 @@ from mcl_localizer.parameters import Parameters
 from mcl_localizer.pipeline.base.findings import Finding, Report
 from mcl_localizer.pipeline.diagnostics.maps import examine_map
 from mcl_localizer.pipeline.estimation import models
+from mcl_localizer.pipeline.estimation.masks import MaskKeeper, is_same_mask
 from mcl_localizer.pipeline.estimation.models import Models
 
 
@@ -26,10 +28,12 @@ class MapKeeper:
         """`on_new_map` is called as a map is accepted, before it has been prepared."""
         self.grid: Grid | None = None
         self.area: Grid | None = None  # Where the robot may be: the map or, with none, what the feature maps cover.
+        self.trusted: Grid | None = None  # The area, with what the mask in use covers made free.
         self.models: Models = {}
         self.refusal = ""  # Why the last map was not taken. The robot may have left the one in use.
         self._report, self._executor, self._on_new_map = report, executor, on_new_map
         self._feature_maps = FeatureMaps()
+        self._masks = MaskKeeper(report)
         self._of_map: Models = {}
         self._of_feature_maps: Models = {}
         self._feature_area: Grid | None = None
@@ -42,6 +46,10 @@ class MapKeeper:
     @property
     def newest(self) -> Grid | None:
         return self.grid if self._next is None else self._next[0]
+
+    @property
+    def newest_mask(self) -> Grid | None:
+        return self._masks.grid
 
     @property
     def is_changing(self) -> bool:
@@ -95,10 +103,33 @@ class MapKeeper:
         self._report(Finding("map", f"Using a map of {width} x {height} cells at {grid.resolution:g} m.", "info"))
         if grid is not given:
             self._report(GRADED)
+        self._masks.fit_to(grid)
         self._prepare(grid, parameters)
         self._on_new_map()
 
+    def read_mask(self, message: Any, parameters: Parameters) -> None:
+        """Offer a nav_msgs/OccupancyGrid as the mask. What is wrong with it is reported."""
+        frame, wanted = conversions.frame_name(message.header.frame_id), parameters.global_frame_id
+        try:
+            if frame not in ("", wanted):
+                raise LocalizerError(f"it is in frame {frame!r}, but global_frame_id is {wanted!r}; make them agree")
+            grid = conversions.grid_of(message)
+        except LocalizerError as error:
+            self._masks.report_refusal(error)
+        else:
+            self._offer_mask(grid, parameters)
+
+    def _offer_mask(self, grid: Grid | None, parameters: Parameters) -> None:
+        """Begin to prepare the map with this mask, or with none. An unusable one is reported, and the last stays."""
+        try:
+            if self._masks.offer(grid, self.newest) and self.newest is not None:
+                self._prepare(self.newest, parameters)
+        except LocalizerError as error:
+            self._masks.report_refusal(error)
+
     def set_feature_maps(self, feature_maps: FeatureMaps, parameters: Parameters) -> None:
+        if not is_same_mask(feature_maps.mask, self._feature_maps.mask):
+            self._offer_mask(feature_maps.mask, parameters)
         self._feature_maps, self._of_feature_maps = feature_maps, models.feature_models(feature_maps, parameters)
         self._feature_area = None
         if feature_maps.ceiling is not None:
@@ -113,11 +144,13 @@ class MapKeeper:
             self._prepare(self.newest, new)
         if models.feature_recipe(old) != models.feature_recipe(new):
             self.set_feature_maps(self._feature_maps, new)
+        if old.ignore_mask_topic and not new.ignore_mask_topic:
+            self._offer_mask(self._feature_maps.mask, new)
 
     def _prepare(self, grid: Grid, parameters: Parameters) -> None:
         if self._next is not None:
             self._next[1].cancel()
-        self._next = grid, submit(self._executor, lambda: models.map_models(grid, parameters))
+        self._next = grid, submit(self._executor, partial(models.map_models, grid, parameters, self._masks.accepted))
 
     def collect(self) -> Grid | None:
         """Put finished models into use. Return the area, if that is a new one."""
@@ -131,6 +164,7 @@ class MapKeeper:
                 self.refusal = "there was no memory for it" if self.grid is not None else ""
             self._merge_models()
         old, self.area = self.area, self.grid or self._feature_area
+        self.trusted = self.area if (laser := self.laser) is None else laser.grid
         return None if old is self.area else self.area
 
     def _merge_models(self) -> None:

@@ -11,6 +11,7 @@ from mcl_localizer.core.base.settings import CeilingSettings, LandmarkSettings, 
 from mcl_localizer.core.filters.particle import ParticleFilter
 from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.motion.differential import DifferentialMotion
 from mcl_localizer.core.motion.matrix import MatrixMotion
@@ -61,9 +62,9 @@ def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSetting
     return model, replace(settings, do_beamskip=skipping)
 
 
-def laser_model(grid: Grid, parameters: Parameters) -> LaserModel:
+def laser_model(grid: Grid, parameters: Parameters, mask: Mask | None = None) -> LaserModel:
     model, settings = laser_recipe(parameters)
-    return model(grid, settings)
+    return model(grid, settings, mask)
 
 
 def map_recipe(parameters: Parameters) -> object:
@@ -71,9 +72,9 @@ def map_recipe(parameters: Parameters) -> object:
     return laser_recipe(parameters), bool(parameters.sonar_topics) and _settings_of(SonarSettings, parameters)
 
 
-def map_models(grid: Grid, parameters: Parameters) -> Models:
+def map_models(grid: Grid, parameters: Parameters, mask: Mask | None = None) -> Models:
     """Return the models that need the map. Each but the laser's is imported only by those who use it."""
-    built: Models = {"laser": laser_model(grid, parameters)}
+    built: Models = {"laser": laser_model(grid, parameters, mask)}
     if parameters.sonar_topics:
         from mcl_localizer.core.sensors.sonar import SonarModel
 

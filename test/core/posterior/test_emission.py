@@ -16,7 +16,9 @@ def stepped(agreements, readings=1.0, validity=(0.1, 0.2, 0.3, 0.4), kidnap=0.0,
     count = len(agreements)
     log_weights, validities = np.full(count, np.log(3)), np.tile(np.array(validity, float), (count, 1))
     entries = np.full(count, np.log(entry))
-    forward_step(log_weights, validities, np.array(agreements), entries, VALIDITY_PRIOR, readings, 0.6, kidnap)
+    forward_step(
+        log_weights, validities, np.array(agreements), entries, VALIDITY_PRIOR, readings, 0.6, kidnap, np.empty(0)
+    )
     return np.exp(log_weights), validities
 
 
@@ -55,7 +57,7 @@ def test_each_agreement_is_raised_by_a_hundredth_up_to_the_best():
 
 def test_many_readings_do_not_overflow():
     log_weights, validities = np.zeros(1), np.array([[0.1, 0.2, 0.3, 0.4]])
-    forward_step(log_weights, validities, np.ones(1), np.zeros(1), VALIDITY_PRIOR, 2000.0, 0.6, 0.0)
+    forward_step(log_weights, validities, np.ones(1), np.zeros(1), VALIDITY_PRIOR, 2000.0, 0.6, 0.0, np.empty(0))
     assert log_weights == about([980.3295])  # 2000 log 1.63333 + log 0.4
 
 

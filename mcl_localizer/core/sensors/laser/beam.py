@@ -8,6 +8,7 @@ from numpy import float32
 from mcl_localizer.core.maps.rays import expected_ranges
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
+from mcl_localizer.core.sensors.laser import masking
 from mcl_localizer.core.sensors.laser.field import temper
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, subsample
@@ -24,9 +25,22 @@ class BeamModel(LaserModel):
     z* is the expected range. c is z_max for a reading at the maximum range, and z_rand / max_range otherwise.
     """
 
-    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
+    def _weigh(self, poses: Array, observation: Scan) -> Array:
+        settings, beams = self._settings, self._select_beams(poses, observation)
+        if (mask := self._mask) is None:
+            sums = self._sum_logs(poses, beams, observation)
+        else:
+            ends = beams[:, :2] * beams[:, 2:] + observation.origin
+            near_mask = masking.may_be_hidden(mask, poses.T, ends) & (beams[:, 2] < observation.max_range)
+            sums = self._sum_logs(poses, beams[~near_mask], observation)
+            for k in np.flatnonzero(near_mask):
+                logs = self._sum_logs(poses, beams[k : k + 1], observation)
+                hidden = mask.hides(poses, ends[k, :, np.newaxis])[:, 0]
+                sums += np.where(hidden, logs[~hidden].sum() / max(np.count_nonzero(~hidden), 1), logs)
+        return temper(sums, 1.0, len(beams), settings.independent_beams, settings.w_min)
+
+    def _sum_logs(self, poses: Array, beams: Array, observation: Scan) -> Array:
         settings, max_range = self._settings, observation.max_range
-        beams = self._select_beams(observation)
         ranges = beams[:, 2]
         p_short = settings.z_short * settings.lambda_short * np.exp(-settings.lambda_short * ranges)
         p_max_or_rand = np.maximum(np.where(ranges >= max_range, settings.z_max, settings.z_rand / max_range), 1e-30)
@@ -46,13 +60,14 @@ class BeamModel(LaserModel):
                 sums[first : first + len(logs)] = logs
 
         in_slices(weigh, len(sums), settings.threads, 500)
-        return temper(sums, 1.0, len(beams), settings.independent_beams, settings.w_min)
+        return sums
 
-    def _select_beams(self, scan: Scan) -> Array:
+    def _select_beams(self, poses: Array, scan: Scan) -> Array:
         """Return rows of (dx, dy, range) in the robot's frame, with hits and misses in the scan's own proportion."""
-        limit, total = self._settings.max_beams, len(scan.points) + len(scan.misses)
+        points = self._usable(poses, scan.points)
+        limit, total = self._settings.max_beams, len(points) + len(scan.misses)
         misses = subsample(scan.misses, limit * len(scan.misses) // max(total, 1))
-        rays = subsample(scan.points, limit - len(misses)) - scan.origin
+        rays = subsample(points, limit - len(misses)) - scan.origin
         ranges = np.maximum(np.hypot(rays[:, :1], rays[:, 1:]), 1e-9)
         return np.block([[rays / ranges, ranges], [misses, np.full((len(misses), 1), scan.max_range)]])
 

@@ -8,10 +8,12 @@ import numpy as np
 from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
+from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
 from mcl_localizer.core.particles.clusters import moments
+from mcl_localizer.core.sensors.laser import masking
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, subsample
 from mcl_localizer.kernels.jit import in_slices, kernel
@@ -29,10 +31,10 @@ class ClassicField(LaserModel):
     def _prepare(self) -> None:
         self._distances = DistanceMap(self._distance_map.grid, self._settings.laser_likelihood_max_dist)
 
-    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
+    def _weigh(self, poses: Array, observation: Scan) -> Array:
         settings, distances = self._settings, self._distances
-        points = subsample(observation.points, settings.max_beams)
-        squares = sum_costs(distances.squared, distances.frame, poses, points, settings.threads)
+        points = subsample(self._usable(poses, observation.points), settings.max_beams)
+        squares = sum_costs(distances.squared, distances.frame, poses, points, settings.threads, self._mask)
         exponent = squares * (distances.grid.resolution / settings.sigma_hit) ** 2 / max(len(points), 1)
         return np.logaddexp(-exponent, math.log(settings.w_min) if settings.w_min else -math.inf)
 
@@ -57,15 +59,16 @@ class LikelihoodField(LaserModel):
         self._cost_unit = max(float(costs[-1]), 1e-9) / _MAX_COST
         self._costs = self._distance_map.look_up_table(np.rint(costs / self._cost_unit).astype(np.uint16))
 
-    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        costs, beams = self._sum_costs(poses, observation.points)
+    def _weigh(self, poses: Array, observation: Scan) -> Array:
+        costs, beams = self._sum_costs(poses, self._usable(poses, observation.points))
         return temper(costs, -self._cost_unit, beams, self._settings.independent_beams, self._settings.w_min)
 
     def _sum_costs(self, poses: Array, points: Array) -> tuple[Array, int]:
         points = subsample(points, self._settings.max_beams)
         if self._settings.do_beamskip:
             points = self._skip_beams(poses, points)
-        return sum_costs(self._costs, self._distance_map.frame, poses, points, self._settings.threads), len(points)
+        costs = sum_costs(self._costs, self._distance_map.frame, poses, points, self._settings.threads, self._mask)
+        return costs, len(points)
 
     def _skip_beams(self, poses: Array, points: Array) -> Array:
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
@@ -93,9 +96,10 @@ class TemperedLikelihoodField(LikelihoodField):
 
     _random_range_m = 1.0  # Chosen: an outlier costs little.
 
-    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        settings, surfel_count = self._settings, observation.surfels.shape[1]
-        costs, beams = self._sum_costs(poses, observation.surfels[:2].T)
+    def _weigh(self, poses: Array, observation: Scan) -> Array:
+        points = self._usable(poses, observation.surfels[:2].T)
+        settings, surfel_count = self._settings, len(points)
+        costs, beams = self._sum_costs(poses, points)
         hit_share = 1 - float(costs.min()) / (_MAX_COST * max(beams, 1))
         scan_weight = (
             min(hit_share / _FULL_WEIGHT_HIT_SHARE, 1.0) ** 3 * surfel_count / (surfel_count + _HALF_WEIGHT_SURFELS)
@@ -120,10 +124,16 @@ def _add_floor(logs: Array, best: float, floor: float32) -> None:
         logs[i] = best + log(exp(float32(logs[i] - best)) + floor)
 
 
-def sum_costs(table: Array, frame: Array, poses: Array, points: Array, threads: int = 1) -> Array:
+def sum_costs(
+    table: Array, frame: Array, poses: Array, points: Array, threads: int = 1, mask: Mask | None = None
+) -> Array:
     """Return, for each pose in the map frame, the sum of the table's entries at the points in the robot's frame."""
     poses, sums = columns(poses), np.empty(len(poses))
-    in_slices(lambda start, stop: _sum_costs(table, frame, poses, points, start, stop, sums), len(sums), threads, 5000)
+    near_mask = None if mask is None else masking.may_be_hidden(mask, poses, points)
+    clear = points if near_mask is None else points[~near_mask]
+    in_slices(lambda start, stop: _sum_costs(table, frame, poses, clear, start, stop, sums), len(sums), threads, 5000)
+    if mask is not None and len(clear) < len(points):
+        masking.add_costs(table, frame, mask.table, mask.frame, poses, points[near_mask], sums)
     return sums
 
 

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from functools import partial
+
 import numpy as np
 
 from mcl_localizer.core.base.settings import LaserSettings
 from mcl_localizer.core.maps.distance import DistanceMap
 from mcl_localizer.core.maps.grid import Grid
+from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, Region, SensorModel
-from mcl_localizer.core.sensors.laser import rating, refinement
+from mcl_localizer.core.sensors.laser import masking, rating, refinement
+from mcl_localizer.core.sensors.laser.refinement import MIN_BEAMS, unmasked_columns
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.search import SearchLattice
 from mcl_localizer.core.sensors.laser.surfels import weighted_points
 from mcl_localizer.errors import LocalizerError
 
-_MIN_BEAMS = 8  # Chosen: fewer fit anywhere, so they neither correct the pose nor confirm it.
 _COVER_RANGE_M = 0.6  # Chosen: a laser with no farther echo is covered, and its cover would fit any corner.
 # Chosen: matching and search need the distance map this far out, whatever the likelihood uses.
 _MIN_DISTANCE_CAP_M = 1.0
+_ALL_MASKED = [0.0, 0.0, 1.0]  # The fit, conflict and unmapped share of a scan that ends wholly in the mask.
 _LOCAL_SEARCH_MIN_FIT = 0.85  # Chosen: the fit that a local search's result must reach.
 _LOCAL_SEARCH_MIN_GAIN = 0.25  # Chosen: by how much it must exceed the fit at the current pose.
 _LOCAL_SEARCH_PRIOR = isotropic(0.15, 0.03)  # Chosen: standard deviations of each starting pose, in metres and radians.
@@ -30,22 +35,37 @@ _START_OFFSETS = np.array(
 
 
 class LaserModel(SensorModel[Scan]):
+    """A beam that ends in the `mask` is missing data, and what the map has there stops no beam."""
+
     refines = True
     chance = 0.6  # Chosen.
     readings_per_patch = 1.75  # Chosen.
 
-    def __init__(self, grid: Grid, settings: LaserSettings | None = None) -> None:
+    def __init__(self, grid: Grid, settings: LaserSettings | None = None, mask: Mask | None = None) -> None:
+        self._mask = mask = None if mask is None or mask.is_empty else mask
         if problem := grid.problem():
             raise LocalizerError(problem)
+        self.grid = grid if mask is None else mask.cleared(grid)  # What is trusted of the map.
         self._settings = settings or LaserSettings()
         self._distance_map = DistanceMap(
-            grid, max(self._settings.laser_likelihood_max_dist, _MIN_DISTANCE_CAP_M), hollow=True
+            self.grid, max(self._settings.laser_likelihood_max_dist, _MIN_DISTANCE_CAP_M), hollow=True
         )
-        self._lattice = SearchLattice(self._distance_map, self._settings.threads)
+        self._lattice = SearchLattice(self._distance_map, self._settings.threads, mask)
         self._prepare()
 
     def _prepare(self) -> None:
         """Build the tables that the subclass's likelihood needs."""
+
+    @abstractmethod
+    def _weigh(self, poses: Array, observation: Scan) -> Array:
+        """Return each pose's log-likelihood by the map."""
+
+    def log_likelihood(self, poses: Array, observation: Scan) -> Array:
+        return self._weigh(poses, observation)
+
+    def _usable(self, poses: Array, points: Array) -> Array:
+        """Return those of the (n, 2) points that can weigh these poses."""
+        return points if self._mask is None else masking.usable_points(self._mask, poses, points)
 
     def evidence(self, observation: Scan) -> float:
         return 0.0 if observation.reach < _COVER_RANGE_M else min(1.0, len(observation.points) / 20)
@@ -53,39 +73,83 @@ class LaserModel(SensorModel[Scan]):
     def align(self, poses: Array, covariances: Array, observation: Scan, conflict: float = 1.0) -> Alignment | None:
         if not self.pins(observation):
             return None
-        return refinement.align(self._distance_map, poses, covariances, observation, conflict)
+        poses, covariances = self._refine_all(poses, covariances, observation.features, observation, conflict)
+        if self._mask is None:
+            scores = rating.fit_scores(self._distance_map, _beams(observation), observation.origin, poses)
+        else:
+            scores = np.reshape([self._fit(pose, observation) or _ALL_MASKED for pose in poses], (-1, 3)).T
+        return Alignment(poses, covariances, scores[0], scores[1], scores[2])
+
+    def _refine_all(
+        self, poses: Array, covariances: Array, features: Array, scan: Scan, conflict: float = 1.0
+    ) -> tuple[Array, Array]:
+        return refinement.refine_all(self._distance_map, self._mask, poses, covariances, features, conflict)
 
     def refine(self, prior: Estimate, observation: Scan, conflict: float = 1.0) -> Estimate:
-        return refinement.refine(self._distance_map, prior, observation, conflict) if self.pins(observation) else prior
+        if not self.pins(observation):
+            return prior
+        return refinement.refine(self._distance_map, self._mask, prior, observation.features, conflict)
 
     def rate(self, place: Estimate, observation: Scan) -> tuple[float, float] | None:
-        if not self.pins(observation):
-            return None
-        beams = np.ascontiguousarray(observation.features[:, observation.surfels.shape[1] :])
-        (fit,), (conflict,), _ = rating.fit_scores(
-            self._distance_map, beams, observation.origin, place.pose[np.newaxis]
-        ).tolist()
-        return fit, conflict
+        scores = self._fit(place.pose, observation) if self.pins(observation) else None
+        return None if scores is None else (scores[0], scores[1])
+
+    def _fit(self, pose: Array, scan: Scan) -> list[float] | None:
+        """Return fit, conflict and unmapped at one pose, unless the mask leaves too few beams."""
+        beams, poses = _beams(scan), pose[np.newaxis]
+        if self._mask is not None:
+            beams = unmasked_columns(beams, self._mask.hides(poses, beams)[0])
+            if beams.shape[1] < MIN_BEAMS:
+                return None
+        return rating.fit_scores(self._distance_map, beams, scan.origin, poses)[:, 0].tolist()
 
     def compare(self, first: Array, second: Array, observation: Scan) -> float:
-        return rating.log_odds(self._distance_map, observation.surfels, observation.origin, np.array([first, second]))
+        poses, surfels = np.array([first, second]), observation.surfels
+        if self._mask is not None:  # Both poses answer for the same surfels.
+            surfels = unmasked_columns(surfels, np.logical_or(*self._mask.hides(poses, surfels)))
+        return rating.log_odds(self._distance_map, surfels, observation.origin, poses)
 
     def local_search(self, pose: Array, observation: Scan) -> Estimate | None:
         covariances = np.broadcast_to(_LOCAL_SEARCH_PRIOR, (len(_START_OFFSETS), 3, 3))
-        aligned = refinement.align(self._distance_map, pose + _START_OFFSETS, covariances, observation, 1.0)
-        best = int(aligned.fit.argmax())
+        if (aligned := self.align(pose + _START_OFFSETS, covariances, observation)) is None:
+            return None
+        shares = self.observed_shares(aligned.poses, observation)
+        best = int((aligned.fit if shares is None else aligned.fit * shares).argmax())
         if aligned.fit[best] < max(_LOCAL_SEARCH_MIN_FIT, aligned.fit[0] + _LOCAL_SEARCH_MIN_GAIN):
             return None
         return Estimate(aligned.poses[best], aligned.covariances[best])
 
     def agreement(self, poses: Array, covariances: Array, observation: Scan) -> tuple[Array, Array, Array]:
-        return refinement.agreement(self._distance_map, poses, covariances, observation.surfels, observation.origin)
+        poses, covariances = self._refine_all(poses, covariances, observation.surfels, observation)
+        return poses, covariances, self._mean_agreement(poses, observation.surfels, observation)
+
+    def _mean_agreement(self, poses: Array, surfels: Array, scan: Scan) -> Array:
+        scores = rating.surfel_agreement(self._distance_map, surfels, scan.origin, poses)
+        if self._mask is None:
+            return scores.mean(axis=1)
+        return masking.unmasked_means(scores, self._mask.hides(poses, surfels), self.chance)
+
+    def observed_shares(self, poses: Array, observation: Scan) -> Array | None:
+        return None if self._mask is None else masking.unmasked_shares(self._mask.hides(poses, observation.surfels))
 
     def seen(self, observation: Scan) -> Array:
         return weighted_points(observation.surfels)
 
     def pins(self, observation: Scan) -> bool:
-        return len(observation.points) >= _MIN_BEAMS and observation.reach >= _COVER_RANGE_M
+        return len(observation.points) >= MIN_BEAMS and observation.reach >= _COVER_RANGE_M
 
     def search(self, observation: Scan, rng: np.random.Generator, near: Region = None) -> Array:
-        return self._lattice.search(observation, near) if self.pins(observation) else np.empty((0, 3))
+        if not self.pins(observation):
+            return np.empty((0, 3))
+        return self._lattice.search(observation, near, partial(self._rank, observation))
+
+    def _rank(self, scan: Scan, poses: Array, covariances: Array, surfels: Array) -> tuple[Array, Array]:
+        """Refine a search's poses. Return them, and their agreement with masked surfels counted as chance."""
+        poses, _ = self._refine_all(poses, covariances, surfels, scan)
+        agreements, shares = self._mean_agreement(poses, surfels, scan), self.observed_shares(poses, scan)
+        return poses, agreements if shares is None else self.chance + shares * (agreements - self.chance)
+
+
+def _beams(scan: Scan) -> Array:
+    """Return the features that are evenly spaced by angle."""
+    return scan.features[:, scan.surfels.shape[1] :].copy()

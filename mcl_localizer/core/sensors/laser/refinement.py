@@ -12,15 +12,14 @@ import numpy as np
 from numpy import float32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, DistanceMap
+from mcl_localizer.core.maps.mask import Mask, look_up
 from mcl_localizer.core.numerics.gaussian import Estimate, discount_weakest, invert_into
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import wrapped
-from mcl_localizer.core.sensors.base import Alignment
-from mcl_localizer.core.sensors.laser.rating import fit_scores, surfel_agreement
-from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.surfaces import interpolate_distances, pose_in_table
 from mcl_localizer.kernels.jit import kernel, subroutine
 
+MIN_BEAMS = 8  # Chosen: fewer fit anywhere, so they neither correct the pose nor confirm it.
 _TRACKING_SCALE_M = 0.1  # Chosen: the most that a tracked pose's position uncertainty adds to the initial robust scale.
 _MAX_SCALE_M = 0.4  # Chosen: the largest initial robust scale, for a rough pose.
 _FINAL_SCALE_M = 0.06  # Chosen: the robust scale of the last iterations, unless a cell is larger.
@@ -37,42 +36,53 @@ _FULL_WEIGHT_INLIER_SHARE = 0.7  # Chosen: with fewer inliers some are chance ma
 _RELIABILITY_EXPONENT = 6  # Chosen: its weight is (inlier share / required share) to this power.
 _INCOMPLETE_MAP_FACTOR = 0.5  # Chosen: scales the required share while no beam passes through a wall.
 _STALE_MAP_CONFLICT = 0.1  # Chosen: the share of beams through walls at which the full share is required again.
+_MASK_PASSES = 2  # Chosen: the most times that the points outside the mask are selected for one pose.
+_MAX_CHANGED_SHARE = 0.1  # Chosen: of those points. If more cross the mask's edge, they are selected again.
 
 
-def align(distance_map: DistanceMap, poses: Array, covariances: Array, scan: Scan, conflict: float) -> Alignment:
-    """Refine each of (n, 3) poses, with its covariance as the prior, and score the scan's fit there.
+def refine_all(
+    distance_map: DistanceMap,
+    mask: Mask | None,
+    poses: Array,
+    covariances: Array,
+    features: Array,
+    conflict: float = 1.0,
+) -> tuple[Array, Array]:
+    """Refine each of (n, 3) rough poses, with its covariance as the prior. Return the poses and their covariances.
 
     `conflict` is the share of recent beams that have passed through walls.
     """
     poses = np.array(poses, dtype=float, order="C")
     covariances = np.array(covariances, dtype=float, order="C")
-    features = scan.features
-    _refine(
-        distance_map.squared,
-        distance_map.frame,
-        features,
-        poses,
-        covariances,
-        _required_inliers(conflict),
-        _MAX_SCALE_M,
-    )
-    scores = fit_scores(distance_map, features[:, scan.surfels.shape[1] :].copy(), scan.origin, poses)
-    return Alignment(poses, covariances, scores[0], scores[1], scores[2])
+    _refine_in_place(distance_map, mask, features, poses, covariances, conflict, _MAX_SCALE_M)
+    return poses, covariances
 
 
-def refine(distance_map: DistanceMap, estimate: Estimate, scan: Scan, conflict: float) -> Estimate:
-    """Refine one tracked pose, without scoring the fit."""
+def refine(
+    distance_map: DistanceMap, mask: Mask | None, estimate: Estimate, features: Array, conflict: float
+) -> Estimate:
+    """Refine one tracked pose."""
     pose, covariance = estimate.pose.copy(), estimate.covariance.copy()
-    _refine(
-        distance_map.squared,
-        distance_map.frame,
-        scan.features,
-        pose[np.newaxis],
-        covariance[np.newaxis],
-        _required_inliers(conflict),
-        _TRACKING_SCALE_M,
+    _refine_in_place(
+        distance_map, mask, features, pose[np.newaxis], covariance[np.newaxis], conflict, _TRACKING_SCALE_M
     )
     return Estimate(pose, covariance, estimate.share)
+
+
+def _refine_in_place(
+    distance_map: DistanceMap,
+    mask: Mask | None,
+    features: Array,
+    poses: Array,
+    covariances: Array,
+    conflict: float,
+    max_scale: float,
+) -> None:
+    squared, frame, inliers = distance_map.squared, distance_map.frame, _required_inliers(conflict)
+    if mask is None:
+        _refine(squared, frame, features, poses, covariances, inliers, max_scale)
+    else:
+        _refine_unmasked(mask.table, mask.frame, squared, frame, features, poses, covariances, inliers, max_scale)
 
 
 def _required_inliers(conflict: float) -> float:
@@ -82,16 +92,56 @@ def _required_inliers(conflict: float) -> float:
     )
 
 
-def agreement(
-    distance_map: DistanceMap, poses: Array, covariances: Array, surfels: Array, origin: tuple[float, float]
-) -> tuple[Array, Array, Array]:
-    """Refine as `align` does. Return the poses, their covariances and the surfels' mean agreement with the map."""
-    poses = np.array(poses, dtype=float, order="C")
-    covariances = np.array(covariances, dtype=float, order="C")
-    _refine(
-        distance_map.squared, distance_map.frame, surfels, poses, covariances, _FULL_WEIGHT_INLIER_SHARE, _MAX_SCALE_M
-    )
-    return poses, covariances, surfel_agreement(distance_map, surfels, origin, poses).mean(axis=1)
+@kernel
+def _refine_unmasked(
+    mask: Array,
+    mask_frame: Array,
+    squared: Array,
+    frame: Array,
+    features: Array,
+    poses: Array,
+    covariances: Array,
+    required_inliers: float,
+    max_position_scale: float,
+) -> None:
+    """As `_refine`, by the points outside the mask. They are fixed while it iterates, so hiding one gains nothing."""
+    count = features.shape[1]
+    hidden, hidden_after = np.empty(count, np.bool_), np.empty(count, np.bool_)
+    for n in range(len(poses)):
+        prior_pose, prior_covariance = poses[n].copy(), covariances[n].copy()
+        look_up(mask, mask_frame, poses[n], features, hidden_after)
+        for _ in range(_MASK_PASSES):
+            hidden, hidden_after = hidden_after, hidden
+            kept = unmasked_columns(features, hidden)
+            if kept.shape[1] < MIN_BEAMS:
+                break
+            for i in range(3):
+                poses[n, i] = prior_pose[i]
+                for j in range(3):
+                    covariances[n, i, j] = prior_covariance[i, j]
+            _refine(
+                squared, frame, kept, poses[n : n + 1], covariances[n : n + 1], required_inliers, max_position_scale
+            )
+            look_up(mask, mask_frame, poses[n], features, hidden_after)
+            changed = 0
+            for k in range(count):
+                changed += hidden[k] != hidden_after[k]
+            if changed <= _MAX_CHANGED_SHARE * kept.shape[1]:
+                break
+
+
+@kernel
+def unmasked_columns(features: Array, hidden: Array) -> Array:
+    """Return the columns that are not hidden."""
+    columns, count = np.empty(len(hidden) + 1, np.int64), 0
+    for k in range(len(hidden)):
+        columns[count] = k
+        count += not hidden[k]
+    kept = np.empty((len(features), count), float32)
+    for row in range(len(features)):
+        for k in range(count):
+            kept[row, k] = features[row, columns[k]]
+    return kept
 
 
 @kernel

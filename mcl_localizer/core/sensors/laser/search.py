@@ -7,16 +7,17 @@ one addition scores a beam for all eight.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy import uint64
 
 from mcl_localizer.core.maps.distance import MARGIN, DistanceMap
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED
+from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Region
-from mcl_localizer.core.sensors.laser import refinement
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.kernels.jit import in_slices, kernel
 
@@ -25,6 +26,7 @@ _HEADINGS = 144  # Chosen: steps of 2.5 degrees.
 _SECTORS = 6  # Chosen: each node keeps its best heading in each sector of 60 degrees.
 # Chosen: a beam scores 1 for each that its distance to a wall is within.
 _SCORE_THRESHOLDS_M = 0.10, 0.16, 0.22, 0.29, 0.38
+_MASKED_SCORE = 3  # Derived: of 5, what a beam scores by chance at a wrong place that looks likely.
 _MAX_BEAMS = 255 // len(_SCORE_THRESHOLDS_M)  # Derived: a node's score must fit a byte.
 _MAX_RANGE_M = 15.0  # Chosen: farther out, one step in heading moves an endpoint right past a wall.
 _MAX_PEAKS = 1500  # Chosen: the most lattice poses that are refined.
@@ -32,11 +34,14 @@ _AGREEMENT_MARGIN = 0.35  # Chosen: refined poses whose agreement is this far be
 _MIN_RESULTS = 100  # Chosen: this many are returned regardless of that margin.
 _PEAK_COVARIANCE = gaussian.isotropic(0.2, 0.05)  # Chosen: metres and radians, about one lattice step.
 
+# Given rough poses, their covariances and some of the scan's surfels, returns refined poses and the agreement at each.
+Ranking = Callable[[Array, Array, Array], tuple[Array, Array]]
+
 
 class SearchLattice:
     """A coarse table of beam scores over the map, and the search on it."""
 
-    def __init__(self, distance_map: DistanceMap, threads: int = 1) -> None:
+    def __init__(self, distance_map: DistanceMap, threads: int = 1, mask: Mask | None = None) -> None:
         self._distance_map, self._threads = distance_map, threads
         self._stride = max(1, round(_NODE_SPACING_M / distance_map.grid.resolution))
         thresholds = np.maximum(
@@ -44,21 +49,22 @@ class SearchLattice:
         )
         scores = (distance_map.levels()[:, np.newaxis] <= thresholds).sum(axis=1).astype(np.uint8)
         self._table, self._free = _coarsen(distance_map, scores, self._stride)
+        if mask is not None:
+            for row, line in enumerate(self._table):
+                line[mask.covers(self._positions(np.full(len(line), row), np.arange(len(line))))] = _MASKED_SCORE
         # The row and first column of each word that has a free node.
         self._words = np.argwhere(self._free.view(uint64)) * (1, 8)
 
-    def search(self, scan: Scan, near: Region = None) -> Array:
+    def search(self, scan: Scan, near: Region, rank: Ranking) -> Array:
         """Return (n, 3) poses in the map frame at which the scan fits, best first. `near` is (x, y, radius)."""
         words = self._words
         if near is not None:
             centres = self._positions(words[:, 0], words[:, 1] + 3.5)
             words = words[np.hypot(*(centres - near[:2]).T) <= near[2] + 4 * self._spacing]
         poses = self._peaks(words, *self._score(words, _select_points(scan)), min(_MAX_PEAKS, 100 + len(words) // 3))
-        # SearchLattice scores ignore fine detail and beams through walls, so rank by a quick scan match.
+        # Lattice scores ignore fine detail and beams through walls, so rank by a quick scan match.
         surfels = np.ascontiguousarray(scan.surfels[:, :: scan.surfels.shape[1] // 60 + 1])
-        poses, _, agreement = refinement.agreement(
-            self._distance_map, poses, np.broadcast_to(_PEAK_COVARIANCE, (len(poses), 3, 3)), surfels, scan.origin
-        )
+        poses, agreement = rank(poses, np.broadcast_to(_PEAK_COVARIANCE, (len(poses), 3, 3)), surfels)
         order = np.argsort(-agreement, kind="stable")
         if near is not None:
             order = order[np.hypot(*(poses[order, :2] - near[:2]).T) <= near[2]]

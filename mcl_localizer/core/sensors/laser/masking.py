@@ -1,0 +1,100 @@
+"""Beams that end in the mask, as missing data.
+
+Whether a beam ends there depends on the pose. To leave it out of only some particles' costs would reward those
+particles. So they are given the mean of what it costs the others.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import float32, int32, uint32
+
+from mcl_localizer.core.maps.distance import SCALE, index_of
+from mcl_localizer.core.maps.mask import Mask
+from mcl_localizer.core.maps.rays import place_block
+from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.kernels.jit import inline, kernel
+
+_SAMPLE_POSES = 24  # Chosen: these stand for the cloud in the choice of beams.
+_MAX_HIDDEN_SHARE = 0.75  # Chosen: of the poses. A beam that more of them put into the mask is left out for all.
+
+
+def usable_points(mask: Mask, poses: Array, points: Array) -> Array:
+    """Return those of the (n, 2) points in the robot's frame that enough of the poses put outside the mask."""
+    return points[_hidden_shares(mask, poses, points) <= _MAX_HIDDEN_SHARE]
+
+
+def may_be_hidden(mask: Mask, pose_rows: Array, points: Array) -> Array:
+    """Say for each point whether a notable share of the poses puts it into the mask."""
+    return _hidden_shares(mask, pose_rows.T, points) > 0
+
+
+def _hidden_shares(mask: Mask, poses: Array, points: Array) -> Array:
+    return _column_means(mask.hides(poses[:: len(poses) // _SAMPLE_POSES + 1], points.T))
+
+
+@kernel
+def _column_means(hidden: Array) -> Array:
+    counts = np.zeros(hidden.shape[1])
+    for n in range(len(hidden)):
+        for k in range(len(counts)):
+            counts[k] += hidden[n, k]
+    for k in range(len(counts)):
+        counts[k] /= max(len(hidden), 1)
+    return counts
+
+
+@kernel
+def add_costs(
+    table: Array, frame: Array, mask: Array, mask_frame: Array, poses: Array, points: Array, sums: Array
+) -> None:
+    """Add the table's entry at each point to each pose's sum, or the point's mean entry where it is masked."""
+    count, costs, masked = len(sums), table.ravel(), mask.ravel()
+    in_table, in_mask = np.empty((4, count), float32), np.empty((4, count), float32)
+    place_block(frame, poses, 0, count, in_table)
+    place_block(mask_frame, poses, 0, count, in_mask)
+    index, mask_index, values = np.empty(count, uint32), np.empty(count, uint32), np.empty(count, np.int32)
+    for point in points:
+        _indices(in_table, point[0] * frame[SCALE], point[1] * frame[SCALE], table.shape, index)
+        _indices(in_mask, point[0] * mask_frame[SCALE], point[1] * mask_frame[SCALE], mask.shape, mask_index)
+        total = seen = 0
+        for i in range(count):
+            is_seen = 0 if masked[mask_index[i]] else 1
+            cost = costs[index[i]] * is_seen
+            total, seen, values[i] = total + cost, seen + is_seen, cost + is_seen - 1  # -1 if it is masked.
+        mean = total / max(seen, 1)
+        for i in range(count):
+            sums[i] += mean if values[i] < 0 else values[i]
+
+
+@inline
+def _indices(block: Array, x: float, y: float, shape: tuple[int, ...], index: Array) -> None:
+    """Write the flat index of a point, given in cells in the robot's frame, for each pose of a block."""
+    column, row, cos, sin = block[0], block[1], block[2], block[3]
+    u, v, width, height = float32(x), float32(y), int32(shape[1]), int32(shape[0])
+    for i in range(len(index)):
+        index[i] = index_of(column[i] + cos[i] * u - sin[i] * v, row[i] + sin[i] * u + cos[i] * v, width, height)
+
+
+@kernel
+def unmasked_means(scores: Array, hidden: Array, default: float) -> Array:
+    """Return each pose's mean score over the points that it does not hide, or `default` if there is none."""
+    means = np.empty(len(scores))
+    for n in range(len(scores)):
+        total, count = 0.0, 0
+        for k in range(scores.shape[1]):
+            total, count = total + scores[n, k] * (not hidden[n, k]), count + (not hidden[n, k])
+        means[n] = total / count if count else default
+    return means
+
+
+@kernel
+def unmasked_shares(hidden: Array) -> Array:
+    """Return each pose's share of the points that it does not hide."""
+    shares = np.empty(len(hidden))
+    for n in range(len(hidden)):
+        count = 0
+        for k in range(hidden.shape[1]):
+            count += not hidden[n, k]
+        shares[n] = count / max(hidden.shape[1], 1)
+    return shares
