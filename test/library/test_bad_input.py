@@ -220,6 +220,7 @@ def test_the_filter_survives_junk_and_is_unchanged_after_a_refusal(data, spread)
 LOCALIZER_CALLS = [
     (Localizer.start, {"pose": POSE, "covariance": SPREAD}),
     (Localizer.set_map, {"grid": None}),
+    (Localizer.set_mask, {"grid": None}),
     (Localizer.update, {"seconds": 1, "odometry": STEP, "scan": SCAN}),
 ]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.offline.simulator import World, box
 
 
@@ -50,3 +51,21 @@ def with_things(drive, shapes_at):
             ranges += np.random.default_rng(record.time).normal(0, laser.noise, len(ranges))
             scan.ranges = np.minimum(scan.ranges, np.where(ranges < laser.range_max, ranges, np.inf)).astype(np.float32)
         yield record
+
+
+def mask_of(*boxes, resolution=0.1):
+    """A mask of (left, bottom, right, top) boxes, just large enough for them."""
+    low, high = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
+    cells = np.zeros(np.rint((high - low) / resolution).astype(int)[::-1], np.int8)
+    for left, bottom, right, top in np.rint((np.array(boxes) - np.tile(low, 2)) / resolution).astype(int):
+        cells[bottom:top, left:right] = 100
+    return Grid(cells, resolution, (*map(float, low), 0.0))
+
+
+def stocked_hall(shift=0.0):
+    """Two full rows of pallets beside an aisle along y = 4, put `shift` further along x. `STOCK` masks them."""
+    pallets = [box(x + shift, y, x + shift + 0.6, y + 1) for x in range(2, 12) for y in (2.0, 5.0)]
+    return World(box(-5, 0, 19, 8), [box(-5, 6, 4, 8), box(13, 0, 14, 2.5), *pallets])
+
+
+STOCK = mask_of((1.6, 1.7, 12.4, 3.3), (1.6, 4.7, 12.4, 6.3))

@@ -14,6 +14,7 @@ import numpy as np
 from mcl_localizer.core.base.thresholds import (
     KEY_SCAN_DISTANCE,
     SAME_PLACE_DISTANCE,
+    UNMODELLED_ERROR,
 )
 from mcl_localizer.core.filters.base import Belief
 from mcl_localizer.core.maps.grid import Grid
@@ -35,6 +36,9 @@ _LOCAL_SEARCH_CONFLICT = 0.1  # The share of beams through walls that starts a l
 _LOCAL_SEARCH_INLIER_WEIGHT = 0.3  # The least that a local search needs. Chosen.
 _CLOUD_ERROR_SHARE = 0.7  # Of the cloud's error bound, taken as the pose's deviation with an unreliable scan. Chosen.
 _WRONG_TRACK_DECAY = 0.8  # For each keyframe, so that one scan's noise does not toggle the state. Chosen.
+_MASKED_SHARE = 0.5  # Of a scan. With less outside the mask, the filter lacks data. Chosen.
+_MASKED_MIN_LOG_ODDS = -0.5  # For the scan track, below which it does not stand in for such a filter. Chosen.
+_MASKED_SIGMAS = 2.0  # Of the filter track, within which the scan track must then lie. Chosen.
 _KEYFRAMES_BEFORE_COMMIT = 3  # With the cloud's covariance as prior. Chosen: more let a parked robot follow a pallet.
 
 
@@ -64,6 +68,7 @@ class Tracker:
         self.wheels_refuted = False  # The last scan has decided for the scan track.
         self.filter_updated = False  # By the last reading.
         self._filter = FilterScheduler(belief)
+        self._filter_lacks_data = False
         self._selector = TrackSelector()
         self.fit = Fit()
 
@@ -160,7 +165,9 @@ class Tracker:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
             if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability):
                 self._merge_tracks(reliability)
-        self.estimate = (scan_track if selector.scan_track_selected else filter_track).estimate
+        self._filter_lacks_data = reading.is_scan and self._is_filter_masked(reading)
+        use_scan_track = selector.scan_track_selected or self._filter_lacks_data
+        self.estimate = (scan_track if use_scan_track else filter_track).estimate
         if reading.is_scan:
             self._drift.correct(self.estimate.pose, reading, self.fit.conflict)
         elif not reading.sensor.refines and reading.observation is not None and not motion.has_recent_scan:
@@ -189,6 +196,21 @@ class Tracker:
         if independent and reading.is_scan:
             self._since_commit = Step.zero()
 
+    def _is_filter_masked(self, reading: Reading) -> bool:
+        """Say whether the filter track is only a wider form of the scan track, because most beams are missing data.
+
+        Scan odometry still has those beams.
+        """
+        wide, narrow = self._filter_track.estimate, self._scan_track.estimate
+        shares = reading.sensor.observed_shares(narrow.pose[np.newaxis], reading.observation)
+        return bool(
+            shares is not None
+            and shares[0] < _MASKED_SHARE
+            and self._selector.log_odds > _MASKED_MIN_LOG_ODDS
+            and gaussian.max_position_variance(narrow.covariance) < gaussian.max_position_variance(wide.covariance)
+            and gaussian.mahalanobis(narrow.pose, wide.pose, wide.covariance + UNMODELLED_ERROR) < _MASKED_SIGMAS**2
+        )
+
     def _has_left_last_commit(self) -> bool:
         """A large variance counts as distance, since the robot may have moved that far."""
         if self._since_commit is None:
@@ -208,7 +230,9 @@ class Tracker:
     def _update_wrong_track_probability(self, pose: Array, scan_reliability: float) -> None:
         gap = gaussian.pose_distance(self._filter_track.estimate.pose, self._scan_track.estimate.pose)
         self.tracks_agree = gap < _DIVERGED_TRACKS_M
-        if not self.tracks_agree and not self._selector.scan_track_selected:  # A wide track contradicts nothing.
+        if self._filter_lacks_data:  # A wide track contradicts nothing.
+            gap -= math.sqrt(gaussian.max_position_variance(self._filter_track.estimate.covariance))
+        elif not self.tracks_agree and not self._selector.scan_track_selected:
             gap -= math.sqrt(gaussian.max_position_variance(self._scan_track.estimate.covariance))
         diverged = 0.0
         if gap > _DIVERGED_TRACKS_M:

@@ -121,11 +121,8 @@ class MapKeeper:
 
     def _offer_mask(self, grid: Grid | None, parameters: Parameters) -> None:
         """Begin to prepare the map with this mask, or with none. An unusable one is reported, and the last stays."""
-        try:
-            if self._masks.offer(grid, self.newest) and self.newest is not None:
-                self._prepare(self.newest, parameters)
-        except LocalizerError as error:
-            self._masks.report_refusal(error)
+        if self._masks.offer_or_report(grid, self.newest) and self.newest is not None:
+            self._prepare(self.newest, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps, parameters: Parameters) -> None:
         if not is_same_mask(feature_maps.mask, self._feature_maps.mask):

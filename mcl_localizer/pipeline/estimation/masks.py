@@ -12,7 +12,7 @@ from mcl_localizer.pipeline.base.findings import Finding, Report
 class MaskKeeper:
     def __init__(self, report: Report) -> None:
         self.accepted: Mask | None = None
-        self._offered: Mask | None = None  # The last one. If it was refused, it may be meant for the next map.
+        self._refused: Grid | None = None  # The last one, if it was refused. It may be meant for the next map.
         self._report = report
 
     @property
@@ -21,26 +21,32 @@ class MaskKeeper:
 
     def offer(self, grid: Grid | None, map_grid: Grid | None) -> bool:
         """Take a mask, or None for none. Say whether that is a change. An unusable one raises, and the last stays."""
-        if is_same_mask(grid, self.grid):
-            self._offered = self.accepted
+        if is_new := not is_same_mask(grid, self.grid):
+            self._accept(None if grid is None else Mask(grid), map_grid)
+        self._refused = None
+        return is_new
+
+    def offer_or_report(self, grid: Grid | None, map_grid: Grid | None) -> bool:
+        """As `offer`, for a sender that cannot be told. A refused mask is kept for the next map."""
+        try:
+            return self.offer(grid, map_grid)
+        except LocalizerError as error:
+            self._refused = grid
+            self.report_refusal(error)
             return False
-        self._offered = None if grid is None else Mask(grid)
-        self._accept(map_grid)
-        return True
 
     def fit_to(self, map_grid: Grid) -> None:
-        """Test the last mask against a new map. If that refuses it, the map is used without one."""
-        try:
-            self._accept(map_grid)
-        except LocalizerError as error:
-            self.accepted = None
-            self.report_refusal(error)
+        """Give a new map the newest mask that it does not refuse, if there is one."""
+        newest_first = [grid for grid in (self._refused, self.grid) if grid is not None]
+        self.accepted = None
+        if not any(self.offer_or_report(grid, map_grid) for grid in newest_first):
+            self._refused = newest_first[0] if newest_first else None
 
     def report_refusal(self, error: LocalizerError) -> None:
         self._report(Finding("mask", f"Refused a mask: {error}.", "error"))
 
-    def _accept(self, map_grid: Grid | None) -> None:
-        if (mask := self._offered) is not None and map_grid is not None:
+    def _accept(self, mask: Mask | None, map_grid: Grid | None) -> None:
+        if mask is not None and map_grid is not None:
             if problem := mask.problem(map_grid):
                 raise LocalizerError(problem)
             self._report(_describe(mask, map_grid))

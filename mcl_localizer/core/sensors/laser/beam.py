@@ -31,12 +31,14 @@ class BeamModel(LaserModel):
             sums = self._sum_logs(poses, beams, observation)
         else:
             ends = beams[:, :2] * beams[:, 2:] + observation.origin
-            near_mask = masking.may_be_hidden(mask, poses.T, ends) & (beams[:, 2] < observation.max_range)
-            sums = self._sum_logs(poses, beams[~near_mask], observation)
-            for k in np.flatnonzero(near_mask):
-                logs = self._sum_logs(poses, beams[k : k + 1], observation)
-                hidden = mask.hides(poses, ends[k, :, np.newaxis])[:, 0]
-                sums += np.where(hidden, logs[~hidden].sum() / max(np.count_nonzero(~hidden), 1), logs)
+            near_mask = masking.may_be_hidden(mask, poses, ends) & (beams[:, 2] < observation.max_range)
+            sums = -self._sum_logs(poses, beams[~near_mask], observation)
+            costs = np.empty((np.count_nonzero(near_mask), len(poses)), float32)
+            for cost, beam in zip(costs, beams[near_mask], strict=True):
+                cost[:] = -self._sum_logs(poses, beam[np.newaxis], observation)
+            costs[mask.hides(poses, ends[near_mask].T).T] = np.nan
+            masking.add_imputed(costs, min(1.0, settings.independent_beams / max(len(beams), 1)), sums)
+            sums = -sums
         return temper(sums, 1.0, len(beams), settings.independent_beams, settings.w_min)
 
     def _sum_logs(self, poses: Array, beams: Array, observation: Scan) -> Array:

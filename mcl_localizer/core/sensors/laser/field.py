@@ -8,7 +8,6 @@ import numpy as np
 from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
-from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
@@ -25,7 +24,20 @@ _HALF_WEIGHT_SURFELS = 35  # Chosen: a scan with this many surfels (evenly space
 _FULL_WEIGHT_HIT_SHARE = 0.8  # Chosen: a scan is tempered further if the best particle explains less of it.
 
 
-class ClassicField(LaserModel):
+class _Field(LaserModel):
+    def _look_up(self, table: Array, frame: Array, poses: Array, points: Array, unit: float) -> Array:
+        """As `sum_costs`, with masked points imputed. A cost of 1 lowers a log weight by about `unit`."""
+        if (mask := self._mask) is None:
+            return sum_costs(table, frame, poses, points, self._settings.threads)
+        near_mask = masking.may_be_hidden(mask, poses, points)
+        sums = sum_costs(table, frame, poses, points[~near_mask], self._settings.threads)
+        if near_mask.any():
+            costs = masking.costs_or_missing(table, frame, mask.table, mask.frame, columns(poses), points[near_mask])
+            masking.add_imputed(costs, unit, sums)
+        return sums
+
+
+class ClassicField(_Field):
     """w = exp(-mean(d²) / sigma_hit²) + w_min, where d is an endpoint's distance to the nearest occupied cell."""
 
     def _prepare(self) -> None:
@@ -34,12 +46,12 @@ class ClassicField(LaserModel):
     def _weigh(self, poses: Array, observation: Scan) -> Array:
         settings, distances = self._settings, self._distances
         points = subsample(self._usable(poses, observation.points), settings.max_beams)
-        squares = sum_costs(distances.squared, distances.frame, poses, points, settings.threads, self._mask)
-        exponent = squares * (distances.grid.resolution / settings.sigma_hit) ** 2 / max(len(points), 1)
+        scale, count = (distances.grid.resolution / settings.sigma_hit) ** 2, max(len(points), 1)
+        exponent = self._look_up(distances.squared, distances.frame, poses, points, scale / count) * scale / count
         return np.logaddexp(-exponent, math.log(settings.w_min) if settings.w_min else -math.inf)
 
 
-class LikelihoodField(LaserModel):
+class LikelihoodField(_Field):
     """p = z_hit exp(-d² / 2 sigma_hit²) + z_rand p_rand for each beam, whose endpoint is d from an obstacle.
 
     Neighbouring beams have correlated errors, so the plain product would be overconfident. The sum of log p is scaled
@@ -67,8 +79,8 @@ class LikelihoodField(LaserModel):
         points = subsample(points, self._settings.max_beams)
         if self._settings.do_beamskip:
             points = self._skip_beams(poses, points)
-        costs = sum_costs(self._costs, self._distance_map.frame, poses, points, self._settings.threads, self._mask)
-        return costs, len(points)
+        unit = self._cost_unit * min(1.0, self._settings.independent_beams / max(len(points), 1))
+        return self._look_up(self._costs, self._distance_map.frame, poses, points, unit), len(points)
 
     def _skip_beams(self, poses: Array, points: Array) -> Array:
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
@@ -124,16 +136,10 @@ def _add_floor(logs: Array, best: float, floor: float32) -> None:
         logs[i] = best + log(exp(float32(logs[i] - best)) + floor)
 
 
-def sum_costs(
-    table: Array, frame: Array, poses: Array, points: Array, threads: int = 1, mask: Mask | None = None
-) -> Array:
+def sum_costs(table: Array, frame: Array, poses: Array, points: Array, threads: int = 1) -> Array:
     """Return, for each pose in the map frame, the sum of the table's entries at the points in the robot's frame."""
     poses, sums = columns(poses), np.empty(len(poses))
-    near_mask = None if mask is None else masking.may_be_hidden(mask, poses, points)
-    clear = points if near_mask is None else points[~near_mask]
-    in_slices(lambda start, stop: _sum_costs(table, frame, poses, clear, start, stop, sums), len(sums), threads, 5000)
-    if mask is not None and len(clear) < len(points):
-        masking.add_costs(table, frame, mask.table, mask.frame, poses, points[near_mask], sums)
+    in_slices(lambda start, stop: _sum_costs(table, frame, poses, points, start, stop, sums), len(sums), threads, 5000)
     return sums
 
 

@@ -1,7 +1,7 @@
 """Beams that end in the mask, as missing data.
 
 Whether a beam ends there depends on the pose. To leave it out of only some particles' costs would reward those
-particles. So they are given the mean of what it costs the others.
+particles. So they are given what it costs the others, averaged by the others' weights.
 """
 
 from __future__ import annotations
@@ -13,10 +13,12 @@ from mcl_localizer.core.maps.distance import SCALE, index_of
 from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.numerics.vector_math import exp
 from mcl_localizer.kernels.jit import inline, kernel
 
 _SAMPLE_POSES = 24  # Chosen: these stand for the cloud in the choice of beams.
 _MAX_HIDDEN_SHARE = 0.75  # Chosen: of the poses. A beam that more of them put into the mask is left out for all.
+_MIN_WEIGHT = 1e-20  # Chosen: of the best pose's, so that a weighted mean does not underflow.
 
 
 def usable_points(mask: Mask, poses: Array, points: Array) -> Array:
@@ -24,9 +26,9 @@ def usable_points(mask: Mask, poses: Array, points: Array) -> Array:
     return points[_hidden_shares(mask, poses, points) <= _MAX_HIDDEN_SHARE]
 
 
-def may_be_hidden(mask: Mask, pose_rows: Array, points: Array) -> Array:
+def may_be_hidden(mask: Mask, poses: Array, points: Array) -> Array:
     """Say for each point whether a notable share of the poses puts it into the mask."""
-    return _hidden_shares(mask, pose_rows.T, points) > 0
+    return _hidden_shares(mask, poses, points) > 0
 
 
 def _hidden_shares(mask: Mask, poses: Array, points: Array) -> Array:
@@ -45,26 +47,46 @@ def _column_means(hidden: Array) -> Array:
 
 
 @kernel
-def add_costs(
-    table: Array, frame: Array, mask: Array, mask_frame: Array, poses: Array, points: Array, sums: Array
-) -> None:
-    """Add the table's entry at each point to each pose's sum, or the point's mean entry where it is masked."""
-    count, costs, masked = len(sums), table.ravel(), mask.ravel()
+def costs_or_missing(table: Array, frame: Array, mask: Array, mask_frame: Array, poses: Array, points: Array) -> Array:
+    """Return the table's entry by [point, pose], or NaN where the point is masked."""
+    count, entries, masked = poses.shape[1], table.ravel(), mask.ravel()
     in_table, in_mask = np.empty((4, count), float32), np.empty((4, count), float32)
     place_block(frame, poses, 0, count, in_table)
     place_block(mask_frame, poses, 0, count, in_mask)
-    index, mask_index, values = np.empty(count, uint32), np.empty(count, uint32), np.empty(count, np.int32)
-    for point in points:
+    index, mask_index = np.empty(count, uint32), np.empty(count, uint32)
+    costs, offsets = np.empty((len(points), count), float32), np.array([0, np.nan], float32)
+    for k, point in enumerate(points):
         _indices(in_table, point[0] * frame[SCALE], point[1] * frame[SCALE], table.shape, index)
         _indices(in_mask, point[0] * mask_frame[SCALE], point[1] * mask_frame[SCALE], mask.shape, mask_index)
-        total = seen = 0
         for i in range(count):
-            is_seen = 0 if masked[mask_index[i]] else 1
-            cost = costs[index[i]] * is_seen
-            total, seen, values[i] = total + cost, seen + is_seen, cost + is_seen - 1  # -1 if it is masked.
-        mean = total / max(seen, 1)
-        for i in range(count):
-            sums[i] += mean if values[i] < 0 else values[i]
+            costs[k, i] = float32(entries[index[i]]) + offsets[np.uint8(masked[mask_index[i]])]
+    return costs
+
+
+@kernel
+def add_imputed(costs: Array, unit: float, sums: Array) -> None:
+    """Add costs by [beam, pose] to each pose's sum, with each NaN imputed. A cost of 1 lowers a log weight by `unit`.
+
+    The weights depend on the imputed costs, so a first pass takes them as equal.
+    """
+    weights, totals = np.ones(len(sums), float32), np.zeros(len(sums), float32)
+    for is_last in (False, True):
+        totals[:] = 0
+        for beam in costs:
+            total = weight = float32(1e-30)
+            for i in range(len(beam)):
+                total += weights[i] * beam[i] if beam[i] == beam[i] else float32(0)
+                weight += weights[i] if beam[i] == beam[i] else float32(0)
+            for i in range(len(beam)):
+                totals[i] += beam[i] if beam[i] == beam[i] else total / weight
+        if not is_last:
+            least = np.inf
+            for i in range(len(sums)):
+                least = min(least, sums[i] + totals[i])
+            for i in range(len(sums)):
+                weights[i] = exp(float32(unit * (least - sums[i] - totals[i]))) + float32(_MIN_WEIGHT)
+    for i in range(len(sums)):
+        sums[i] += totals[i]
 
 
 @inline
