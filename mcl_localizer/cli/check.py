@@ -52,7 +52,10 @@ def run(arguments: argparse.Namespace) -> int:
     with printed_findings(text, None if arguments.verbose else _KEY_NOTES) as log, contextlib.ExitStack() as stack:
         inputs = Inputs(arguments, log)
         grid = _usable_map(inputs, log)
-        inputs.feature_maps(inputs.parameters)
+        if (mask := inputs.feature_maps(inputs.parameters).mask) is not None:
+            from mcl_localizer.pipeline.estimation.masks import check_mask  # Late, since it loads numba.
+
+            check_mask(mask, grid, inputs.parameters)
         bag = stack.enter_context(inputs.open_bag()) if arguments.bag else None
         check_distinct([arguments.json], inputs.files(bag))
         document = stack.enter_context(OutputFiles()).open(arguments.json) if arguments.json else None

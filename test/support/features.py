@@ -2,6 +2,7 @@
 
 import yaml
 
+from mcl_localizer.files.maps import encode_map
 from mcl_localizer.offline.ceiling.mosaic import encode
 
 
@@ -19,3 +20,11 @@ def write_ceiling(folder, ceiling):
     (folder / "ceiling.png").write_bytes(picture)
     (folder / "ceiling.yaml").write_text(text)
     return str(folder / "ceiling.yaml")
+
+
+def write_grid(folder, name, grid):
+    """Write a map or a mask, and return the path of its YAML file."""
+    description, image = encode_map(grid, f"{name}.png")
+    (folder / f"{name}.png").write_bytes(image)
+    (folder / f"{name}.yaml").write_bytes(description)
+    return folder / f"{name}.yaml"
