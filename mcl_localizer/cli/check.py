@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 # The notes that are printed without --verbose: how the drive went, what was not tested, and what the user may act on.
 _KEY_NOTES = frozenset(
     {"states", "no_map", "frames_assumed", "bag_recorded_start"}
-    | {"node_settings", "parameter_note", "no_sightings", "map_changes", "scan_angles"}
+    | {"node_settings", "parameter_note", "no_sightings", "map_changes", "scan_angles", "intensities"}
 )
 
 

@@ -25,7 +25,9 @@ from mcl_localizer.core.posterior.emission import VALIDITY_PRIOR, max_expected_g
 from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypotheses
 from mcl_localizer.core.posterior.keyframes import Keyframe
 from mcl_localizer.core.sensors.base import SensorModel
+from mcl_localizer.core.sensors.laser.reflectors import ReflectorMap
 from mcl_localizer.core.sensors.laser.scan import Scan, subsample
+from mcl_localizer.core.sensors.laser.sightings import beams_with_echoes, bright_runs
 from mcl_localizer.core.sensors.laser.slicing import deskew, nearest_surfaces
 from mcl_localizer.core.sensors.null import NullSensorModel
 from mcl_localizer.core.sensors.reading import Reading
@@ -35,7 +37,13 @@ from mcl_localizer.pipeline.estimation import models
 _START = Estimate(np.array([1.0, 0.8, 0.0]), isotropic(0.02, 0.02))
 _OTHER_SENSORS: dict[str, Any] = {"sonar_topics": ("sonar",), "landmarks_file": "any", "ceiling_file": "any"}
 EVERY_MODEL = (
-    Parameters(laser_model_type="likelihood_field_prob", do_beamskip=True, ignore_mask_file="any", **_OTHER_SENSORS),
+    Parameters(
+        laser_model_type="likelihood_field_prob",
+        do_beamskip=True,
+        ignore_mask_file="any",
+        reflector_min_intensity=1.0,
+        **_OTHER_SENSORS,
+    ),
     Parameters(laser_model_type="beam", robot_model_type="differential", cloud_topic="any"),
     Parameters(filter_type="grid", **_OTHER_SENSORS),
 )
@@ -49,6 +57,7 @@ def warm_up(*variants: Parameters) -> None:
         _align(parameters)
         _use_other_sensors(parameters)
         _use_mask(parameters)
+        _use_reflectors(parameters)
 
 
 def parts(*variants: Parameters) -> list[Callable[[], object]]:
@@ -57,7 +66,17 @@ def parts(*variants: Parameters) -> list[Callable[[], object]]:
     Each should call its kernels at once, without passing through those of the others. A run begins with the map and
     scan matching, so those come last.
     """
-    pieces = (_weigh_places, _filter, _search, _align, _use_mask, _use_other_sensors, _match, _localize)
+    pieces = (
+        _weigh_places,
+        _filter,
+        _search,
+        _align,
+        _use_mask,
+        _use_reflectors,
+        _use_other_sensors,
+        _match,
+        _localize,
+    )
     return [partial(piece, parameters) for piece in pieces for parameters in variants]
 
 
@@ -128,6 +147,15 @@ def _use_mask(parameters: Parameters) -> None:
         laser.log_likelihood(poses, _scan())
         laser.agreement(poses, np.array([_START.covariance] * 2), _scan())
         laser.local_search(_START.pose, _scan())
+
+
+def _use_reflectors(parameters: Parameters) -> None:
+    if parameters.reflector_min_intensity:
+        scan, beams = _scan(), beams_with_echoes(np.ones(400, np.float32), 0.0, 2.0)
+        sightings = bright_runs(scan.points, beams, beams % 200 == 0, 0.0, 0.0, 0.015)
+        reflectors = ReflectorMap(sightings, np.zeros(len(sightings)))
+        reflectors.correct(np.array([_START.pose]), np.array([_START.covariance]), sightings)
+        reflectors.propose(sightings)
 
 
 def _use_other_sensors(parameters: Parameters) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core.maps.features import Ceiling, FeatureMaps, Landmarks
+from mcl_localizer.core.maps.features import DEFAULT_SIGMA_M, Ceiling, FeatureMaps, Landmarks
 from mcl_localizer.core.maps.grid import MAX_COORDINATE, Grid
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.files.images import open_picture
@@ -18,8 +18,9 @@ from mcl_localizer.files.yaml_reader import read_yaml, scalar, unambiguous
 from mcl_localizer.parameters import Parameters
 
 _EXAMPLE = "`landmarks: [{id: tag_6, x: 0.49, y: -4.95}, ...]`"  # For error messages.
-_KEYS = ("id", "x", "y", "z", "yaw")  # Surveys often list the last two. They are not used.
+_KEYS = ("id", "x", "y", "sigma", "z", "yaw")  # Surveys often list the last two. They are not used.
 _MAX_EXTENT_M = 20_000.0  # Chosen: a wider spread of landmarks suggests that the unit is not metres.
+_MAX_SIGMA_M = 10.0  # Chosen.
 _MAX_WARNINGS = 5  # Chosen: of keys with no value.
 
 
@@ -48,12 +49,13 @@ def load_landmarks(path: str | Path, warn: Warn = ignore) -> Landmarks:
         if key != "landmarks" and (key in ("id", "x", "y") or _lists_positions(value, entries)):
             warn("landmarks_ignored", f"{path}: {key!r:.40} stands beside `landmarks`, and is ignored.")
     empty_keys: dict[str, str] = {}  # Where each was first seen.
-    positions, ids, seen_ids = [], [], set()
+    positions, sigmas, ids, seen_ids = [], [], [], set()
     for number, entry in enumerate(entries, start=1):
         where = f"{path}: landmark {number}"
         if not isinstance(entry, dict):
             raise LocalizerError(f"{where} is {entry!r:.60}. Write the file as {_EXAMPLE}.")
         positions.append([_coordinate(entry, axis, where) for axis in "xy"])
+        sigmas.append(_sigma(entry, where))
         for key, value in entry.items():
             if value is None and key not in _KEYS:
                 empty_keys.setdefault(key, where)
@@ -68,7 +70,7 @@ def load_landmarks(path: str | Path, warn: Warn = ignore) -> Landmarks:
     for key, where in list(empty_keys.items())[:_MAX_WARNINGS]:
         advice = "If it is not meant to be empty, look for a comma too many, or a lost colon."
         warn("landmarks_ignored", f"{where} has {key!r:.40} with no value, which is ignored. {advice}")
-    return Landmarks(np.array(positions), tuple(ids))
+    return Landmarks(np.array(positions), tuple(ids), np.array(sigmas))
 
 
 def _lists_positions(value: object, entries: list[Any]) -> bool:
@@ -88,11 +90,21 @@ def _coordinate(entry: dict[str, Any], axis: str, where: str) -> float:
     return float(number)
 
 
+def _sigma(entry: dict[str, Any], where: str) -> float:
+    """Return a reflector's standard deviation. A tag's is not used, and may be anything."""
+    if "sigma" not in entry or "id" in entry:
+        return DEFAULT_SIGMA_M
+    if not 0 <= (sigma := _coordinate(entry, "sigma", where)) <= _MAX_SIGMA_M:
+        raise LocalizerError(f"{where}: sigma is {sigma:g}; it must be from 0 to {_MAX_SIGMA_M:g} metres.")
+    return sigma
+
+
 def _landmark_id(entry: dict[str, Any], where: str) -> str:
     if "id" not in entry:
         if unknown_keys := [key for key in entry if key not in _KEYS]:  # A misspelt id would silently make a reflector.
             raise LocalizerError(
-                f"{where} has {unknown_keys[0]!r:.40} but no id. A tag needs `id`; a reflector, only x and y."
+                f"{where} has {unknown_keys[0]!r:.40} but no id. "
+                "A tag needs `id`; a reflector, only x and y, and perhaps sigma."
             )
         return ""
     value = unambiguous(entry["id"], f"{where}: id")

@@ -37,6 +37,7 @@ _ONLY_SCANS = "Localizer takes only laser scans. Use the node or replay, or Part
 # Topics and frames can be ignored. To ignore these would change the poses in silence.
 _NODE_ONLY = {
     **dict.fromkeys(("sonar_topics", "landmarks_file", "ceiling_file"), _ONLY_SCANS),
+    "reflector_min_intensity": "a Scan has no intensities",
     "ignore_mask_file": "call set_mask(load_map(path))",
     "laser_timing": "give each scan's odometry at its first beam, and its `sweep` to Scan.from_ranges",
     "initialize_at_saved_pose": "keep the pose yourself, and give it to start()",

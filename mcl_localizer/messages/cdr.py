@@ -19,6 +19,7 @@ _SCAN_LAYOUT = Struct("<7fI")  # A LaserScan's angle_min to range_max, and the l
 _CLOUD_SIZE = Struct("<3I")  # height, width, and the length of fields.
 _POINT_FIELD = Struct("<IB3xI")  # offset, datatype, count.
 _CLOUD_LAYOUT = Struct("<?3x3I")  # is_bigendian, point_step, row_step, and the length of data.
+_NO_INTENSITIES = np.empty(0, "<f4")
 
 
 def is_readable(data: bytes) -> bool:
@@ -84,7 +85,14 @@ def scan(data: bytes) -> Fields:
         range_min=nearest,
         range_max=farthest,
         ranges=np.frombuffer(data, "<f4", count, cursor + _SCAN_LAYOUT.size).copy(),  # writable, as kernels expect
+        intensities=_intensities(data, cursor + _SCAN_LAYOUT.size + 4 * count),
     )
+
+
+def _intensities(data: bytes, cursor: int) -> np.ndarray:
+    """Return a view, since most users need none. For the same reason, a scan that is cut short here stays usable."""
+    count = int.from_bytes(data[cursor : cursor + 4], "little")
+    return np.frombuffer(data, "<f4", count, cursor + 4) if 0 < 4 * count <= len(data) - cursor - 4 else _NO_INTENSITIES
 
 
 def cloud(data: bytes) -> Fields:

@@ -196,6 +196,11 @@ class _Sensors(Settings):
     sonar_topics: tuple[str, ...] = setting((), "Topics of sensor_msgs/Range. Several rangers may share one.")
     landmarks_file: str = setting("", "A YAML list of tags and reflectors in the map frame.")
     landmarks_topic: str = setting("landmarks", "Sightings of reflectors, as a PoseArray. Tags come on /tf.")
+    reflector_min_intensity: float = setting(
+        0.0,
+        "A LaserScan's beams from this intensity on are of the reflectors in landmarks_file. 0 is off.",
+        (0, 1e9),
+    )
     ceiling_file: str = setting("", "A map YAML whose image is the ceiling's brightness.")
     ceiling_topic: str = setting("ceiling", "Images from a camera that looks straight up.")
     illuminance_topic: str = setting("illuminance", "Readings of a light sensor that looks straight up.")

@@ -125,6 +125,8 @@ def _without_effect(parameters: Parameters) -> Iterator[tuple[Iterable[str], str
     for switch, prefixes in _PREFIXES_BY_SENSOR_SWITCH.items():
         if not getattr(parameters, switch):
             yield [name for name in SPECS if name.startswith(prefixes) and name != switch], f"{switch} is not given"
+    if parameters.reflector_min_intensity and not parameters.landmarks_file:
+        yield ("reflector_min_intensity",), "landmarks_file is not given"
     yield ("initial_pose.z",), "the pose is planar"
     yield ("freespace_downsampling",), "drawing from free space takes no memory here"
 

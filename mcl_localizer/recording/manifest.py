@@ -36,7 +36,7 @@ class Manifest(NamedTuple):
 
 
 def write_manifest(writer: mcap.Writer, manifest: Manifest) -> None:
-    document = {
+    document: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "parameters": manifest.parameters,
         "sensors": manifest.sensors,
@@ -46,6 +46,8 @@ def write_manifest(writer: mcap.Writer, manifest: Manifest) -> None:
     landmarks, ceiling, _ = manifest.feature_maps  # The mask may change, so it is among the messages.
     if landmarks is not None:
         document["landmarks"] = {"ids": landmarks.ids, "positions": landmarks.places.tolist()}
+        if landmarks.sigmas is not None:
+            document["landmarks"]["sigmas"] = landmarks.sigmas.tolist()
     if ceiling is not None:
         document["ceiling"] = {
             "shape": ceiling.levels.shape,
@@ -102,9 +104,10 @@ def _landmarks(entry: Any) -> Landmarks | None:
     if entry is None:
         return None
     positions = np.array([(_finite(x), _finite(y)) for x, y in entry["positions"]])
-    if not 0 < len(positions) == len(entry["ids"]):
+    sigmas = np.array([_finite(sigma) for sigma in entry["sigmas"]]) if "sigmas" in entry else None
+    if not 0 < len(positions) == len(entry["ids"]) == len(entry.get("sigmas", positions)):
         raise ValueError("the landmarks' ids and positions do not pair up")
-    return Landmarks(positions, tuple(map(str, entry["ids"])))
+    return Landmarks(positions, tuple(map(str, entry["ids"])), sigmas)
 
 
 def _ceiling(entry: Any, attachments: dict[str, bytes]) -> Ceiling | None:

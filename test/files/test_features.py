@@ -10,11 +10,12 @@ from mcl_localizer.files.features import load_ceiling, load_landmarks
 
 def test_tags_and_reflectors_share_a_list(tmp_path):
     (path := tmp_path / "l.yaml").write_text(
-        "landmarks: [{id: /tag_6, x: 0.5, y: '-5', z: 1}, {x: 1e1, y: 2}, {id: 7, x: 0, y: 0}, {x: 3, y: 3}]"
+        "landmarks: [{id: /tag_6, x: 0.5, y: '-5', z: 1}, {x: 1e1, y: 2}, {id: 7, x: 0, y: 0}, {x: 3, y: 3, sigma: .1}]"
     )
     landmarks = load_landmarks(path)
     assert landmarks.ids == ("tag_6", "", "7", "")
     assert landmarks.places.tolist() == [[0.5, -5], [10, 2], [0, 0], [3, 3]]
+    assert [part.tolist() for part in landmarks.reflectors()] == [[[10, 2], [3, 3]], [0.02, 0.1]]
     assert landmarks.area(2.0).state_at(np.array([(11.8, 3.8), (-1.3, -6.8), (9.0, -5.0)])).tolist() == [0, 0, -1]
 
 
@@ -29,6 +30,9 @@ def test_tags_and_reflectors_share_a_list(tmp_path):
         ("landmarks: [{x: .nan, y: 1}]", "x is nan"),
         ("landmarks: [{id: a, x: 0,49, y: -4,95}]", r"x \(line 1\) has a decimal comma before 49"),
         ("landmarks: [{id: a, x: 1,5, y: 2,5}]", "decimal comma"),
+        ("landmarks: [{x: 1, y: 1, sigma: -1}]", "sigma is -1"),
+        ("landmarks: [{x: 1, y: 1, sigma: 3 cm}]", "sigma is '3 cm'"),
+        ("landmarks: [{x: 1, y: 1, sigma: 0,03}]", "decimal comma"),
         ("landmarks: [{x: east, y: 1}]", "x is 'east'"),
         ("landmarks: [{name: a, x: 1, y: 1}]", "'name' but no id"),
         ("landmarks: [{id: [a], x: 1, y: 1}]", "id is"),

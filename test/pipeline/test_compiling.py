@@ -43,6 +43,19 @@ for start in ("true", None):
     Trial(short_drive()[0], start, **{settings}).play(short_drive()[1]).assert_tracks(since=8)
 print(used() - before)
 """
+COMMISSIONED_DRIVE = """
+from mcl_localizer.compiling.warmup import warm_up
+from mcl_localizer.core.maps.features import FeatureMaps
+from support import worlds
+from support.trial import Trial, drawn_grid, parameters
+settings, drive = {"ignore_mask_topic": "mask", "reflector_min_intensity": 130.0}, worlds.corridor_drive()
+warm_up(parameters(**settings))
+before = used()
+trial = Trial(drive, None, drawn_grid(worlds.BARE_CORRIDOR), **settings)
+trial.pipeline.set_feature_maps(FeatureMaps(worlds.LISTED_STRIPS, mask=worlds.mask_of((20, -1, 23, 1))))
+trial.play(worlds.with_intensities(drive, drive.records()))
+print(used() - before)
+"""
 
 
 def python(code, **environment):
@@ -90,6 +103,10 @@ def test_no_scan_waits_for_a_kernel_after_the_warm_up(settings):
 def test_the_warm_up_takes_parameters_at_their_limits(settings):
     warm_up(parameters(**settings))
     assert any(kernel.signatures for kernel in jit.KERNELS)
+
+
+def test_no_scan_waits_for_a_kernel_of_the_mask_or_of_reflectors():
+    assert python(COMMISSIONED_DRIVE) == ["set()"]
 
 
 def test_compile_fails_if_it_could_not_save(monkeypatch, capsys):

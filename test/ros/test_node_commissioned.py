@@ -1,15 +1,18 @@
 """The live node with a mask and with reflectors, and the replay of its recordings."""
 
+import copy
+from pathlib import Path
+
 import numpy as np
 from nav_msgs.msg import OccupancyGrid
 from std_srvs.srv import Trigger
 
 from mcl_localizer.cli.main import main
 from mcl_localizer.offline.simulator import Drive, Route
-from support.features import write_grid
+from support.features import write_grid, write_landmarks
 from support.ros_robot import LATCHED, Player, office_map
 from support.trial import drawn_grid
-from support.worlds import STOCK, mask_of, stocked_hall
+from support.worlds import BARE_CORRIDOR, LISTED_STRIPS, STOCK, corridor_drive, mask_of, stocked_hall, with_intensities
 
 
 def message_of(grid):
@@ -63,3 +66,14 @@ def test_a_mask_is_changed_while_driving_by_topic_and_by_file_and_is_recorded(st
     assert error_after(player, 10) < 0.02 and robot.last("localization_state") == "tracking"
     path.unlink()
     assert replayed_error(robot, drive, tmp_path) < 0.02
+
+
+def test_reflectors_in_the_intensities_are_used_and_recorded(start_node, tmp_path):
+    drive, listed = corridor_drive(), write_landmarks(tmp_path, LISTED_STRIPS)
+    bright = copy.copy(drive)
+    object.__setattr__(bright, "records", lambda: with_intensities(drive, drive.records()))
+    settings = {"landmarks_file": listed, "reflector_min_intensity": 130.0}
+    robot, player = start(start_node, bright, drawn_grid(BARE_CORRIDOR), (19.0, 1.2, 0.0), **settings)
+    assert error_after(player, 60) < 0.03 and robot.last("localization_state") == "tracking"
+    Path(listed).unlink()
+    assert replayed_error(robot, drive, tmp_path) < 0.03

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from mcl_localizer.core.maps.features import Landmarks
 from mcl_localizer.core.maps.grid import Grid
-from mcl_localizer.offline.simulator import World, box
+from mcl_localizer.core.numerics.se2 import compose
+from mcl_localizer.messages.conversions import stamp_of
+from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box
 
 
 def aisles():
@@ -69,3 +72,36 @@ def stocked_hall(shift=0.0):
 
 
 STOCK = mask_of((1.6, 1.7, 12.4, 3.3), (1.6, 4.7, 12.4, 6.3))
+
+BARE_CORRIDOR = World(box(0, 0, 60, 2.4))
+STRIPS = np.array([(x, 2.4 * (k % 2)) for k, x in enumerate((16, 19.3, 24.1, 26.6, 31.8, 35.2, 41.5, 44))])
+
+
+LISTED_STRIPS = Landmarks(STRIPS, ("",) * len(STRIPS))
+
+
+def corridor_drive():
+    """16 m along the bare corridor, out of sight of its ends, on wheels that read 4 % long."""
+    return Drive(
+        BARE_CORRIDOR,
+        Route((19.0, 1.2, 0.0)).move(16, 1.0),
+        [Laser(rate=5)],
+        odometry_error=Drift(0.04),
+        odometry_rate=10,
+    )
+
+
+def with_intensities(drive, records, bright_at=lambda seconds, pose: STRIPS):
+    """The records, in which beams that end within 5 cm of `bright_at(seconds, true pose)` have 200, and others 80."""
+    laser = drive.sensors[0]
+    for record in records:
+        if record.topic == laser.topic:
+            scan, beams = record.message, np.arange(laser.beams)
+            poses = drive.truth(stamp_of(scan) + np.rint(beams * scan.time_increment * 1e9).astype(np.int64))
+            bearings = poses[:, 2] + (scan.angle_min + scan.angle_increment * beams) * np.cos(laser.mount[3])
+            ranges = np.where(np.isfinite(scan.ranges), scan.ranges, 0)[:, np.newaxis]
+            ends = compose(poses, (*laser.mount[:2], 0))[:, :2] + ranges * np.c_[np.cos(bearings), np.sin(bearings)]
+            places = bright_at((record.time - drive.start_stamp) / 1e9, poses[0])
+            bright = (np.linalg.norm(ends[:, np.newaxis] - places, axis=2) < 0.05).any(axis=1)
+            scan.intensities = np.where(bright, 200, 80).astype(np.float32)
+        yield record

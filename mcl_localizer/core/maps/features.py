@@ -9,15 +9,26 @@ import numpy as np
 from mcl_localizer.core.maps.grid import FREE, UNKNOWN, Grid
 from mcl_localizer.core.numerics.se2 import Array
 
+DEFAULT_SIGMA_M = 0.02  # Chosen: of a landmark that was placed with a tape measure.
 _AREA_CELL_M = 0.25  # Chosen: resolution of the grid that marks the area around landmarks.
 _MAX_AREA_SIDE_CELLS = 2000  # Chosen: a larger area gets coarser cells.
 
 
 class Landmarks(NamedTuple):
-    """Landmark positions as (n, 2) `places`, in metres in the map frame, and their ids. A reflector's id is empty."""
+    """Landmark positions as (n, 2) `places`, in metres in the map frame, and their ids. A reflector's id is empty.
+
+    `sigmas` has the standard deviation of each position, in metres, if any is known.
+    """
 
     places: Array
     ids: tuple[str, ...]
+    sigmas: Array | None = None
+
+    def reflectors(self) -> tuple[Array, Array]:
+        """Return the positions of those without an id, and their standard deviations."""
+        nameless = np.array([not name for name in self.ids])
+        sigmas = np.full(len(nameless), DEFAULT_SIGMA_M) if self.sigmas is None else self.sigmas
+        return self.places[nameless], sigmas[nameless]
 
     def area(self, reach: float) -> Grid:
         """Return a grid that is free wherever a landmark is within `reach` metres along both axes."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from mcl_localizer.messages.conversions import frame_name, stamp_of
@@ -24,6 +25,7 @@ from mcl_localizer.pipeline.base.findings import BEYOND_TUNING, Finding
 from mcl_localizer.pipeline.diagnostics import timing
 from mcl_localizer.pipeline.diagnostics.causes import is_explained
 from mcl_localizer.pipeline.diagnostics.examiner import Examiner
+from mcl_localizer.pipeline.diagnostics.intensities import IntensityHistogram
 from mcl_localizer.pipeline.tf.pending import PendingObservation
 
 _FRAME_SETTINGS = ("odom_frame_id", "base_frame_id", "odom_source")
@@ -77,6 +79,13 @@ def with_clock_monitoring(records: Iterable[Record], examiner: Examiner) -> Iter
         yield record
 
 
+def _with_intensities_counted(records: Iterable[Record], by_topic: dict[str, IntensityHistogram]) -> Iterator[Record]:
+    for record in records:
+        if record.type == SCAN:
+            by_topic[record.topic].add(record.message)
+        yield record
+
+
 def with_applicable_advice(plan: Plan, finding: Finding) -> Finding:
     """Return the finding, with other advice if it recommends calibrate, which refuses a bag without a laser."""
     if finding.code != "odometry_noise" or finding == BEYOND_TUNING or any(t.type in LASERS for t in plan.sensors):
@@ -99,6 +108,7 @@ def examine(plan: Plan, setup: Setup, read: Reader, log: FindingLog) -> tuple[Ou
     run, change_detector = Run(setup), MapChangeDetector()
     replay, pipeline = run.replay, run.pipeline
     inputs = InputWatch(pipeline.safety, replay.clock)
+    intensities: dict[str, IntensityHistogram] = defaultdict(IntensityHistogram)
     for link in sorted(plan.frames.second_parents):  # The plan keeps these from the pipeline.
         pipeline.examiner.tree.add_link(plan.seen.samples[link], False, plan.parameters.global_frame_id)
 
@@ -109,10 +119,14 @@ def examine(plan: Plan, setup: Setup, read: Reader, log: FindingLog) -> tuple[Ou
 
     with read("replaying") as records:
         watched = inputs.follow(with_clock_monitoring(records, pipeline.examiner), plan.end)
+        watched = _with_intensities_counted(watched, intensities)
         for result in log.follow(replay, watched, fault):
             run.add(result)
             change_detector.add(result, pipeline.maps.grid)
     log.extend(inputs.findings())
+    log.discard({"intensities"})  # The pipeline's are of a few scans.
+    threshold = setup.parameters.reflector_min_intensity
+    log.extend(filter(None, (histogram.finding(threshold, topic) for topic, histogram in intensities.items())))
     log.extend(outcome_findings(run))
     log.extend(_unplaced_lasers(pipeline.examiner))
     log.demote("empty_scan")  # Open floor gives those. Other findings cover a laser that stays blind.

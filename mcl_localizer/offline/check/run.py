@@ -39,6 +39,7 @@ class Run:
         if isinstance(result.observation, Sightings):
             self.sightings += bool(len(result.observation.points))
         elif isinstance(result.observation, Scan):
+            self.sightings += bool(len(result.observation.reflectors))
             (samples := self.lasers[result.source]).add(result)
             if self._window is None and samples.metres > _WINDOW_M:
                 self._window = self.replay.outcome()

@@ -31,7 +31,8 @@ def outcome_findings(run: Run) -> Iterator[Finding]:
     if run.setup.feature_maps.landmarks is not None and not run.sightings:
         message = (
             "No landmark of landmarks_file was seen in the whole bag, so the list has no effect. Check that the bag "
-            "has the detector's output, and that the ids are the names of its frames."
+            "has the detector's output, and that the ids are the names of its frames. For a laser's reflectors, "
+            "set reflector_min_intensity."
         )
         yield Finding("no_sightings", message, "info")
     if not outcome.observations:

@@ -12,7 +12,8 @@ import numpy as np
 from mcl_localizer.core.base.settings import MAX_BEAMS
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.sensors.laser.scan import Scan, moved
+from mcl_localizer.core.sensors.laser.scan import Scan, add_reflectors, moved
+from mcl_localizer.core.sensors.laser.sightings import beams_with_echoes, bright_runs
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
 from mcl_localizer.messages.conversions import frame_name
@@ -103,8 +104,25 @@ class LaserAdapter(ScanAdapter):
         timing = self._timing(parameters)
         attitude = self._attitude(message, moment, timing)
         if attitude.motion is None and (projection := _projection_if_level(attitude.pose)) is not None:
-            return self._scan(moment, timing, partial(_level_scan, message, projection, self._limits))
-        return self._scan(moment, timing, _tilted_sweep(message, attitude, self._limits).scan)
+            scan, sweep = self._scan(moment, timing, partial(_level_scan, message, projection, self._limits)), None
+        else:
+            sweep = _tilted_sweep(message, attitude, self._limits)
+            scan = self._scan(moment, timing, sweep.scan)
+        if parameters.reflector_min_intensity and len(message.intensities) == len(message.ranges):
+            add_reflectors(scan, self._sightings(message, scan, sweep, parameters.reflector_min_intensity))
+        return scan
+
+    def _sightings(self, message: Any, scan: Scan, sweep: Sweep | None, min_intensity: float) -> Array:
+        """Find the reflectors among the scan's own points, so that they are de-skewed and levelled with it."""
+        if sweep is None:
+            beams = beams_with_echoes(np.array(message.ranges, dtype=np.float32), *map(float, self._limits))
+        else:
+            beams = np.rint(sweep.fractions * (len(message.ranges) - 1)).astype(np.int64)
+        is_bright = np.asarray(message.intensities, dtype=np.float32) >= np.float32(min_intensity)
+        x, y = map(float, scan.origin)
+        return bright_runs(
+            np.ascontiguousarray(scan.points), beams, is_bright, x, y, abs(float(message.angle_increment))
+        )
 
 
 @lru_cache(maxsize=32)

@@ -24,6 +24,7 @@ from mcl_localizer.pipeline.diagnostics.body import SelfReturnCheck
 from mcl_localizer.pipeline.diagnostics.causes import BROKEN_STREAMS, is_explained, rank
 from mcl_localizer.pipeline.diagnostics.floors import ScanTiltCheck
 from mcl_localizer.pipeline.diagnostics.increment import IncrementCheck
+from mcl_localizer.pipeline.diagnostics.intensities import IntensityHistogram
 from mcl_localizer.pipeline.diagnostics.mounts import MountCheck
 from mcl_localizer.pipeline.diagnostics.odometry import OdometryCheck
 from mcl_localizer.pipeline.diagnostics.slices import CloudStatistics
@@ -82,6 +83,7 @@ class LaserChecks:
         self.scan_tilt = ScanTiltCheck(self.name)
         self.increment = IncrementCheck(self.name)
         self.torn = TornScanCheck(self.name)
+        self.intensities = IntensityHistogram()  # Only filled if they are used.
         self._last_odometry: tuple[int, Transform] | None = None
         self._increment_scans = 0
         self.mount = MountCheck(self.name, planar, executor)
@@ -94,6 +96,8 @@ class LaserChecks:
             self.torn.add(pending.message)
         if count % _SAMPLE_EVERY_SCANS == 0 or count < 10:
             self.readings.add(pending.message, mount, parameters)
+            if self.planar and parameters.reflector_min_intensity:
+                self.intensities.add(pending.message)
             clocks.watch(pending)
             self._stamped = stamp_of(pending.message) != 0
             if self._stamped and pending.since is not None and pending.since > 0:
@@ -239,6 +243,8 @@ class Examiner:
         for laser in self.lasers.values():
             for each in laser.findings(self._odometry.has_explored, uses_scan_odometry):
                 found.append((laser.name, each.finding if isinstance(each, Suggestion) else each))
+            if (threshold := self.parameters.reflector_min_intensity) and not laser.intensities.varies:
+                found += [(laser.name, it) for it in [laser.intensities.finding(threshold, laser.name)] if it]
         if not uses_scan_odometry:
             found += [("", it) for it in self._odometry.findings(_UNRELIABLE_PATH.isdisjoint(_problems(found)))]
         problems = _problems(found)

@@ -125,8 +125,7 @@ class MapKeeper:
             self._prepare(self.newest, parameters)
 
     def set_feature_maps(self, feature_maps: FeatureMaps, parameters: Parameters) -> None:
-        if not is_same_mask(feature_maps.mask, self._feature_maps.mask):
-            self._offer_mask(feature_maps.mask, parameters)
+        old = self._feature_maps
         self._feature_maps, self._of_feature_maps = feature_maps, models.feature_models(feature_maps, parameters)
         self._feature_area = None
         if feature_maps.ceiling is not None:
@@ -134,6 +133,10 @@ class MapKeeper:
         elif feature_maps.landmarks is not None:
             self._feature_area = feature_maps.landmarks.area(parameters.landmark_max_range)
         self._merge_models()
+        if not is_same_mask(feature_maps.mask, old.mask):
+            self._offer_mask(feature_maps.mask, parameters)
+        if parameters.reflector_min_intensity and feature_maps.landmarks is not old.landmarks and self.newest:
+            self._prepare(self.newest, parameters)
 
     def set_parameters(self, old: Parameters, new: Parameters) -> None:
         """Build again the models that a change of parameters concerns."""
@@ -147,7 +150,8 @@ class MapKeeper:
     def _prepare(self, grid: Grid, parameters: Parameters) -> None:
         if self._next is not None:
             self._next[1].cancel()
-        self._next = grid, submit(self._executor, partial(models.map_models, grid, parameters, self._masks.accepted))
+        build = partial(models.map_models, grid, parameters, self._masks.accepted, self._feature_maps.landmarks)
+        self._next = grid, submit(self._executor, build)
 
     def collect(self) -> Grid | None:
         """Put finished models into use. Return the area, if that is a new one."""

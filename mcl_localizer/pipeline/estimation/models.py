@@ -9,7 +9,7 @@ import numpy as np
 
 from mcl_localizer.core.base.settings import CeilingSettings, LandmarkSettings, LaserSettings, Settings, SonarSettings
 from mcl_localizer.core.filters.particle import ParticleFilter
-from mcl_localizer.core.maps.features import FeatureMaps
+from mcl_localizer.core.maps.features import FeatureMaps, Landmarks
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.maps.mask import Mask
 from mcl_localizer.core.motion.base import MotionModel
@@ -20,6 +20,7 @@ from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.laser.beam import BeamModel
 from mcl_localizer.core.sensors.laser.field import ClassicField, LikelihoodField, TemperedLikelihoodField
 from mcl_localizer.core.sensors.laser.model import LaserModel
+from mcl_localizer.core.sensors.laser.reflectors import ReflectorMap
 from mcl_localizer.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -62,19 +63,25 @@ def laser_recipe(parameters: Parameters) -> tuple[type[LaserModel], LaserSetting
     return model, replace(settings, do_beamskip=skipping)
 
 
-def laser_model(grid: Grid, parameters: Parameters, mask: Mask | None = None) -> LaserModel:
+def laser_model(
+    grid: Grid, parameters: Parameters, mask: Mask | None = None, landmarks: Landmarks | None = None
+) -> LaserModel:
     model, settings = laser_recipe(parameters)
-    return model(grid, settings, mask)
+    has_reflectors = parameters.reflector_min_intensity and landmarks is not None and not all(landmarks.ids)
+    return model(grid, settings, mask, ReflectorMap(*landmarks.reflectors()) if landmarks and has_reflectors else None)
 
 
 def map_recipe(parameters: Parameters) -> object:
-    """Return all that `map_models` depends on, besides the map."""
-    return laser_recipe(parameters), bool(parameters.sonar_topics) and _settings_of(SonarSettings, parameters)
+    """Return all that `map_models` depends on, besides the maps."""
+    sonar = bool(parameters.sonar_topics) and _settings_of(SonarSettings, parameters)
+    return laser_recipe(parameters), sonar, bool(parameters.reflector_min_intensity)
 
 
-def map_models(grid: Grid, parameters: Parameters, mask: Mask | None = None) -> Models:
+def map_models(
+    grid: Grid, parameters: Parameters, mask: Mask | None = None, landmarks: Landmarks | None = None
+) -> Models:
     """Return the models that need the map. Each but the laser's is imported only by those who use it."""
-    built: Models = {"laser": laser_model(grid, parameters, mask)}
+    built: Models = {"laser": laser_model(grid, parameters, mask, landmarks)}
     if parameters.sonar_topics:
         from mcl_localizer.core.sensors.sonar import SonarModel
 

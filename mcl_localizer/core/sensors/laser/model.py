@@ -16,6 +16,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.base import Alignment, Region, SensorModel
 from mcl_localizer.core.sensors.laser import masking, rating, refinement
 from mcl_localizer.core.sensors.laser.refinement import MIN_BEAMS, unmasked_columns
+from mcl_localizer.core.sensors.laser.reflectors import ReflectorMap, with_sightings
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.core.sensors.laser.search import SearchLattice
 from mcl_localizer.core.sensors.laser.surfels import weighted_points
@@ -35,13 +36,23 @@ _START_OFFSETS = np.array(
 
 
 class LaserModel(SensorModel[Scan]):
-    """A beam that ends in the `mask` is missing data, and what the map has there stops no beam."""
+    """A beam that ends in the `mask` is missing data, and what the map has there stops no beam.
+
+    With `reflectors`, a scan's sightings count together with its walls. Listed reflectors are trusted in the mask too.
+    """
 
     refines = True
     chance = 0.6  # Chosen.
     readings_per_patch = 1.75  # Chosen.
 
-    def __init__(self, grid: Grid, settings: LaserSettings | None = None, mask: Mask | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        settings: LaserSettings | None = None,
+        mask: Mask | None = None,
+        reflectors: ReflectorMap | None = None,
+    ) -> None:
+        self._reflectors = reflectors
         self._mask = mask = None if mask is None or mask.is_empty else mask
         if problem := grid.problem():
             raise LocalizerError(problem)
@@ -61,7 +72,10 @@ class LaserModel(SensorModel[Scan]):
         """Return each pose's log-likelihood by the map."""
 
     def log_likelihood(self, poses: Array, observation: Scan) -> Array:
-        return self._weigh(poses, observation)
+        logs = self._weigh(poses, observation)
+        if self._reflectors is not None and len(observation.reflectors):
+            logs += self._reflectors.log_likelihood(poses, observation.reflectors)
+        return logs
 
     def _usable(self, poses: Array, points: Array) -> Array:
         """Return those of the (n, 2) points that can weigh these poses."""
@@ -73,7 +87,7 @@ class LaserModel(SensorModel[Scan]):
     def align(self, poses: Array, covariances: Array, observation: Scan, conflict: float = 1.0) -> Alignment | None:
         if not self.pins(observation):
             return None
-        poses, covariances = self._refine_all(poses, covariances, observation.features, observation, conflict)
+        poses, covariances, _ = self._refine_all(poses, covariances, observation.features, observation, conflict)
         if self._mask is None:
             scores = rating.fit_scores(self._distance_map, _beams(observation), observation.origin, poses)
         else:
@@ -82,13 +96,22 @@ class LaserModel(SensorModel[Scan]):
 
     def _refine_all(
         self, poses: Array, covariances: Array, features: Array, scan: Scan, conflict: float = 1.0
-    ) -> tuple[Array, Array]:
-        return refinement.refine_all(self._distance_map, self._mask, poses, covariances, features, conflict)
+    ) -> tuple[Array, Array, Array | None]:
+        """Return the poses, their covariances and, if there are sightings, which are matched at each."""
+        poses, covariances = refinement.refine_all(
+            self._distance_map, self._mask, poses, covariances, features, conflict
+        )
+        if self._reflectors is None or not len(scan.reflectors):
+            return poses, covariances, None
+        return poses, covariances, self._reflectors.correct(poses, covariances, scan.reflectors)
 
     def refine(self, prior: Estimate, observation: Scan, conflict: float = 1.0) -> Estimate:
         if not self.pins(observation):
             return prior
-        return refinement.refine(self._distance_map, self._mask, prior, observation.features, conflict)
+        refined = refinement.refine(self._distance_map, self._mask, prior, observation.features, conflict)
+        if self._reflectors is not None and len(observation.reflectors):
+            self._reflectors.correct(refined.pose[np.newaxis], refined.covariance[np.newaxis], observation.reflectors)
+        return refined
 
     def rate(self, place: Estimate, observation: Scan) -> tuple[float, float] | None:
         scores = self._fit(place.pose, observation) if self.pins(observation) else None
@@ -107,7 +130,11 @@ class LaserModel(SensorModel[Scan]):
         poses, surfels = np.array([first, second]), observation.surfels
         if self._mask is not None:  # Both poses answer for the same surfels.
             surfels = unmasked_columns(surfels, np.logical_or(*self._mask.hides(poses, surfels)))
-        return rating.log_odds(self._distance_map, surfels, observation.origin, poses)
+        log_odds = rating.log_odds(self._distance_map, surfels, observation.origin, poses)
+        if self._reflectors is not None and len(observation.reflectors):
+            at_first, at_second = self._reflectors.log_likelihood(poses, observation.reflectors).tolist()
+            log_odds += at_second - at_first
+        return log_odds
 
     def local_search(self, pose: Array, observation: Scan) -> Estimate | None:
         covariances = np.broadcast_to(_LOCAL_SEARCH_PRIOR, (len(_START_OFFSETS), 3, 3))
@@ -120,14 +147,19 @@ class LaserModel(SensorModel[Scan]):
         return Estimate(aligned.poses[best], aligned.covariances[best])
 
     def agreement(self, poses: Array, covariances: Array, observation: Scan) -> tuple[Array, Array, Array]:
-        poses, covariances = self._refine_all(poses, covariances, observation.surfels, observation)
-        return poses, covariances, self._mean_agreement(poses, observation.surfels, observation)
+        return self._agreement(poses, covariances, observation.surfels, observation)
 
-    def _mean_agreement(self, poses: Array, surfels: Array, scan: Scan) -> Array:
-        scores = rating.surfel_agreement(self._distance_map, surfels, scan.origin, poses)
-        if self._mask is None:
-            return scores.mean(axis=1)
-        return masking.unmasked_means(scores, self._mask.hides(poses, surfels), self.chance)
+    def _agreement(self, poses: Array, covariances: Array, surfels: Array, scan: Scan) -> tuple[Array, Array, Array]:
+        poses, covariances, matched = self._refine_all(poses, covariances, surfels, scan)
+        scores, mask = rating.surfel_agreement(self._distance_map, surfels, scan.origin, poses), self._mask
+        if mask is None:
+            means = scores.mean(axis=1)
+        else:
+            means = masking.unmasked_means(scores, mask.hides(poses, surfels), self.chance)
+        if matched is not None:
+            counted = np.ones_like(matched) if mask is None else matched | ~mask.hides(poses, scan.reflectors.T)
+            means = with_sightings(means, scan.surfels.shape[1], matched, counted)
+        return poses, covariances, means
 
     def observed_shares(self, poses: Array, observation: Scan) -> Array | None:
         return None if self._mask is None else masking.unmasked_shares(self._mask.hides(poses, observation.surfels))
@@ -141,12 +173,15 @@ class LaserModel(SensorModel[Scan]):
     def search(self, observation: Scan, rng: np.random.Generator, near: Region = None) -> Array:
         if not self.pins(observation):
             return np.empty((0, 3))
-        return self._lattice.search(observation, near, partial(self._rank, observation))
+        proposed = np.empty((0, 3))
+        if self._reflectors is not None and len(observation.reflectors) > 1:
+            proposed = self._reflectors.propose(observation.reflectors)
+        return self._lattice.search(observation, near, partial(self._rank, observation), proposed)
 
     def _rank(self, scan: Scan, poses: Array, covariances: Array, surfels: Array) -> tuple[Array, Array]:
         """Refine a search's poses. Return them, and their agreement with masked surfels counted as chance."""
-        poses, _ = self._refine_all(poses, covariances, surfels, scan)
-        agreements, shares = self._mean_agreement(poses, surfels, scan), self.observed_shares(poses, scan)
+        poses, _, agreements = self._agreement(poses, covariances, surfels, scan)
+        shares = self.observed_shares(poses, scan)
         return poses, agreements if shares is None else self.chance + shares * (agreements - self.chance)
 
 

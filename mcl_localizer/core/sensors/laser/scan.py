@@ -33,6 +33,9 @@ class Scan:
     max_range: float = 100.0
     misses: Array = field(default_factory=lambda: np.empty((0, 2)))
     reach: float = field(init=False, repr=False)  # The longest measured range, in metres.
+    reflectors = np.empty(
+        (0, 2)
+    )  # Private: (n, 2) sightings in the robot's frame, nearest first. See `add_reflectors`.
 
     def __post_init__(self) -> None:
         x, y = self.origin
@@ -75,6 +78,11 @@ class Scan:
         return cls(points[:hit], (mount.item(2), mount.item(5)), layout[3], misses[:missed])
 
 
+def add_reflectors(scan: Scan, sightings: Array) -> None:
+    """Give a scan that was just made its sightings of reflectors."""
+    vars(scan)["reflectors"] = sightings
+
+
 def moved(scan: Scan, pose: Array) -> Scan:
     """Transform a scan that was taken at `pose` into the frame in which that pose is given."""
     (x, y), turn = se2.transform(pose, np.array([scan.origin]))[0].tolist(), (0.0, 0.0, pose[2])
@@ -100,6 +108,7 @@ def panorama(scan: Scan, earlier: list[tuple[Array, Scan]]) -> Scan:
     merged = Scan(np.ascontiguousarray(surfels[:2].T, float), scan.origin, scan.max_range)
     # Set the cached value: extracting surfels needs points in sweep order.
     vars(merged)["surfels"] = np.ascontiguousarray(surfels, np.float32)
+    add_reflectors(merged, scan.reflectors)
     return merged
 
 

@@ -55,13 +55,17 @@ class SearchLattice:
         # The row and first column of each word that has a free node.
         self._words = np.argwhere(self._free.view(uint64)) * (1, 8)
 
-    def search(self, scan: Scan, near: Region, rank: Ranking) -> Array:
-        """Return (n, 3) poses in the map frame at which the scan fits, best first. `near` is (x, y, radius)."""
+    def search(self, scan: Scan, near: Region, rank: Ranking, proposed: Array) -> Array:
+        """Return (n, 3) poses in the map frame at which the scan fits, best first. `near` is (x, y, radius).
+
+        The `proposed` poses are ranked with the lattice's own.
+        """
         words = self._words
         if near is not None:
             centres = self._positions(words[:, 0], words[:, 1] + 3.5)
             words = words[np.hypot(*(centres - near[:2]).T) <= near[2] + 4 * self._spacing]
         poses = self._peaks(words, *self._score(words, _select_points(scan)), min(_MAX_PEAKS, 100 + len(words) // 3))
+        poses = np.concatenate([poses, proposed])
         # Lattice scores ignore fine detail and beams through walls, so rank by a quick scan match.
         surfels = np.ascontiguousarray(scan.surfels[:, :: scan.surfels.shape[1] // 60 + 1])
         poses, agreement = rank(poses, np.broadcast_to(_PEAK_COVARIANCE, (len(poses), 3, 3)), surfels)
