@@ -126,7 +126,7 @@ def test_a_viewer_can_decode_every_message_by_the_definitions_in_the_file(kidnap
 def test_landmarks_come_with_the_recording_and_definitions_are_not_needed(tmp_path, replay, monkeypatch):
     monkeypatch.setattr(schemas, "_installed", lambda *_: None)
     (detector,) = (sensor for sensor in demo_drive(0, "landmarks").sensors if isinstance(sensor, Detector))
-    places, ids = detector.landmarks
+    places, ids, _ = detector.landmarks
     rows = [{"id": name, "x": x, "y": y} for name, (x, y) in zip(ids, places.tolist(), strict=True)]
     (listed := tmp_path / "tags.yaml").write_text(json.dumps({"landmarks": rows}))
     drive = office_drive(Route(office.START).move(6, 0.4), sensors=[detector], odometry_rate=20)
