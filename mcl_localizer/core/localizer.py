@@ -73,7 +73,7 @@ class Localizer:
         tracker, posterior, machine = self._tracker, self._posterior, self._machine
 
         # Measure the step twice: by wheel odometry, and by matching the scan to the recent ones.
-        if not self._policy.should_match(reading):
+        if not self._policy.should_match(reading, self.wheels_are_coarse):
             return False
         motion = self._dead_reckoning.step(reading, tracker.prefers_scan_odometry, tracker.wheels_refuted)
         settled = machine.is_tracking and tracker.is_settled and not self.searching
@@ -171,6 +171,10 @@ class Localizer:
         """The dead-reckoning pose, which never jumps."""
         pose, move = self._dead_reckoning.pose, self._policy.unmatched_move
         return pose if move is None else gaussian.compose(pose, move)
+
+    @property
+    def wheels_are_coarse(self) -> bool:
+        return self._dead_reckoning.wheels_are_coarse
 
     @property
     def searching(self) -> bool:

@@ -206,6 +206,9 @@ class ObservationDispatcher:
         if wheels is None:
             odometry = estimator.dead_reckoning
             odom_to_base = frames.add_scan_odometry(stamp, odometry)
+        elif estimator.wheels_are_coarse:
+            frames.add_scan_odometry(stamp, estimator.dead_reckoning)
+        frames.wheels_are_coarse = estimator.wheels_are_coarse
         used = None if error else _NULL_SENSOR if observation is None else observation
         result = estimator.result(stamp, update_ms, odometry, used, odom_to_base)
         lack = f"malformed: {error}" if error else self._lack(pending, observation, result)

@@ -50,6 +50,11 @@ class DeadReckoning:
         self._last_scan_path_m = -math.inf
         self._seconds_since_scan = -math.inf
 
+    @property
+    def wheels_are_coarse(self) -> bool:
+        """Whether wheel odometry is held for so long that only the scans show the motion from one to the next."""
+        return self._held.is_coarse
+
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
 
@@ -82,17 +87,17 @@ class DeadReckoning:
         """Return the step that the wheels report, and the same if it can be used: not if pushed, or after a jump."""
         if reading.step is None:
             return None, None
-        still = is_zero(reading.step)
-        if (move := self._held.update(reading.step, still, seconds, self._parked)) is None:
+        step = self._wheels.step(reading.step)
+        if (reported := self._held.update(step, is_zero(reading.step), seconds, self._parked)) is None:
             return None, None
-        reported = self._wheels.step(reading.step)
-        if move is not reading.step:
-            reported = Step(move + (reported.move - reading.step), reported.noise)
+        # The first hold looks like a push. The scans have then measured the step that catches up.
+        is_repeat = self._pushed and self._held.may_be_catching_up
+        still = is_zero(reported.move) or (is_repeat and reported is step)
         self._pushed = (self._pushed or refuted) and still and not self._parked
         jumped = (
             not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
         )
-        return reported, None if self._pushed or jumped else reported
+        return reported, None if self._pushed or is_repeat or jumped else reported
 
     def _constant_velocity_step(self, seconds: float) -> Step:
         sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2

@@ -66,7 +66,7 @@ class KeyframePolicy:
             return step
         return Step(gaussian.compose((step or ZERO_STEP).move, self.unmatched_move), (step or ZERO_STEP).noise)
 
-    def should_match(self, reading: Reading) -> bool:
+    def should_match(self, reading: Reading, wheels_are_coarse: bool = False) -> bool:
         """Say whether dead reckoning takes this reading. If so, the steps of those that it skipped are added to it."""
         self._clock_s += abs(reading.seconds)
         self._unmatched_s += abs(reading.seconds)
@@ -76,7 +76,8 @@ class KeyframePolicy:
         if reading.is_scan:
             source = self._source(reading)
             early = self._clock_s - source.matched_at < _MIN_MATCH_PERIOD_S
-            if early and reading.step is not None and reading.step_is_plausible and not reading.update_due:
+            wheels_suffice = reading.step is not None and reading.step_is_plausible and not wheels_are_coarse
+            if early and wheels_suffice and not reading.update_due:
                 self.unmatched_move = reading.step
                 return False
             source.matched_at = self._clock_s

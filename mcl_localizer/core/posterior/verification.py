@@ -17,6 +17,9 @@ _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the vie
 # The neutral values were measured on altered maps of intel_lab: right poses mostly have more, and wrong ones less.
 _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
+_CLUTTER_ALLOWANCE = 0.11  # Agreement that unmapped objects may cost, while no beam passes through a wall. Chosen.
+_CLUTTER_CONFLICT = 0.05  # The share of beams through walls at which that allowance ends. Chosen.
+_WIDE_VIEW_READINGS = 60.0  # Effective readings from which on it is whole. Chosen.
 _AGREEMENT_WEIGHT = 2.0  # Derived: agreement has about half the range of the fit.
 _CONFLICT_WEIGHT = 2.0  # Chosen.
 _OVERWHELMING_LOG_ODDS = 15.0  # Of the posterior. Measured on mirrored and out-of-scale maps: wrong poses have less.
@@ -49,6 +52,7 @@ class Verification:
         self._is_tested_by_fit = found
         self.is_verified = False
         self._has_scans = False
+        self._readings = 0.0
         self._break_probability = 1.0  # That the robot was lost since the log odds were last at their upper limit.
 
     def update(self, readings: float, agreement: float, ratings: Ratings, accepted: bool) -> None:
@@ -58,10 +62,14 @@ class Verification:
         fit, as is a given one that has failed. Only a pose that the posterior has `accepted` can become verified.
         """
         self._has_scans = True
+        self._readings += readings
         if self._is_tested_by_fit:
             score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
         else:
-            score = _AGREEMENT_WEIGHT * (agreement - _NEUTRAL_AGREEMENT)
+            # A few walls fit by chance. Many objects do not, without some beams passing through others.
+            allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
+            allowance *= max(1 - ratings.conflict / _CLUTTER_CONFLICT, 0.0)
+            score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
         self._is_tested_by_fit |= self._log_odds < 0 and not self.is_verified

@@ -20,6 +20,7 @@ _MIN_LIKELIHOOD_WEIGHT = 0.3  # Of an unreliable scan, which may show only one m
 _UNSIGNED_TEST_M = 0.1  # Path over which scan and wheel odometry must be opposite to show unsigned encoders. Chosen.
 _SLIP_SIGMAS = 3.0  # The difference between the two odometries at which one has probably failed. Chosen.
 _MIN_SLIP_SIGMA = 0.05  # Metres or radians. Chosen.
+_MAPPED_FIT = 0.3  # From this fit on, the map corrects the filter track. Chosen.
 _STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below which the wheels stood still. Chosen.
 
 # Prior log odds.
@@ -92,18 +93,20 @@ class TrackSelector:
 
     def _test_unsigned(self, wheel_forward: float, scan_forward: float) -> None:
         """Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that."""
-        share = abs(wheel_forward) / _UNSIGNED_TEST_M * math.exp(max(self._history_log_odds, 0.0))
+        share = abs(wheel_forward) / _UNSIGNED_TEST_M * math.exp(self._history_log_odds)
         wheels, scans = (self._mean_forward[0] + wheel_forward) / 2, (self._mean_forward[1] + scan_forward) / 2
         self._mean_forward = wheels, scans
         opposite = abs(wheels + scans) < wheels / 2
         self._unsigned_progress = max(self._unsigned_progress + (share if opposite else -share), 0.0)
 
-    def update(self, reading: Reading, filter_track: Estimate, scan_track: Estimate, scan_reliability: float) -> bool:
-        """Take the two tracks, each refined by this scan. Say whether the selection is final."""
+    def update(
+        self, reading: Reading, filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float = 1.0
+    ) -> bool:
+        """Take the two tracks, each refined by this scan, and the recent fit. Say whether the selection is final."""
         log_ratio = reading.sensor.compare(filter_track.pose, scan_track.pose, reading.observation)
         self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
         log_likelihood = self._past_log_likelihood + self._present_log_likelihood
-        self.log_odds = self._prior() + log_likelihood
+        self.log_odds = self._prior(scan_reliability * max(1 - max(fit, 0.0) / _MAPPED_FIT, 0.0)) + log_likelihood
         gap = track_distance(filter_track.pose, scan_track.pose)
         self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
         sign = 1 if self.scan_track_selected else -1
@@ -119,16 +122,18 @@ class TrackSelector:
         limit = _MAX_SHORT_SWITCH_LOG_ODDS if gap < 2 * SAME_PLACE_DISTANCE else _DECISIVE_LOG_ODDS
         return min(_SWITCH_LOG_ODDS_PER_M * gap, limit)
 
-    def _prior(self) -> float:
+    def _prior(self, unmapped: float) -> float:
+        """`unmapped` is 1 for a rich scan of which the map has nothing. The filter track then has only the wheels."""
         squared = float((self._slip**2 / (self._slip_variance + _MIN_SLIP_SIGMA**2)).sum()) / _SLIP_SIGMAS**2
         self._failure_probability = max(self._failure_probability, 1 - math.exp(-(squared**2)))
         if self._unsigned_progress >= 1:
-            return _MAX_PRIOR + max(self._history_log_odds, 0.0)
+            return _MAX_PRIOR + self._history_log_odds
         if self._relocated:
             return _RELOCATED_PRIOR * self._selection_bias
         if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
-        return self._failure_probability * (_SLIP_PRIOR + self._history_log_odds)
+        no_failure = _MAX_PRIOR * unmapped
+        return no_failure + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - no_failure)
 
 
 @kernel

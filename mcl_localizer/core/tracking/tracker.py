@@ -163,7 +163,7 @@ class Tracker:
             selector.restart()
         elif reading.is_scan:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
-            if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability):
+            if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability, self.fit.value):
                 self._merge_tracks(reliability)
         self._filter_lacks_data = reading.is_scan and self._is_filter_masked(reading)
         use_scan_track = selector.scan_track_selected or self._filter_lacks_data

@@ -77,7 +77,7 @@ class ScanAdapter(Adapter):
         parameters, project = moment.parameters, partial(_deskewed, moment, deskew)
         scan = project(moment.stamp, timing)
         # The timing is learnt against wheel odometry, so scan odometry cannot serve.
-        if parameters.deskew and not parameters.laser_timing and moment.frames.source != "laser":
+        if parameters.deskew and not parameters.laser_timing and not moment.frames.sweeps_by_scans:
             self.timing.add(moment.stamp, moment.odometry, moment.mount, moment.frames, project)
         return scan
 

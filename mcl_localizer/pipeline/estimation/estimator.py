@@ -133,6 +133,10 @@ class Estimator:
         """The pose by wheel and scan odometry, without the map. It never jumps."""
         return self._localizer.odometry
 
+    @property
+    def wheels_are_coarse(self) -> bool:
+        return self._localizer.wheels_are_coarse
+
     def cloud(self) -> tuple[Array, Array]:
         return self._filter.cloud()
 

@@ -38,6 +38,7 @@ class Frames:
     def __init__(self, parameters: Parameters, report: Report) -> None:
         self.set_parameters(parameters)
         self.source = ""  # The odometry source in use: "tf", "topic" or "laser". Empty before the first look-up.
+        self.wheels_are_coarse = False  # Their pose is held for longer than a sweep.
         self._report = report
         self._tf = TransformBuffer()
         self._topic = TransformBuffer()
@@ -190,6 +191,11 @@ class Frames:
         except TransformUnavailable:
             return None
 
+    @property
+    def sweeps_by_scans(self) -> bool:
+        """Whether the motion during a sweep is taken from scan odometry."""
+        return self.source == "laser" or self.wheels_are_coarse
+
     def sweep(self, start: Array, stamp: int, seconds: float) -> Array | None:
         """Return the base's motion in the `seconds` after `stamp`, relative to `start`. None if unknown or a jump."""
         if abs(seconds) < 1e-6:
@@ -201,7 +207,7 @@ class Frames:
 
     def _step(self, start: Array, stamp: int, duration: int) -> Array | None:
         """The odometry seldom covers the end of a sweep yet, so the covered part is extrapolated linearly."""
-        if self.source == "laser":
+        if self.sweeps_by_scans:
             # Average two steps. The last alone would feed its error into the next de-skewing, and oscillate.
             if len(self._scan_odometry) < 3:
                 return None
