@@ -71,8 +71,11 @@ class TrackSelector:
     @property
     def wrong_track_probability(self) -> float:
         """The probability that the track which is not selected is the right one."""
-        log_odds = self.log_odds * (1 - self._selection_bias) if self.scan_track_selected else -self.log_odds
-        return 0.5 - 0.5 * math.tanh(log_odds / 2)
+        return 0.5 - 0.5 * math.tanh(self._selected_log_odds / 2)
+
+    @property
+    def _selected_log_odds(self) -> float:
+        return self.log_odds * (1 - self._selection_bias) if self.scan_track_selected else -self.log_odds
 
     @property
     def _selection_bias(self) -> float:
@@ -110,11 +113,12 @@ class TrackSelector:
         gap = track_distance(filter_track.pose, scan_track.pose)
         self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
         sign = 1 if self.scan_track_selected else -1
-        decided = sign * self.log_odds > _DECISIVE_LOG_ODDS and sign * log_likelihood > _DECISIVE_LOG_ODDS / 2
+        is_decisive = self._selected_log_odds > _DECISIVE_LOG_ODDS
+        decided = is_decisive and sign * log_likelihood > _DECISIVE_LOG_ODDS / 2
         if decided:
             self._history_log_odds += self._failure_probability * (sign * _MAX_PRIOR - self._history_log_odds) / 2
         # A filter that is surely wrong is reseeded on the prior alone: later it may be too far off to be of use.
-        return decided or (self.log_odds > _DECISIVE_LOG_ODDS and gap > SAME_PLACE_DISTANCE)
+        return decided or (is_decisive and self.scan_track_selected and gap > SAME_PLACE_DISTANCE)
 
     def _switch_threshold(self, gap: float) -> float:
         if self.scan_track_selected:
