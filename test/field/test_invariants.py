@@ -122,6 +122,20 @@ def test_held_odometry_does_not_move_the_pose(offset, seed, scans):
     assert trial.errors(since=4)[0].max() < 0.1  # The first holds cannot be told from a halt.
 
 
+@pytest.mark.parametrize("rate", [7, 40])
+@drives(1)
+@given(SEEDS)
+def test_held_odometry_does_not_skew_a_spinning_laser(rate, seed):
+    def held(wheels, _):
+        return wheels[np.arange(len(wheels)) // 20 * 20]
+
+    route = Route((2.0, 1.1, math.pi)).park(1).move(math.pi, turn=1.0).move(8, 1.3)
+    drive = Drive(corridor(), route, [Laser(rate=rate, sweep=1 / rate)], held, 20, seed)
+    trial = Trial(drive, grid=corridor_grid()).play()
+    assert trial.errors()[0].max() < 0.15
+    assert set(trial.states(since=5)) == {"tracking"}  # It takes two updates to learn the hold.
+
+
 @drives(3)
 @given(SEEDS, st.floats(4, 10), st.floats(3, 5))
 def test_a_gap_in_the_scans_does_not_move_the_pose(seed, start, length):

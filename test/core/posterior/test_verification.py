@@ -8,7 +8,7 @@ from mcl_localizer.core.posterior.verification import Ratings, Verification
 from support.stubs import about
 
 
-def scanned(readings, agreement, ratings=(), accepted=False, found=False):
+def scanned(readings, agreement, ratings=(0.0, 0.05), accepted=False, found=False):
     verification = Verification()
     if found:
         verification.restart(found=True)
@@ -43,6 +43,15 @@ def test_a_given_pose_is_tested_by_its_agreement(readings, agreement, expected):
     assert log_odds(scanned(readings, agreement)) == about(expected)
 
 
+@pytest.mark.parametrize(
+    ("readings", "conflict", "expected"),
+    [(30, 0.0, 3.022225), (80, 0.0, 6.597225), (80, 0.025, 4.397225), (80, 0.3, 2.197225)],
+)
+def test_a_wide_view_without_conflict_may_be_cluttered(readings, conflict, expected):
+    # + 0.25 n × 2 × 0.11, times n / 60 up to 1, times 1 - conflict / 0.05
+    assert log_odds(scanned(readings, 0.58, (0.0, conflict))) == about(expected)
+
+
 @pytest.mark.parametrize(("ratings", "expected"), [((0.93, 0.1), 2.997225), ((), 1.537225)])
 def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
     # + 0.25 × 8 (0.93 - 2 × 0.1 - 0.33), and + 0.25 × 8 (0 - 0.33)
@@ -52,7 +61,7 @@ def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
 @pytest.mark.parametrize(("readings", "expected"), [(12, 1.697225), (24, -0.802775)])
 def test_a_given_pose_that_has_failed_is_tested_by_its_fit(readings, expected):
     verification = scanned(readings, 0.0)  # log 9 - 1.5, or log 9 - 3
-    verification.update(8, 0.83, Ratings(fit=0.33), False)  # Worth 1 by its agreement, and 0 by its fit.
+    verification.update(8, 0.83, Ratings(0.43, 0.05), False)  # Worth 1 by its agreement, and 0 by its fit.
     assert log_odds(verification) == about(expected)
 
 
@@ -105,7 +114,7 @@ def test_a_distant_place_may_weigh_as_much_as_a_break_is_likelier_than_a_twin(br
 @pytest.mark.parametrize(("readings", "odds"), [(33, math.inf), (34, 1e-4)])
 def test_after_a_break_the_limit_must_be_earned_again_from_even_odds(readings, odds):
     (verification := verified()).note_break(0.5, 0.0)
-    verification.update(readings, 1.0, Ratings(), True)  # 7 / 0.21 = 33.3 readings
+    verification.update(readings, 1.0, Ratings(conflict=0.05), True)  # 7 / 0.21 = 33.3 readings
     assert math.exp(verification.max_distant_log_odds) == about(odds)
 
 

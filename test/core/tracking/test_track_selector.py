@@ -13,8 +13,8 @@ class Selector(TrackSelector):
         self.move(motion(wheels, scans))
         return self
 
-    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0):
-        self.is_final = self.update(reading(observation=log_ratio), place(gap), place(), reliability)
+    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0, fit=1.0):
+        self.is_final = self.update(reading(observation=log_ratio), place(gap), place(), reliability, fit)
         return self
 
 
@@ -39,6 +39,12 @@ def test_a_scan_counts_by_its_reliability_plus_0_3(reliability, log_odds):
 
 def test_while_the_odometries_agree_neither_track_is_favoured():
     assert agreed().see(gap=9.0).log_odds == 0
+
+
+@pytest.mark.parametrize(("fit", "reliability", "prior"), [(-0.5, 1, 3), (0.2, 1, 1), (0, 0.5, 1.5), (0.3, 1, 0)])
+def test_unless_the_map_has_nothing_of_the_scan(fit, reliability, prior):
+    assert agreed().see(reliability=reliability, fit=fit).log_odds == about(prior)
+    assert slipped().see(reliability=reliability, fit=fit).log_odds == about(-1)
 
 
 @pytest.mark.parametrize(
@@ -154,8 +160,11 @@ def test_ten_centimetres_of_wheels_that_mirror_the_scans_show_unsigned_encoders(
     assert (selector.see().log_odds == 3) == unsigned
 
 
-@pytest.mark.parametrize(("decision", "metres", "prior"), [(9.0, 0.03, 4.4991), (-9.0, 0.11, 3.0)])
+@pytest.mark.parametrize(
+    ("decision", "metres", "prior"), [(9.0, 0.03, 4.4991), (-9.0, 0.11, -2.496704), (-9.0, 0.5, 1.514925)]
+)
 def test_scans_that_were_right_before_show_that_sooner(decision, metres, prior):
+    # Or later: 1.1 exp(-1.5) < 1 leaves -1 - 1.5 exp(-0.11 / 50), and 5 exp(-1.5) > 1 gives 3 - 1.5 exp(-0.5 / 50).
     (selector := Selector().go(step(0, 3), 0.0).see(decision)).restart()
     assert selector.go(metres, -metres).see().log_odds == about(prior)  # 0.3 exp(1.5) > 1, and 3 + 1.5 exp(-0.03 / 50)
 
@@ -173,3 +182,9 @@ def test_a_relocated_track_must_prove_itself_over_three_metres(metres, log_odds,
     (selector := Selector()).restart(relocated=True)
     selector.go(0.0, metres).see(4.0)
     assert (selector.log_odds, selector.wrong_track_probability) == about((log_odds, wrong))
+
+
+@pytest.mark.parametrize(("metres", "final"), [(0.0, False), (1.0, False), (3.0, True)])
+def test_no_single_view_decides_for_a_relocated_track(metres, final):
+    (selector := Selector()).restart(relocated=True)
+    assert selector.go(0.0, metres).see(9.0, gap=0.6).is_final == final

@@ -154,6 +154,7 @@ def test_a_scan_track_that_is_apart_is_refined_by_every_scan():
 def test_the_other_track_s_probability_counts_as_far_as_it_is_beyond_the_tolerance(scans, tolerance, probability):
     # The wheels say 3 m, too noisily to show a slip, so the prior is 0.
     (tracker := Started(tolerance_m=tolerance)).set_tracks(place(variance=0.0004))
+    tracker.fit.value = 1.0
     tracker.go(step(3.0, variance=1e4), scans, -np.log(3))
     assert tracker.wrong_track_probability == about(probability) and tracker.tracks_agree == (scans.move[0] < 3.3)
     assert tracker.other_track_covariance()[0, 0] == about(0.25 * (scans.move[0] - 3) ** 2)
