@@ -105,7 +105,15 @@ class Safety:
         )
 
     def is_safe(self, now: int) -> bool:
-        return self._tracking and self.obstacle(now) is None
+        """Say whether the state is `tracking` with no `obstacle`. It builds no text, since it is polled often."""
+        sufficient = self.sensors if self._has_wheels else self.sensors.lasers
+        return (
+            self._tracking
+            and not (self._clock.status(now).awaited or self._maps.awaited)
+            and all(record.is_well(now) for record in (*self._odometry_records, self._correction))
+            and any(sensor.is_well(now) for sensor in sufficient)
+            and self._tf_error(now) is None
+        )
 
     def statuses(self, now: int) -> list[InputStatus]:
         """Return the status of every input, and last that of the output."""
@@ -140,25 +148,30 @@ class Safety:
     def _has_wheels(self) -> bool:
         return self._frames.parameters.odom_source != "laser"
 
-    def _essentials(self, now: int) -> list[InputStatus]:
-        statuses = [self._clock.status(now), InputStatus("map", self._maps.awaited)]
-        if self._has_wheels:
-            statuses.append(self._odometry.status(now))
-        if self._tf.heard is not None:  # A robot may have its odometry on the topic alone.
-            statuses.append(self._tf.status(now))
-        return statuses
+    @property
+    def _odometry_records(self) -> list[InputHealth]:
+        """A robot may have no wheels, or its odometry on the topic alone."""
+        return [self._odometry] * self._has_wheels + [self._tf] * (self._tf.heard is not None)
 
-    def _output(self, now: int) -> InputStatus:
-        status = self._correction.status(now)
-        if status.awaited:
-            return status
+    def _essentials(self, now: int) -> list[InputStatus]:
+        odometry = (record.status(now) for record in self._odometry_records)
+        return [self._clock.status(now), InputStatus("map", self._maps.awaited), *odometry]
+
+    def _tf_error(self, now: int) -> tuple[float, float] | None:
+        """Return the metres and radians between the pose in TF and the estimate, if that is too much."""
         # A look-up of the latest pose is made at the stamp of the newest odometry.
         metres, radians = self._reader.error(min(now, self._tf.stamp or now))
         if metres <= _MAX_TF_ERROR_SHARE * self._frames.parameters.tracking_tolerance and radians <= _MAX_TF_ERROR_RAD:
+            return None
+        return metres, radians
+
+    def _output(self, now: int) -> InputStatus:
+        status = self._correction.status(now)
+        if status.awaited or (error := self._tf_error(now)) is None:
             return status
-        error = f"{metres:.1f} m and {math.degrees(radians):.0f}°"
+        offset = f"{error[0]:.1f} m and {math.degrees(error[1]):.0f}°"
         cause = "map to odom is dated ahead by transform_tolerance. If this lasts, check the odometry on /tf"
-        return status._replace(awaited=f"the pose in TF, which is {error} from the estimate: {cause}")
+        return status._replace(awaited=f"the pose in TF, which is {offset} from the estimate: {cause}")
 
 
 def _arrival(pending: PendingObservation) -> int:

@@ -95,6 +95,8 @@ class TransformBuffer:
 
     def received_stamp(self, first: str, second: str) -> int | None:
         """Return the oldest of the stamps that came last on the dynamic links between two frames, if there are any."""
+        if (link := self._links.get(second)) and link.samples[-1][0] == first:  # The usual case.
+            return None if link.static else link.received
         up, down = self._ancestry(first, None), self._ancestry(second, None)
         if up[-1] != down[-1]:
             return None
