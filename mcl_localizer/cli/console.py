@@ -52,9 +52,11 @@ def print_summary(lines: Iterable[str], outputs: Iterable[str | None]) -> None:
     print(*map(printable, lines), sep="\n", file=sys.stderr if piped else sys.stdout, flush=True)
 
 
-def progress(records: Iterable[Record], start: int, end: int, label: str = "") -> Generator[Record, None, None]:
+def progress(
+    records: Iterable[Record], start: int, end: int, label: str = "", quiet: bool = False
+) -> Generator[Record, None, None]:
     """Pass records on, showing a terminal how far their times have come from `start` to `end`."""
-    if not sys.stderr.isatty():
+    if quiet or not sys.stderr.isatty():
         yield from records
         return
     from tqdm import tqdm
@@ -66,3 +68,24 @@ def progress(records: Iterable[Record], start: int, end: int, label: str = "") -
             if step := min(total, max(0, (record.time - start) // 10**9)) - bar.n:
                 bar.update(step)
             yield record
+
+
+class BatchProgress(contextlib.ExitStack):
+    """Prints a line as each of several jobs ends, and shows a terminal one bar for all. Use it in a `with` block."""
+
+    def __init__(self, jobs: int) -> None:
+        from tqdm import tqdm
+
+        super().__init__()
+        self._shares = [0.0] * jobs
+        layout = "replaying {percentage:3.0f}%|{bar}| [{elapsed}<{remaining}]"
+        hidden = not sys.stderr.isatty()
+        self._bar = self.enter_context(tqdm(total=100 * jobs, bar_format=layout, leave=False, disable=hidden))
+
+    def update(self, job: int, share: float) -> None:
+        self._bar.update(round(100 * share) - round(100 * self._shares[job]))
+        self._shares[job] = share
+
+    def finish(self, job: int, text: str) -> None:
+        self.update(job, 1.0)
+        self._bar.write(f"[{job + 1}/{len(self._shares)}] {printable(text)}", file=sys.stderr)

@@ -4,6 +4,7 @@ examples:
   mcl_localizer demo
   mcl_localizer demo --save demo
   mcl_localizer demo --sensor sonar
+  mcl_localizer demo --warehouse site
   mcl_localizer demo --seed 7 --output poses.tum --truth truth.tum
 """
 
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", metavar="poses.tum", help="write the estimate at every observation")
     parser.add_argument("--truth", metavar="truth.tum", help="write the true pose at every observation")
     parser.add_argument("--save", metavar="FOLDER", help="leave a bag, its map and the truth, to try other commands on")
+    parser.add_argument("--warehouse", metavar="FOLDER", help="only write days of a warehouse, to try `survey` on")
     parser.add_argument(
         "--picture", metavar="demo.png", default="demo.png", help="where to save it (default: demo.png)"
     )
@@ -39,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if not 0 <= arguments.seed < 2**63:
         raise LocalizerError(f"--seed is {arguments.seed}; give a whole number from 0 to {2**63 - 1}.")
+    if arguments.warehouse:
+        return _save_warehouse(arguments)
     outputs = [arguments.output, arguments.truth, arguments.picture]
     with printed_findings(sys.stderr) as log, contextlib.ExitStack() as stack:
         from mcl_localizer.offline.demo import files
@@ -68,6 +72,22 @@ def run(arguments: argparse.Namespace) -> int:
             lines += [f"Saved:          {folder}. Try these on it; check will warn of the kidnapping."]
             lines += [f"  {shlex.join([*_program(), *words])}" for words in commands]
     print_summary(lines, outputs)
+    return 0
+
+
+def _save_warehouse(arguments: argparse.Namespace) -> int:
+    from mcl_localizer.offline.demo import files
+
+    if arguments.output or arguments.truth or arguments.save or arguments.sensor != "laser":
+        raise LocalizerError("--warehouse only writes bags and their map. Leave out the options for the office.")
+    files.claim(folder := Path(os.path.expanduser(arguments.warehouse)))
+    print("Simulating four days in a warehouse.", file=sys.stderr)
+
+    from mcl_localizer.offline.demo import warehouse
+
+    commands = warehouse.save(folder, arguments.seed)
+    lines = [f"Saved: {folder}. Replay a day of shifted stock, survey the three before it, and replay it again:"]
+    print_summary(lines + [f"  {shlex.join([*_program(), *words])}" for words in commands], [])
     return 0
 
 

@@ -36,7 +36,7 @@ def finite(text: str) -> float:
 
 
 @cache
-def _announce_compiling() -> None:
+def announce_compiling() -> None:
     """Print one notice if a kernel has to be compiled, to explain the delay."""
     from mcl_localizer.kernels import jit
 
@@ -174,7 +174,7 @@ class Inputs:
         """Return what a replay of the plan's records is given."""
         from mcl_localizer.offline.replay.setup import Setup  # Last, since it loads numba.
 
-        _announce_compiling()
+        announce_compiling()
         start = self._arguments.initial_pose
         if start is None and self.manifest and not (self._arguments.start or plan.parameters.set_initial_pose):
             start = self.manifest.start_pose
@@ -184,7 +184,9 @@ class Inputs:
         """Return the localizer, ready for the plan's records."""
         return self.setup(plan, grid).replay()
 
-    def with_recorded_start(self, plan: Plan, setup: Setup, try_unaided: bool) -> tuple[Setup, Unaided | None]:
+    def with_recorded_start(
+        self, plan: Plan, setup: Setup, try_unaided: bool, quiet: bool = False
+    ) -> tuple[Setup, Unaided | None]:
         """Unless the command line gives a start pose, take that of a recorded localizer if it fits the map."""
         from mcl_localizer.offline.recorded.start import recorded_start
 
@@ -192,12 +194,15 @@ class Inputs:
         is_given = setup.has_start and any("initial_pose" in setting for setting in self._arguments.param)
         if is_given or setup.start is not None or self.manifest or self._arguments.no_recorded_start:
             return setup, None
-        found = recorded_start(plan, setup, partial(self.records, plan), self._arguments.ignore_topic, try_unaided)
+        read = partial(self.records, plan, quiet=quiet)
+        found = recorded_start(plan, setup, read, self._arguments.ignore_topic, try_unaided)
         if found is None:
             return setup, None
         self._log.add(found.finding)
         return replace(setup, start=found.pose), found.unaided
 
-    def records(self, plan: Plan, label: str = "") -> contextlib.closing[Generator[Record, None, None]]:
-        """Return the plan's records with a progress bar, for a `with` block."""
-        return contextlib.closing(progress(plan.records(), plan.start, plan.end, label))
+    def records(
+        self, plan: Plan, label: str = "", quiet: bool = False
+    ) -> contextlib.closing[Generator[Record, None, None]]:
+        """Return the plan's records with a progress bar unless `quiet`, for a `with` block."""
+        return contextlib.closing(progress(plan.records(), plan.start, plan.end, label, quiet))

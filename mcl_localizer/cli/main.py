@@ -23,6 +23,7 @@ COMMANDS = {
     "demo": "watch a simulated robot localize",
     "replay": "localize a recorded bag, without ROS",
     "check": "find what is wrong with a bag, a map or parameters",
+    "survey": "learn a site's mask, changes and reflectors from several drives",
     "calibrate": "fit the odometry's noise from a bag",
     "ceiling": "build an image of the ceiling from a bag that has a laser too",
     "compile": "compile the filter ahead of its first use",

@@ -116,15 +116,15 @@ def write_atomically(path: str | Path, binary: bool = False) -> Iterator[IO[Any]
         yield files.open(path, binary)
 
 
-def check_distinct(outputs: Iterable[str | Path | None], inputs: Iterable[str | Path | None] = ()) -> None:
+def check_distinct(
+    outputs: Iterable[str | Path | None], inputs: Iterable[str | Path | None] = (), cure: str = "Choose another name."
+) -> None:
     """Refuse an output that would replace an input or another output. None stands for a file not asked for."""
     taken = {_file_identity(path): f"the input {path}" for path in inputs if path}
     for path in outputs:
         if path and not _is_stream(path):
             if _file_identity(path) in taken:
-                raise LocalizerError(
-                    f"writing {path} would replace {taken[_file_identity(path)]}. Choose another name."
-                )
+                raise LocalizerError(f"writing {path} would replace {taken[_file_identity(path)]}. {cure}")
             taken[_file_identity(path)] = "another output"
 
 

@@ -18,8 +18,10 @@ if TYPE_CHECKING:  # These load numba.
     from mcl_localizer.offline.demo.run import DemoRun
     from mcl_localizer.offline.simulator import Drive
 
-_NAMES = ("bag", "map.yaml", "map.png", "reference.tum", "landmarks.yaml", "ceiling.yaml", "ceiling.png")
-_HEADER_LINE = b"# Saved by mcl_localizer demo, which may replace the files that it saved here.\n"
+WAREHOUSE_BAGS = ("day_1", "day_2", "day_3", "later")
+_BAGS = ("bag", *WAREHOUSE_BAGS)
+_NAMES = (*_BAGS, "map.yaml", "map.png", "reference.tum", "landmarks.yaml", "ceiling.yaml", "ceiling.png")
+HEADER_LINE = b"# Saved by mcl_localizer demo, which may replace the files that it saved here.\n"
 
 
 def claim(folder: Path) -> list[Path]:
@@ -28,12 +30,17 @@ def claim(folder: Path) -> list[Path]:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         existing = [path for path in paths if os.path.lexists(path)]
-        saved_by_demo = (folder / "map.yaml").is_file() and (folder / "map.yaml").read_bytes().startswith(_HEADER_LINE)
-        foreign_files = {file.name for file in (folder / "bag").glob("*")} - {"bag.mcap", "metadata.yaml"}
+        saved_by_demo = (folder / "map.yaml").is_file() and (folder / "map.yaml").read_bytes().startswith(HEADER_LINE)
+        foreign_files = [
+            file
+            for bag in _BAGS
+            for file in (folder / bag).glob("*")
+            if file.name not in (f"{bag}.mcap", "metadata.yaml")
+        ]
     except OSError as error:
         raise LocalizerError(f"cannot save in {folder}: {error.strerror or error}. Choose another place.") from error
     if existing and (foreign_files or not saved_by_demo):
-        raise LocalizerError(f"--save would replace {existing[0]}, which no demo saved. Name a new folder.")
+        raise LocalizerError(f"saving would replace {existing[0]}, which no demo saved. Name a new folder.")
     return paths
 
 
@@ -42,7 +49,7 @@ def save(folder: Path, drive: Drive, demo: DemoRun) -> list[list[str]]:
     from mcl_localizer.offline.ceiling import mosaic
 
     text, image = encode_map(demo.grid, "map.png")
-    files = {"map.yaml": _HEADER_LINE + text, "map.png": image}
+    files = {"map.yaml": HEADER_LINE + text, "map.png": image}
     files["reference.tum"] = "".join(map(tum_line, demo.stamps, demo.truth)).encode()
     options = ["--map", str(folder / "map.yaml")]
     if (landmarks := demo.feature_maps.landmarks) is not None:

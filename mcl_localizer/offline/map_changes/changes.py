@@ -64,6 +64,14 @@ class DriveEvidence(NamedTuple):
     tracked: list[Array]  # The (n, 2) positions of each stretch in the tracking state.
     used: list[Array]  # The same for those with confirmed poses.
 
+    @property
+    def tracked_metres(self) -> float:
+        return sum(_step_lengths(path).sum() for path in self.tracked)
+
+    @property
+    def used_metres(self) -> float:
+        return min(sum(_step_lengths(path).sum() for path in self.used), self.tracked_metres)
+
 
 class MapChangeDetector:
     """Collects the scans of a replay, and compares them with the map at its end."""
@@ -99,12 +107,11 @@ class MapChangeDetector:
 
 
 def changes_from(grid: Grid, evidence: DriveEvidence) -> MapChanges:
-    window, cells, tracked, used = evidence
+    window, cells, _, used = evidence
     masks = decide(cropped(grid, window), cells)
     gone, new, opened = (flat_indices(grid, window, mask) for mask in masks)
     affected = _metres_near(grid, used, np.concatenate([gone, new]))
-    metres = sum(_step_lengths(path).sum() for path in tracked)
-    return MapChanges(grid, gone, new, opened, metres, min(sum(_step_lengths(p).sum() for p in used), metres), affected)
+    return MapChanges(grid, gone, new, opened, evidence.tracked_metres, evidence.used_metres, affected)
 
 
 def with_changes(grid: Grid, gone: Array, new: Array, opened: Array) -> Grid:

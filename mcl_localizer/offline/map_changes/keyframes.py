@@ -44,6 +44,7 @@ class _StoredScan(NamedTuple):
     tracking: bool
     origin: tuple[float, float]  # The laser's position in the robot's frame.
     points_mm: Array  # Beam ends in the robot's frame.
+    reflectors: Array  # Sightings, in metres in the robot's frame.
 
 
 class Keyframe(NamedTuple):
@@ -77,10 +78,15 @@ class KeyframeLog:
         self._last[scan.origin] = pose
         points = np.rint(1000 * subsample(scan.points, _MAX_BEAMS))
         points = points[np.abs(points).max(axis=1) < _MAX_COORDINATE_MM].astype(np.int16)
-        self._stored.append(_StoredScan(pose, result.odometry, self._ends_tracking, scan.origin, points))
+        self._stored.append(
+            _StoredScan(pose, result.odometry, self._ends_tracking, scan.origin, points, scan.reflectors)
+        )
         if len(self._stored) > _MAX_KEYFRAMES:
             self._stored = self._stored[::2]
             self._spacing = 2 * self._spacing
+
+    def all(self) -> list[Keyframe]:
+        return [Keyframe(stored.pose, stored) for stored in self._stored]
 
     def tracked_path(self) -> list[Array]:
         """Return the (n, 2) positions of each segment that was tracked, confirmed or not."""

@@ -33,7 +33,7 @@ function roundStep(rough) {
 }
 
 // With no points, the whole map is shown.
-function showPoints(points) {
+function showPoints(points, margin = 8) {
   if (!points.length && picture.width) {
     const w = picture.width * data.map.pixel, h = picture.height * data.map.pixel;
     points = [[0, 0], [w, 0], [0, h], [w, h]].map(([a, b]) => transformed(data.map.origin, a, b));
@@ -46,7 +46,7 @@ function showPoints(points) {
   const { clientWidth, clientHeight } = map;
   view.x = (left + right) / 2;
   view.y = (low + high) / 2;
-  view.scale = 0.95 * Math.min(clientWidth / (right - left + 8), clientHeight / (high - low + 8));
+  view.scale = 0.95 * Math.min(clientWidth / (right - left + margin), clientHeight / (high - low + margin));
 }
 
 function transformed([x, y, yaw], a, b) {

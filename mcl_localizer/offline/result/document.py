@@ -27,7 +27,15 @@ _DECIMALS = 6  # Chosen: micrometres and microseconds.
 
 
 def to_json(result: RunResult) -> str:
-    document = {
+    return encoded(as_document(result))
+
+
+def encoded(document: Mapping[str, Any]) -> str:
+    return json.dumps(_plain(document), indent=2, allow_nan=False) + "\n"
+
+
+def as_document(result: RunResult) -> dict[str, Any]:
+    return {
         "version": VERSION,
         "command": result.command,
         "problems": result.problems,
@@ -39,9 +47,8 @@ def to_json(result: RunResult) -> str:
         "unaided": result.unaided,
         "map_changes": result.map_changes and _map_changes(result.map_changes),
         "cures": [_cure(proof) for proof in result.proofs],
-        "findings": [_finding(entry) for entry in result.findings],
+        "findings": [finding_document(entry) for entry in result.findings],
     }
-    return json.dumps(_plain(document), indent=2, allow_nan=False) + "\n"
 
 
 def _outcome(outcome: Outcome) -> dict[str, Any]:
@@ -81,7 +88,7 @@ def _cure(proof: Proof) -> dict[str, Any]:
     }
 
 
-def _finding(entry: Entry) -> dict[str, Any]:
+def finding_document(entry: Entry) -> dict[str, Any]:
     code, message, level = entry.finding
     return {"code": code, "level": level, "message": message, "times": entry.times}
 

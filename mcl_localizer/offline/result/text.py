@@ -16,12 +16,12 @@ _FIT_CAVEAT = "This localizer moves its pose to raise the fit, so a slightly bet
 
 def comparison_lines(result: RunResult) -> list[str]:
     """Return the answer to whether to switch from the recorded localizer, or a flight recorder's incident."""
-    return [result.incident] * bool(result.incident) + _aligned(_comparison(result))
+    return [result.incident] * bool(result.incident) + aligned(_comparison(result))
 
 
 def drive_lines(result: RunResult) -> list[str]:
     """Return the rest of the summary."""
-    return _aligned(_drive(result))
+    return aligned(_drive(result))
 
 
 def stretch_lines(result: RunResult) -> list[str]:
@@ -29,10 +29,10 @@ def stretch_lines(result: RunResult) -> list[str]:
     stretches = result.comparison.stretches if result.comparison else ()
     longest = sorted(sorted(stretches, key=lambda stretch: stretch.start - stretch.end)[:_MAX_STRETCHES])
     more = [f"and in {len(stretches) - _MAX_STRETCHES} shorter stretches"] * (len(stretches) > _MAX_STRETCHES)
-    return _aligned(("Parted", str(text)) for text in (*longest, *more))
+    return aligned(("Parted", str(text)) for text in (*longest, *more))
 
 
-def _aligned(facts: Iterator[tuple[str, str]]) -> list[str]:
+def aligned(facts: Iterator[tuple[str, str]]) -> list[str]:
     return [f"{label + ':':14}{text}" for label, text in facts]
 
 

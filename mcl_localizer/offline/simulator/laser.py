@@ -16,6 +16,10 @@ from mcl_localizer.offline.simulator.messages import header
 from mcl_localizer.offline.simulator.scene import Scene
 from mcl_localizer.offline.simulator.world import World
 
+_STRIP_WIDTH_M = 0.1  # Chosen.
+_STRIP_INTENSITY = 220.0  # Chosen.
+_WALL_INTENSITY = 80.0  # Chosen.
+
 
 @dataclass(frozen=True)
 class Laser:
@@ -34,6 +38,7 @@ class Laser:
     declares_sweep: bool = True  # or else time_increment is 0
     no_echo: float = math.inf  # what a beam that meets nothing reads; noise is added if that is range_max
     offset: float = 0.013  # the first scan's time, which by default keeps scans between odometry samples
+    reflectors: Sequence[Sequence[float]] = ()  # x and y of strips on the walls; with none, intensities are empty
     frame: str = "laser"
     topic: str = "/scan"
 
@@ -49,8 +54,8 @@ class Laser:
         delays = np.linspace(0.0, self.sweep, self.beams) if self.sweep else np.zeros(1)
         delays = delays[::-1] if self.against_sweep else delays
         for seconds in np.arange(self.offset, scene.route.duration - self.sweep, 1.0 / self.rate):
-            ranges = self.measure(scene.world, scene.route.poses(seconds + delays), angles)
-            ranges = self._readings(ranges, rng)
+            exact = self.measure(scene.world, poses := scene.route.poses(seconds + delays), angles)
+            ranges = self._readings(exact, rng)
             scan = SimpleNamespace(
                 header=header(scene.stamp(seconds + self.stamp_delay), self.frame),
                 angle_min=first,
@@ -61,7 +66,7 @@ class Laser:
                 range_min=self.range_min,
                 range_max=self.range_max,
                 ranges=ranges.astype(np.float32),
-                intensities=np.empty(0, dtype=np.float32),
+                intensities=self._intensities(poses, angles, exact, rng).astype(np.float32),
             )
             yield Record(scene.stamp(seconds + max(self.sweep, self.stamp_delay)), self.topic, SCAN, scan)
 
@@ -71,6 +76,17 @@ class Laser:
         ranges[ranges < self.range_min] = -np.inf
         no_echo = self.range_max + np.minimum(noise, 0.0) if self.no_echo == self.range_max else self.no_echo
         return np.where(ranges > self.range_max, no_echo, ranges)
+
+    def _intensities(self, poses: Array, angles: Array, exact: Array, rng: np.random.Generator) -> Array:
+        """For an upright laser. They fall a little with the range."""
+        if not len(self.reflectors):
+            return np.empty(0)
+        x, y, yaw = compose(poses, (*self.mount[:2], self.mount[5])).T
+        ranges = np.minimum(exact, self.range_max)
+        ends = x + 1j * y + ranges * np.exp(1j * (yaw + angles))
+        is_bright = (np.abs(ends[:, np.newaxis] - np.dot(self.reflectors, (1, 1j))) < _STRIP_WIDTH_M / 2).any(axis=1)
+        levels = np.where(is_bright, _STRIP_INTENSITY, _WALL_INTENSITY) * np.exp(-ranges / 25)
+        return np.where(exact < self.range_max, np.rint(levels * rng.normal(1.0, 0.06, self.beams)), 0.0)
 
     def measure(self, world: World, poses: Array, angles: Array) -> Array:
         """Return exact ranges to wall or floor, from one base pose (a single row) or from one for each beam."""

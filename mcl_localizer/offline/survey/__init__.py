@@ -1,0 +1,1 @@
+"""Private: what several drives, or the map alone, say of a site."""
