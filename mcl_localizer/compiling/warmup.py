@@ -143,7 +143,7 @@ def _localize(parameters: Parameters) -> None:
 def _use_mask(parameters: Parameters) -> None:
     if parameters.ignore_mask_file or parameters.ignore_mask_topic:
         mask = Mask(Grid(np.full((1, 1), OCCUPIED), 1.0))
-        laser, poses = models.laser_model(_room(), parameters, mask), np.array([_START.pose, _START.pose + 0.3])
+        laser, poses = models.laser_model(_room(), parameters, mask), np.array([_START.pose, _START.pose + 1.0])
         laser.log_likelihood(poses, _scan())
         laser.agreement(poses, np.array([_START.covariance] * 2), _scan())
         laser.local_search(_START.pose, _scan())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy import float32, int32
+from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, index_of, to_table
 from mcl_localizer.core.maps.graded import OCCUPIED_FROM
@@ -110,8 +110,9 @@ def look_up(table: Array, frame: Array, pose: Array, points: Array, masked: Arra
     column, row = to_table(frame, pose[0], pose[1])
     cos = float32(math.cos(pose[2] - frame[YAW]) * frame[SCALE])
     sin = float32(math.sin(pose[2] - frame[YAW]) * frame[SCALE])
-    for k in range(points.shape[1]):
-        x, y = points[0, k], points[1, k]
-        masked[k] = cells[
-            index_of(float32(column) + cos * x - sin * y, float32(row) + sin * x + cos * y, width, height)
-        ]
+    x, y, index = points[0], points[1], np.empty(points.shape[1], uint32)
+    for k in range(len(index)):  # Index arithmetic vectorizes, and look-ups do not.
+        across, up = float32(column) + cos * x[k] - sin * y[k], float32(row) + sin * x[k] + cos * y[k]
+        index[k] = index_of(across, up, width, height)
+    for k in range(len(index)):
+        masked[k] = cells[index[k]]

@@ -27,16 +27,17 @@ class BeamModel(LaserModel):
 
     def _weigh(self, poses: Array, observation: Scan) -> Array:
         settings, beams = self._settings, self._select_beams(poses, observation)
-        if (mask := self._mask) is None:
+        if (mask := self._mask) is None or not masking.needs_imputing(poses):
             sums = self._sum_logs(poses, beams, observation)
         else:
             ends = beams[:, :2] * beams[:, 2:] + observation.origin
-            near_mask = masking.may_be_hidden(mask, poses, ends) & (beams[:, 2] < observation.max_range)
+            hidden = mask.hides(poses, ends.T).T
+            near_mask = hidden.any(axis=1) & (beams[:, 2] < observation.max_range)
             sums = -self._sum_logs(poses, beams[~near_mask], observation)
             costs = np.empty((np.count_nonzero(near_mask), len(poses)), float32)
             for cost, beam in zip(costs, beams[near_mask], strict=True):
                 cost[:] = -self._sum_logs(poses, beam[np.newaxis], observation)
-            costs[mask.hides(poses, ends[near_mask].T).T] = np.nan
+            costs[hidden[near_mask]] = np.nan
             masking.add_imputed(costs, min(1.0, settings.independent_beams / max(len(beams), 1)), sums)
             sums = -sums
         return temper(sums, 1.0, len(beams), settings.independent_beams, settings.w_min)

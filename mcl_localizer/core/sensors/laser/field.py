@@ -27,13 +27,10 @@ _FULL_WEIGHT_HIT_SHARE = 0.8  # Chosen: a scan is tempered further if the best p
 class _Field(LaserModel):
     def _look_up(self, table: Array, frame: Array, poses: Array, points: Array, unit: float) -> Array:
         """As `sum_costs`, with masked points imputed. A cost of 1 lowers a log weight by about `unit`."""
-        if (mask := self._mask) is None:
+        if (mask := self._mask) is None or not masking.needs_imputing(poses):
             return sum_costs(table, frame, poses, points, self._settings.threads)
-        near_mask = masking.may_be_hidden(mask, poses, points)
-        sums = sum_costs(table, frame, poses, points[~near_mask], self._settings.threads)
-        if near_mask.any():
-            costs = masking.costs_or_missing(table, frame, mask.table, mask.frame, columns(poses), points[near_mask])
-            masking.add_imputed(costs, unit, sums)
+        costs = masking.costs_or_missing(table, frame, mask.table, mask.frame, columns(poses), points)
+        masking.add_imputed(costs, unit, sums := np.zeros(len(poses)))
         return sums
 
 

@@ -1,7 +1,8 @@
 """Beams that end in the mask, as missing data.
 
 Whether a beam ends there depends on the pose. To leave it out of only some particles' costs would reward those
-particles. So they are given what it costs the others, averaged by the others' weights.
+particles. So a compact cloud leaves it out for all. In a wide one no beam would remain, and the particles that mask it
+are given what it costs the others, averaged by the others' weights.
 """
 
 from __future__ import annotations
@@ -10,40 +11,60 @@ import numpy as np
 from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, index_of
-from mcl_localizer.core.maps.mask import Mask
+from mcl_localizer.core.maps.mask import Mask, look_up
 from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import exp
+from mcl_localizer.core.numerics.vector_math import columns, exp, wrapped
 from mcl_localizer.kernels.jit import inline, kernel
 
-_SAMPLE_POSES = 24  # Chosen: these stand for the cloud in the choice of beams.
-_MAX_HIDDEN_SHARE = 0.75  # Chosen: of the poses. A beam that more of them put into the mask is left out for all.
+_SAMPLE_POSES = 16  # Chosen: these stand for the cloud in the choice of beams.
+_COMPACT_VARIANCE_M2 = 0.25  # Chosen: var(x) + var(y) of a compact cloud is below this.
+_COMPACT_YAW_VARIANCE_RAD2 = 0.05  # Chosen: and its var(yaw) below this.
+_MAX_HIDDEN_SHARE = 0.75  # Chosen: of a wide cloud. A beam that more of it puts into the mask is left out for all.
 _MIN_WEIGHT = 1e-20  # Chosen: of the best pose's, so that a weighted mean does not underflow.
 
 
 def usable_points(mask: Mask, poses: Array, points: Array) -> Array:
-    """Return those of the (n, 2) points in the robot's frame that enough of the poses put outside the mask."""
-    return points[_hidden_shares(mask, poses, points) <= _MAX_HIDDEN_SHARE]
+    """Return those of the (n, 2) points in the robot's frame that are not left out for all poses."""
+    return _usable_points(mask.table, mask.frame, columns(poses), np.ascontiguousarray(points.T, dtype=float32))
 
 
-def may_be_hidden(mask: Mask, poses: Array, points: Array) -> Array:
-    """Say for each point whether a notable share of the poses puts it into the mask."""
-    return _hidden_shares(mask, poses, points) > 0
-
-
-def _hidden_shares(mask: Mask, poses: Array, points: Array) -> Array:
-    return _column_means(mask.hides(poses[:: len(poses) // _SAMPLE_POSES + 1], points.T))
+def needs_imputing(poses: Array) -> bool:
+    """Say whether a notable share of these poses may put a usable point into the mask."""
+    return not _is_compact(columns(poses))
 
 
 @kernel
-def _column_means(hidden: Array) -> Array:
-    counts = np.zeros(hidden.shape[1])
-    for n in range(len(hidden)):
-        for k in range(len(counts)):
-            counts[k] += hidden[n, k]
-    for k in range(len(counts)):
-        counts[k] /= max(len(hidden), 1)
-    return counts
+def _usable_points(mask: Array, frame: Array, poses: Array, points: Array) -> Array:
+    count, samples = points.shape[1], min(poses.shape[1], _SAMPLE_POSES)
+    hidden, counts, pose = np.empty(count, np.bool_), np.zeros(count, np.uint8), np.empty(3)
+    for n in range(samples):
+        for axis in range(3):
+            pose[axis] = poses[axis, n * poses.shape[1] // samples]
+        look_up(mask, frame, pose, points, hidden)
+        for k in range(count):
+            counts[k] += hidden[k]
+    limit = 0.0 if _is_compact(poses) else _MAX_HIDDEN_SHARE * samples
+    usable, kept = np.empty((count + 1, 2)), 0
+    for k in range(count):
+        usable[kept, 0], usable[kept, 1] = points[0, k], points[1, k]
+        kept += counts[k] <= limit
+    return usable[:kept]
+
+
+@kernel
+def _is_compact(poses: Array) -> bool:
+    """`poses` has rows of x, y and yaw."""
+    x = y = yaw = squares = yaw_squares = 0.0
+    for i in range(poses.shape[1]):
+        dx, dy, turn = poses[0, i] - poses[0, 0], poses[1, i] - poses[1, 0], wrapped(poses[2, i] - poses[2, 0])
+        x, y, yaw = x + dx, y + dy, yaw + turn
+        squares, yaw_squares = squares + dx * dx + dy * dy, yaw_squares + turn * turn
+    share = 1 / max(poses.shape[1], 1)
+    return (
+        share * (squares - share * (x * x + y * y)) < _COMPACT_VARIANCE_M2
+        and share * (yaw_squares - share * yaw * yaw) < _COMPACT_YAW_VARIANCE_RAD2
+    )
 
 
 @kernel
@@ -111,12 +132,13 @@ def unmasked_means(scores: Array, hidden: Array, default: float) -> Array:
 
 
 @kernel
-def unmasked_shares(hidden: Array) -> Array:
+def unmasked_shares(mask: Array, frame: Array, poses: Array, points: Array) -> Array:
     """Return each pose's share of the points that it does not hide."""
-    shares = np.empty(len(hidden))
-    for n in range(len(hidden)):
+    shares, hidden = np.empty(len(poses)), np.empty(points.shape[1], np.bool_)
+    for n in range(len(poses)):
+        look_up(mask, frame, poses[n], points, hidden)
         count = 0
-        for k in range(hidden.shape[1]):
-            count += not hidden[n, k]
-        shares[n] = count / max(hidden.shape[1], 1)
+        for is_hidden in hidden:
+            count += not is_hidden
+        shares[n] = count / max(len(hidden), 1)
     return shares

@@ -162,7 +162,9 @@ class LaserModel(SensorModel[Scan]):
         return poses, covariances, means
 
     def observed_shares(self, poses: Array, observation: Scan) -> Array | None:
-        return None if self._mask is None else masking.unmasked_shares(self._mask.hides(poses, observation.surfels))
+        if (mask := self._mask) is None:
+            return None
+        return masking.unmasked_shares(mask.table, mask.frame, np.ascontiguousarray(poses), observation.surfels)
 
     def seen(self, observation: Scan) -> Array:
         return weighted_points(observation.surfels)
