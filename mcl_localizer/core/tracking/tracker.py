@@ -158,14 +158,16 @@ class Tracker:
         self.wheels_refuted = False
         reliability = self.fit.scan_reliability(motion.inlier_weight) if reading.is_scan else 1.0
         independent = not reading.is_scan or self._has_left_last_commit()
-        self._refine_tracks(reading, motion, independent)
+        shares = reading.sensor.observed_shares(scan_track.prior.pose[np.newaxis], reading.observation)
+        mostly_masked = shares is not None and bool(shares[0] < _MASKED_SHARE)
+        self._refine_tracks(reading, motion, independent, mostly_masked)
         if track_distance(filter_track.estimate.pose, scan_track.estimate.pose) < _EQUAL_TRACKS_M:
             selector.restart()
         elif reading.is_scan:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
             if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability, self.fit.value):
                 self._merge_tracks(reliability)
-        self._filter_lacks_data = reading.is_scan and self._is_filter_masked(reading)
+        self._filter_lacks_data = mostly_masked and self._filter_track_contains_scan_track()
         use_scan_track = selector.scan_track_selected or self._filter_lacks_data
         self.estimate = (scan_track if use_scan_track else filter_track).estimate
         if reading.is_scan:
@@ -181,7 +183,7 @@ class Tracker:
         if driving and contradicted and motion.inlier_weight > _LOCAL_SEARCH_INLIER_WEIGHT:
             self._search_locally(reading, self.estimate.pose)
 
-    def _refine_tracks(self, reading: Reading, motion: Motion, independent: bool) -> None:
+    def _refine_tracks(self, reading: Reading, motion: Motion, independent: bool, mostly_masked: bool) -> None:
         """An observation is `independent` if it shares few errors with the last one that was committed."""
         filter_track, scan_track, conflict = self._filter_track, self._scan_track, self.fit.conflict
         self._keyframes_since_filter_update += reading.is_scan
@@ -191,22 +193,20 @@ class Tracker:
         filter_track.refine(reading, conflict, commit or not reading.is_scan)
         if not (self.use_scan_track and motion.has_recent_scan):
             scan_track.prior = scan_track.estimate = filter_track.estimate
-        elif independent or track_distance(filter_track.estimate.pose, scan_track.estimate.pose) > _EQUAL_TRACKS_M:
+        elif (
+            independent
+            or mostly_masked
+            or track_distance(filter_track.estimate.pose, scan_track.estimate.pose) > _EQUAL_TRACKS_M
+        ):
             scan_track.refine(reading, conflict, independent)
         if independent and reading.is_scan:
             self._since_commit = Step.zero()
 
-    def _is_filter_masked(self, reading: Reading) -> bool:
-        """Say whether the filter track is only a wider form of the scan track, because most beams are missing data.
-
-        Scan odometry still has those beams.
-        """
+    def _filter_track_contains_scan_track(self) -> bool:
+        """Say whether the filter track is only a wider form of the scan track, whose odometry has the masked beams."""
         wide, narrow = self._filter_track.estimate, self._scan_track.estimate
-        shares = reading.sensor.observed_shares(narrow.pose[np.newaxis], reading.observation)
-        return bool(
-            shares is not None
-            and shares[0] < _MASKED_SHARE
-            and self._selector.log_odds > _MASKED_MIN_LOG_ODDS
+        return (
+            self._selector.log_odds > _MASKED_MIN_LOG_ODDS
             and gaussian.max_position_variance(narrow.covariance) < gaussian.max_position_variance(wide.covariance)
             and gaussian.mahalanobis(narrow.pose, wide.pose, wide.covariance + UNMODELLED_ERROR) < _MASKED_SIGMAS**2
         )
