@@ -38,6 +38,7 @@ _CLOUD_ERROR_SHARE = 0.7  # Of the cloud's error bound, taken as the pose's devi
 _WRONG_TRACK_DECAY = 0.8  # For each keyframe, so that one scan's noise does not toggle the state. Chosen.
 _MASKED_SHARE = 0.5  # Of a scan. With less outside the mask, the filter lacks data. Chosen.
 _MASKED_MIN_LOG_ODDS = -0.5  # For the scan track, below which it does not stand in for such a filter. Chosen.
+_MASKED_MAX_VARIANCE_RATIO = 2.0  # Of that track to the filter track, whose variance is of one scan. Chosen.
 _MASKED_SIGMAS = 2.0  # Of the filter track, within which the scan track must then lie. Chosen.
 _KEYFRAMES_BEFORE_COMMIT = 3  # With the cloud's covariance as prior. Chosen: more let a parked robot follow a pallet.
 
@@ -205,9 +206,10 @@ class Tracker:
     def _filter_track_contains_scan_track(self) -> bool:
         """Say whether the filter track is only a wider form of the scan track, whose odometry has the masked beams."""
         wide, narrow = self._filter_track.estimate, self._scan_track.estimate
+        max_variance = _MASKED_MAX_VARIANCE_RATIO * gaussian.max_position_variance(wide.covariance)
         return (
             self._selector.log_odds > _MASKED_MIN_LOG_ODDS
-            and gaussian.max_position_variance(narrow.covariance) < gaussian.max_position_variance(wide.covariance)
+            and gaussian.max_position_variance(narrow.covariance) < max_variance
             and gaussian.mahalanobis(narrow.pose, wide.pose, wide.covariance + UNMODELLED_ERROR) < _MASKED_SIGMAS**2
         )
 
