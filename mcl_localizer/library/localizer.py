@@ -19,7 +19,7 @@ from mcl_localizer.core.numerics.se2 import Array, PoseLike
 from mcl_localizer.core.sensors.laser.scan import Scan
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.library import checks, unit_checks
-from mcl_localizer.library.maps import checked_grid, laser_grid
+from mcl_localizer.library.maps import laser_grid, mask_grid
 from mcl_localizer.library.scan import checked_scan, fingerprint_of, with_laser_parameters
 from mcl_localizer.library.settings import refuse_unknown
 from mcl_localizer.parameters import SPECS, Parameters, read_settings
@@ -121,7 +121,7 @@ class Localizer:
         kept, and the mask outlasts `set_map`. One that hides nearly all of the map's walls is refused.
         """
         if grid is not None:
-            grid = checked_grid(grid)
+            grid = mask_grid(grid)
             grid = Grid(grid.cells.copy(), grid.resolution, grid.origin)
             _warm_up(replace(self._parameters, ignore_mask_file="any"))
         if self._masks.offer(grid, self._grid):

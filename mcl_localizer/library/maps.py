@@ -101,6 +101,14 @@ def laser_grid(value: object) -> core.Grid:
     return grid
 
 
+def mask_grid(value: object) -> core.Grid:
+    """Return a checked grid for a mask. Values on another scale would hide nothing, or the wrong cells, in silence."""
+    grid = checked_grid(value)
+    if scale_problem := getattr(grid, "_scale_problem", None):
+        raise LocalizerError(scale_problem)
+    return grid
+
+
 def _as_int8(values: Array) -> Array:
     if values.dtype in (np.int8, np.uint8):
         return values

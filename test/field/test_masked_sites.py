@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 
+import mcl_localizer
 from mcl_localizer import Localizer, LocalizerError, Scan
 from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
@@ -105,6 +106,8 @@ def test_the_library_takes_a_mask_keeps_it_on_a_new_map_and_gives_it_up():
     localizer.set_mask(STOCK)
     with pytest.raises(LocalizerError, match="hides 100%"):
         localizer.set_mask(EVERYTHING)
+    with pytest.raises(LocalizerError, match="multiply them by 100"):
+        localizer.set_mask(mcl_localizer.Grid(STOCK.cells > 0, 0.1))
     assert error() < 0.02
     localizer.set_map(drawn_grid(stocked_hall(), 0.04))
     assert error() < 0.02

@@ -286,3 +286,10 @@ def test_the_bound_s_expected_gain_is_cut_towards_the_pose_s(posterior):
 def test_each_other_place_adds_to_the_covariance(posterior):
     added = posterior.find([2, (0, 4)], [1.998, 1.0]).added_covariance(in_use=True)
     assert (added[0, 0], added[1, 1]) == about((1.9985, 4.0005))  # 0.0005 + (2² × 1.998, 4² × 1) / 4
+
+
+@pytest.mark.parametrize(("agreement", "share", "factor"), [(1.0, 0.5, 1.43), (0.0, 0.5, 0.355), (0.0, 0.0, 1.0)])
+def test_masked_readings_are_missing_data(posterior, agreement, share, factor):
+    """Half of two readings is one."""
+    posterior.take(agreement, 2, Laser(observed_shares=lambda poses, _: np.full(len(poses), share)))
+    assert posterior.weights == about([factor])

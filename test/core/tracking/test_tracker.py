@@ -258,3 +258,19 @@ def test_short_steps_add_up_to_the_next_commit():
 def test_another_sensor_s_correction_is_published_at_once():
     tracker = Started(0.04).go().go(sensor=Sonar(), filtered=place(0.4), has_recent_scan=False)
     assert tracker.published.pose[0] == about(0.4)
+
+
+@pytest.mark.parametrize(
+    ("share", "scans", "log_ratio", "x"),
+    [
+        (0.4, step(1.1), 0.0, 1.1),
+        (0.6, step(1.1), 0.0, 1.0),  # The filter has enough of the scan.
+        (0.4, step(1.1), -0.6, 1.0),  # The map speaks against the scan track.
+        (0.4, step(1.1, variance=0.03), 0.0, 1.0),  # 0.0304 is over twice 0.0104.
+        (0.4, step(1.25), 0.0, 1.0),  # Two deviations are 2 √(0.0104 + 0.0025) = 0.227.
+    ],
+)
+def test_a_narrow_scan_track_stands_in_for_a_filter_whose_beams_are_mostly_masked(share, scans, log_ratio, x):
+    sensor = Laser(observed_shares=lambda poses, _: np.full(len(poses), share))
+    (tracker := Started()).fit.value = 1.0
+    assert tracker.go(step(1, variance=0.01), scans, log_ratio, sensor).x == about(x)
