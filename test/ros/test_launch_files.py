@@ -14,9 +14,11 @@ import pytest
 import yaml
 
 from mcl_localizer.files.saved_pose import load_pose
+from support.features import write_grid
 from support.ros_network import ROOT, new_namespace
 from support.ros_robot import PATIENCE, Player, Robot, is_near
 from support.simulated import OFFICE_MAP, office_drive
+from support.worlds import mask_of
 
 pytest.importorskip("launch_ros")  # not `launch`, which this repository's folder of that name would satisfy
 
@@ -147,11 +149,12 @@ def assert_tracks_and_stops(robot, run):
 
 def test_the_node_alone_reads_the_map_and_the_shipped_config(launch, tmp_path):
     namespace = new_namespace()
-    robot, run = launch(
-        "localization.launch.py", "mcl_localizer", map=OFFICE_MAP, namespace=namespace, map_server="false"
-    )
+    mask = write_grid(tmp_path, "mask", mask_of((0, 0, 1, 1)))
+    arguments = {"map": OFFICE_MAP, "mask": mask.name, "namespace": namespace, "map_server": "false"}
+    robot, run = launch("localization.launch.py", "mcl_localizer", **arguments)
     wait_through_compiling(robot, run, "There is no saved pose")
     assert robot.get("map_file").string_value == str(OFFICE_MAP) and not robot.get("use_sim_time").bool_value
+    assert robot.get("ignore_mask_file").string_value == str(mask) and "Using a mask" in run.log
     truth = assert_tracks_and_stops(robot, run)
     assert not run.started()
     assert is_near(load_pose(tmp_path / "mcl_localizer" / namespace[1:] / "pose.yaml").pose, truth)
