@@ -37,3 +37,18 @@ def test_without_a_clock_a_lagging_laser_does_not_upset_the_other():
     robot.switch_faults({"front": "lag"}, 16)
     assert robot.is_right() or robot.result.state == "ambiguous"
     assert robot.pipeline.statistics.dropped["a stray stamp"] == 16
+
+
+def test_the_lock_opens_once_tf_has_interpolated_far_enough_across_a_gap():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=True, delay=12, wheels=())
+    robot.take_the_lift(exact=False, gap=0, map_first=False, place=(2, 1), stamped=False, wait=0)
+    robot.mend_everything()
+    robot.set_parameter({"transform_tolerance": 3.0})
+    robot.send_one_stray(moving=True, name="front", stamp=False, then="good", ticks=10)
+    robot.jump_the_clock(3)
+    robot.send_one_stray(moving=True, name="front", stamp=False, then="good", ticks=1)
+    robot.switch_faults({"front": "stop"}, 10, moving=True)
+    robot.switch_faults({"front": "freeze"}, 16, moving=True)
+    robot.recover()
+    assert robot.is_right() and robot.is_safe()

@@ -9,6 +9,7 @@ from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 
 _MAX_CORRECTIONS = 50_000  # Chosen: bounds memory if the stamps are far ahead of the clock.
+_LOOK_UP_MARGIN_NS = 250_000_000  # Chosen: a controller looks up this much before or after the lock is judged.
 _STAMP = itemgetter(0)
 
 
@@ -28,13 +29,18 @@ class TfReader:
         del self._corrections[: self._in_force(stamp)]
 
     def error(self, stamp: int) -> tuple[float, float]:
-        """Return the most metres and radians by which a look-up at `stamp` differs from the newest estimate."""
+        """Return the most metres and radians by which a look-up near `stamp` differs from the newest estimate."""
         if self._newest is None:
             return 0.0, 0.0
         estimate, odometry = self._newest
         first = self._in_force(stamp)
         interpolated = self._corrections[first : first + 2]
-        return _largest_error(interpolated[0][1], interpolated[-1][1], odometry, estimate)
+        (start, earlier), (end, later) = interpolated[0], interpolated[-1]
+        if end - start > _LOOK_UP_MARGIN_NS:  # Across a gap, tf2 goes from one to the other gradually.
+            change = gaussian.offsets(later, earlier)
+            shares = ((stamp + side * _LOOK_UP_MARGIN_NS - start) / (end - start) for side in (-1, 1))
+            earlier, later = [earlier + min(max(share, 0.0), 1.0) * change for share in shares]
+        return _largest_error(earlier, later, odometry, estimate)
 
     def _in_force(self, stamp: int) -> int:
         return max(bisect_right(self._corrections, stamp, key=_STAMP) - 1, 0)
