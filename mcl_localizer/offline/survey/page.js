@@ -17,7 +17,7 @@ function diamond(pen, [x, y], radius, paint) {
 }
 
 // A double arrow along the weak direction, or a cross where every direction is weak.
-function drawWeak(pen, screen, places, paint, taken) {
+function drawWeak(pen, screen, places, paint, width, taken) {
   const side = Math.max(data.spacing, MARK_PIXELS / view.scale), half = 0.36 * MARK_PIXELS;
   for (const [x, y, direction] of places) {
     const key = `${Math.floor(x / side)} ${Math.floor(y / side)}`;
@@ -26,9 +26,7 @@ function drawWeak(pen, screen, places, paint, taken) {
     for (const angle of known(direction) ? [direction] : [0, Math.PI / 2]) {
       const line = (points) => points.map(([a, b]) => transformed([...screen([x, y]), -angle], a, b));
       const heads = [1, -1].map((sign) => [[sign * (half - 3), 3], [sign * half, 0], [sign * (half - 3), -3]]);
-      for (const [ink, width] of [["white", 4], [paint, 1.8]]) {
-        for (const points of [[[-half, 0], [half, 0]], ...heads]) stroke(pen, line(points), ink, width);
-      }
+      for (const points of [[[-half, 0], [half, 0]], ...heads]) stroke(pen, line(points), paint, width);
     }
   }
 }
@@ -41,9 +39,9 @@ function draw() {
     pen.fill();
   }
   const taken = new Set();
-  drawWeak(pen, screen, data.weak, colour("weak"), taken);
-  drawWeak(pen, screen, data.covered, colour("reference"), taken);
-  for (const [x, y, sigma, listed] of data.reflectors) diamond(pen, screen([x, y]), 5, listed ? "reflector" : "paper");
+  drawWeak(pen, screen, data.weak, colour("weak"), 2.2, taken);
+  drawWeak(pen, screen, data.covered, colour("faint"), 1.2, taken);
+  for (const [x, y, , listed] of data.reflectors) diamond(pen, screen([x, y]), 5, listed ? "reflector" : "paper");
   pen.strokeStyle = colour("lost");
   pen.lineWidth = 3;
   for (const [x, y, seconds] of data.halts) {

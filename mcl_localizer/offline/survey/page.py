@@ -19,7 +19,7 @@ from mcl_localizer.offline.survey.site import BagSummary, Site
 from mcl_localizer.offline.survey.summary import summary_lines
 from mcl_localizer.offline.survey.weak_places import WeakPlaces
 
-_MAX_LISTED = 12  # Chosen: of each kind of place.
+_MAX_LISTED = 8  # Chosen: of each kind of place.
 _MARGIN_M = 8.0  # Chosen: shown around the drives.
 _CELL_LABELS = {"masked": "differs from drive to drive: masked", "undecided": "differs, but seen once"}
 
@@ -85,7 +85,7 @@ def _legend(site: Site, layers: dict[str, Array]) -> Iterator[str]:
         *((any(visit.state == number for visit in visits), state, state, "") for number, state in enumerate(STATES)),
         (any(not v.state and v.fit < markup.POOR_FIT for v in visits), "poor", f"fit under {markup.POOR_FIT:g}", ""),
         (len(weakness.weak.places), "weak", "weak along this direction", "line"),
-        (len(weakness.covered.places), "reference", "the same, with a reflector in view", "line"),
+        (len(weakness.covered.places), "faint", "weak, but a reflector is in view", "line"),
         (site.halts, "lost", "halted", "ring"),
         *((len(layers.get(name, ())), name, label, "cell") for name, label in labels.items()),
         (site.listed, "reflector", "reflector", "diamond"),

@@ -68,9 +68,9 @@ class Site:
 
 class Survey:
     def __init__(self, grid: Grid) -> None:
+        self.grid = grid
         self.drives = 0
         self.intensities = IntensityHistogram()
-        self._grid = grid
         self._lattice = Lattice(grid)
         self._cells = CellHistory(grid)
         self._reflectors: ReflectorHistory | None = None
@@ -87,7 +87,7 @@ class Survey:
         self._visits.merge(drive.visits)
         self._range_m = min(self._range_m, drive.range_m)
         if drive.reflectors is not None:
-            self._reflectors = self._reflectors or ReflectorHistory(self._grid)
+            self._reflectors = self._reflectors or ReflectorHistory(self.grid)
             self._reflectors.add(drive.reflectors)
         for halt, place in zip(drive.outcome.halts, drive.halt_places, strict=True):
             square = int(self._lattice.squares(np.array([place]))[0])
@@ -108,7 +108,7 @@ class Survey:
         if problem := Mask(mask).problem(updated):
             log.warn("survey_mask_too_large", f"The node will refuse this mask: {problem}.")
         halts = sorted(self._halts.values(), key=lambda halt: -halt.seconds)
-        return Site(self._grid, weakness, bags, changes, self._visits.all(), halts, reflectors)
+        return Site(self.grid, weakness, bags, changes, self._visits.all(), halts, reflectors)
 
     def _weakness(self, updated: Grid, masked: Array, landmarks: Array) -> Weakness:
         visits = self._visits.all()

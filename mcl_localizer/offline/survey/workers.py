@@ -20,19 +20,20 @@ from typing import TypeVar
 _Result = TypeVar("_Result")
 Job = Callable[[Callable[[float], None]], _Result]  # It is given a function to call with the share that is done.
 
-_BYTES_PER_PROCESS = 2**30  # Chosen: a margin over what the replay of a large map takes.
+_BYTES_PER_PROCESS = 2**29  # Measured: a margin over the 200 MB of a survey on a small map.
+_BYTES_PER_CELL = 50  # Measured: on a map of 32 million cells that one drive covers.
 
 
 class Died(int):
     """In place of a result: the exit code of a process that gave none."""
 
 
-def default_count() -> int:
+def default_count(map_cells: int) -> int:
     """Return as many processes as cores and memory allow."""
     if not hasattr(os, "sched_getaffinity"):
         return 1
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return max(1, min(len(os.sched_getaffinity(0)), memory // _BYTES_PER_PROCESS - 1))
+    return max(1, min(len(os.sched_getaffinity(0)), memory // (_BYTES_PER_PROCESS + _BYTES_PER_CELL * map_cells) - 1))
 
 
 def in_order(
