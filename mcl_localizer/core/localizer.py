@@ -87,8 +87,10 @@ class Localizer:
         other_place = tracker.update(reading, motion, machine.is_tracking, self._wheels.scale_sigma)
 
         # Weigh the pose against other places by newly seen surface. Add any that the filter or a search has found.
+        accepted = machine.phase is Phase.ACCEPTED
+        if tracker.fit.take_recovery() and accepted and not machine.is_tracking:
+            self._keyframes.reset()  # The surface in view was weighed at a wrong pose.
         if (keyframe := self._keyframes.select(reading, motion)) is not None:
-            accepted = machine.phase is Phase.ACCEPTED
             posterior.update(keyframe, tracker.estimate, tracker.predicted, tracker.fit.ratings, accepted)
         self._add_hypotheses(reading, motion, other_place, can_search)
 

@@ -121,7 +121,7 @@ class Pipeline:
             self._report(Finding("initial_pose", f"Refused an initial pose: {error}."))
             return False
         start = InitialPose(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
-        if self._estimator.offer_start(start):
+        if self._estimator.offer_start(start._replace(received=self.safety.fresh_odometry_stamp)):
             self._dispatcher.note_pose()
         self._note_pose_on_map(estimate.pose)
         return True
@@ -191,7 +191,10 @@ class Pipeline:
         """Return a result for each observation whose transforms have come, or whose wait has run out by `now`."""
         if now is not None:
             self.safety.advance(now)
-        return self._dispatcher.drain(now, flush=False) if self._dispatcher.queue else []
+        if self._dispatcher.queue:
+            return self._dispatcher.drain(now, flush=False)
+        self._estimator.follow_odometry(self.frames.newest_odometry_stamp, self.frames.odometry)
+        return []
 
     def flush(self) -> list[Result]:
         """Wait no longer: the recording has ended."""

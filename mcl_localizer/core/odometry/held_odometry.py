@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import ZERO_STEP, Step
@@ -53,7 +54,9 @@ class HeldOdometry:
             is_missing = within_hold and (was_zero if self.is_bridging else not parked)
             self.velocity = self.velocity if within_hold and not parked else ZERO_STEP.move
         else:
-            is_missing = self._is_isolated and (self.is_bridging or self.is_coarse)
+            # An update may be only partly in, unless it is already far beyond the bridge.
+            excess = gaussian.step_size(step.move) - gaussian.step_size(self._bridged)
+            is_missing = self._is_isolated and (self.is_bridging or self.is_coarse) and excess < SAME_PLACE_DISTANCE
         if not is_zero or (parked and not is_missing):  # A hold that has run out must not be followed by another.
             self._seconds_bridged = 0.0
         if is_missing:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
+from mcl_localizer.core.base.thresholds import KEYFRAME_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -16,6 +17,7 @@ _LONG_TERM_M = 15.0  # Path over which the long-term fit is averaged. Chosen.
 _RELIABILITY_EXPONENT = 4  # On the long-term fit. Chosen.
 _CONFLICT_RATE = 0.2  # The weight of each rated scan in the average conflict. Chosen.
 _INITIAL_CONFLICT = 0.2  # Until it is measured, the map is taken to be poor. Chosen.
+_RECOVERY_RISE = 0.6  # In the fit, from one rating to the next, which shows that the pose was wrong. Chosen.
 
 
 class Fit:
@@ -23,6 +25,8 @@ class Fit:
         self.value = 0.0  # The share of beams that end on a wall, less the share that pass through one.
         self.conflict = _INITIAL_CONFLICT  # The latter share.
         self._last = 0.0, 0.0  # The fit and the conflict of the last observation alone.
+        self._last_pose: Array | None = None  # At that one.
+        self._has_recovered = False
         self._path_m = 0.0
         self.reset()
         self.restart()
@@ -31,17 +35,21 @@ class Fit:
     def ratings(self) -> Ratings:
         return Ratings(*self._last, self.conflict)
 
+    def take_recovery(self) -> bool:
+        """Say whether, since the last call, a change of the pose has made much the same view fit much better."""
+        has_recovered, self._has_recovered = self._has_recovered, False
+        return has_recovered
+
     def reset(self) -> None:
-        """Discard the long-term fit."""
+        """Discard the long-term fit, and rate each sensor's next observation."""
+        self._rated_at: dict[Hashable, tuple[Array, float]] = {}  # The pose and the odometer at its last rating.
         self._long_term = 0.0
         self._first_path_m: float | None = None  # The odometer then.
 
     def restart(self) -> None:
         """Begin the short-term average again, for another place."""
         self._total_weight = 0.0
-        self._rated_at: dict[
-            Hashable, tuple[Array, float]
-        ] = {}  # The pose and the odometer at each sensor's last rating.
+        self._rated_at.clear()
 
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
@@ -65,7 +73,9 @@ class Fit:
         self._rated_at[reading.source] = place.pose, motion.path_m
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
-            self._last = rated
+            if fit > self._last[0] + _RECOVERY_RISE and self._last_pose is not None:
+                self._has_recovered |= gaussian.pose_distance(self._last_pose, place.pose) > KEYFRAME_DISTANCE
+            self._last, self._last_pose = rated, place.pose
             self._total_weight += weight
             self.value += weight * max(0.5, 1 / self._total_weight) * (fit - self.value)
             self.conflict += _CONFLICT_RATE * (conflict - self.conflict)

@@ -150,6 +150,11 @@ class Estimator:
         """Pass over an observation for which there is no map yet."""
         self._initial_poses.advance(stamp, odometry_at)
 
+    def follow_odometry(self, newest_stamp: Callable[[], int | None], odometry_at: OdometryAt) -> None:
+        """Note that no observation has come."""
+        if self._initial_poses.pending is not None and (stamp := newest_stamp()):
+            self._initial_poses.follow_odometry(stamp, odometry_at)
+
     def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> None:
         """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""
         if self._search_requested:

@@ -19,6 +19,7 @@ from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.pipeline.base.clock import DriveClock
 from mcl_localizer.pipeline.base.findings import Finding, Report
+from mcl_localizer.pipeline.estimation.input_health import is_on_time
 from mcl_localizer.pipeline.tf.frames import is_plausible
 
 _TRUSTED_VARIANCE = 1e-3  # m². One this small comes from a program that knows the pose, not from a click. Chosen.
@@ -34,6 +35,7 @@ class InitialPose(NamedTuple):
     stamp: int
     mode: str
     publishable: bool = True  # Someone has said that the robot is there now, so the pose may be published unchecked.
+    received: int = 0  # The odometry's stamp when the pose came, if that was fresh.
 
 
 class InitialPoseHandler:
@@ -87,6 +89,14 @@ class InitialPoseHandler:
             estimate = estimate._replace(pose=se2.compose(estimate.pose, step))
         self.pending = start._replace(estimate=estimate, stamp=stamp)
 
+    def follow_odometry(self, newest: int, odometry_at: Callable[[int], Array | None]) -> None:
+        """Move a new pose on while no observation comes to take it, before the odometry of its time is forgotten."""
+        if (start := self.pending) is None or not (since := start.stamp or start.received):
+            return
+        if self._anchor is None and not is_on_time(since, newest):
+            self.pending = start._replace(stamp=since)
+            self.advance(newest, odometry_at)
+
     def anchor(self, localizer: Localizer, odometry_at: Callable[[int], Array | None], odometry: Array) -> None:
         """Move a new pose on by the odometry since its stamp, and tie it to the dead reckoning, which never jumps."""
         if self.pending is not None and self._anchor is None:
@@ -98,7 +108,7 @@ class InitialPoseHandler:
     def apply(self, localizer: Localizer, grid: Grid) -> bool:
         """Use the pending pose, which has been anchored. Say whether it was taken."""
         assert self.pending is not None and self._anchor is not None
-        (estimate, _, mode, _), self.pending = self.pending, None
+        (estimate, _, mode, *_), self.pending = self.pending, None
         where = events.format_pose(estimate.pose)
         if mode != "global" and is_far_off(grid, estimate.pose):
             message = f"Ignored the initial pose {where}: it is far off the map. Check the map and its origin."

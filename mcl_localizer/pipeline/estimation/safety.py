@@ -76,6 +76,12 @@ class Safety:
                 if wanted in ("auto", source) and stamp != self._odometry.stamp:
                     self._odometry.note(stamp, now)
 
+    @property
+    def fresh_odometry_stamp(self) -> int:
+        """The newest wheel odometry's stamp, or 0 if that is not on time."""
+        stamp, now = self._frames.newest_odometry_stamp(), self._clock.now
+        return stamp if stamp and now and is_on_time(stamp, now) else 0
+
     def screen(self, pending: PendingObservation) -> str:
         """Take a sensor's message as it comes. Return why it must not reach the filter, if there is a reason."""
         self._clock.note_stamp(self.sensors.health(pending).name, pending.stamp)

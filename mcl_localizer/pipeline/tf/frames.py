@@ -20,6 +20,7 @@ from mcl_localizer.pipeline.base.findings import Finding, Report
 from mcl_localizer.pipeline.tf.transforms import TransformBuffer, TransformUnavailable
 
 _MIN_TRANSFORM_WAIT_S = 0.2  # Chosen: applies if transform_tolerance is smaller.
+_MAX_INTERPOLATION_NS = 10**9  # Beyond that wait. Chosen: in a longer gap, a robot may have turned either way.
 _SCAN_ODOMETRY_POSES = 400  # Chosen: the length of the history.
 _MAX_SPEED_M_PER_S = 20.0  # Chosen: faster motion is an odometry jump. The limit in rad/s is half of this.
 
@@ -36,12 +37,12 @@ class Frames:
     """Buffers TF and the odometry topic, and selects the odometry source. Look-ups raise `TransformUnavailable`."""
 
     def __init__(self, parameters: Parameters, report: Report) -> None:
+        self._tf = TransformBuffer()
+        self._topic = TransformBuffer()
         self.set_parameters(parameters)
         self.source = ""  # The odometry source in use: "tf", "topic" or "laser". Empty before the first look-up.
         self.wheels_are_coarse = False  # Their pose is held for longer than a sweep.
         self._report = report
-        self._tf = TransformBuffer()
-        self._topic = TransformBuffer()
         self._topic_child = ""
         self._last_odometry: tuple[int | None, Transform] = None, rigid.IDENTITY  # The last odometry, with its stamp.
         # The newest odometry stamp, and the arrival time of the first unstamped message that was given it.
@@ -53,6 +54,7 @@ class Frames:
         self.parameters = parameters
         # How long to wait for a transform, in nanoseconds.
         self.patience = max(parameters.transform_tolerance, _MIN_TRANSFORM_WAIT_S) * 1e9
+        self._tf.max_gap = self._topic.max_gap = self.patience + _MAX_INTERPOLATION_NS
 
     def add_transforms(self, message: Any, static: bool) -> None:
         for item in message.transforms:
@@ -104,9 +106,13 @@ class Frames:
             return self._tf.received_stamp(self.parameters.odom_frame_id, self.parameters.base_frame_id)
         return self._topic.received_stamp(self.parameters.odom_frame_id, self._topic_child)
 
+    def newest_odometry_stamp(self) -> int | None:
+        """Return the stamp of the wheel odometry that came last, if that is in use."""
+        return self.received_stamp(self.source) if self.source in ("tf", "topic") else None
+
     def newest_odometry(self) -> Transform | None:
-        """Return odom -> base as it came last, if wheel odometry is in use."""
-        if self.source not in ("tf", "topic") or (stamp := self.received_stamp(self.source)) is None:
+        """Return odom -> base at that stamp."""
+        if (stamp := self.newest_odometry_stamp()) is None:
             return None
         try:
             return self._odometry(stamp, self.source)
