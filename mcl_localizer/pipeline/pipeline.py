@@ -154,6 +154,7 @@ class Pipeline:
 
     def reset_time(self) -> None:
         """Follow a clock that jumped back. Static transforms and the pose stay."""
+        self._estimator.catch_up(self.frames.newest_odometry_stamp(), self.frames.odometry)
         self.frames.clear_dynamic()
         self._estimator.forget_odometry()
         self._dispatcher.queue.expire()
@@ -191,10 +192,9 @@ class Pipeline:
         """Return a result for each observation whose transforms have come, or whose wait has run out by `now`."""
         if now is not None:
             self.safety.advance(now)
-        if self._dispatcher.queue:
-            return self._dispatcher.drain(now, flush=False)
+        results = self._dispatcher.drain(now, flush=False) if self._dispatcher.queue else []
         self._estimator.follow_odometry(self.frames.newest_odometry_stamp, self.frames.odometry)
-        return []
+        return results
 
     def flush(self) -> list[Result]:
         """Wait no longer: the recording has ended."""

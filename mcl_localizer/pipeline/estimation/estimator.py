@@ -29,6 +29,7 @@ from mcl_localizer.pipeline.base.findings import LASER_BLIND, LASER_FROZEN, Repo
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, InitialPoseHandler
+from mcl_localizer.pipeline.estimation.input_health import FRESH_NS
 from mcl_localizer.pipeline.estimation.observability import Observability
 from mcl_localizer.pipeline.estimation.update_policy import UpdatePolicy
 from mcl_localizer.pipeline.tf.frames import is_plausible
@@ -106,6 +107,13 @@ class Estimator:
         self._localizer.start_anywhere()
         self.request_update()
 
+    def catch_up(self, stamp: int | None, odometry_at: OdometryAt) -> None:
+        """Take the way that the wheels have measured while the observations paused, before it is forgotten."""
+        if self._last is None or stamp is None or stamp <= self._last[0] + FRESH_NS:
+            return
+        if (odometry := odometry_at(stamp)) is not None:
+            self.observe(stamp, odometry, _NULL_SENSOR, None)
+
     def forget_odometry(self) -> None:
         """Take the next observation as made where the last one was, and discard the odometry's calibration."""
         self._last = None
@@ -151,7 +159,7 @@ class Estimator:
         self._initial_poses.advance(stamp, odometry_at)
 
     def follow_odometry(self, newest_stamp: Callable[[], int | None], odometry_at: OdometryAt) -> None:
-        """Note that no observation has come."""
+        """Move on a pose that still waits for an observation."""
         if self._initial_poses.pending is not None and (stamp := newest_stamp()):
             self._initial_poses.follow_odometry(stamp, odometry_at)
 

@@ -18,20 +18,23 @@ class RangeNoise:
     """For one laser. A simulator without noise repeats its ranges whenever the robot stands, and is never suspected."""
 
     def __init__(self) -> None:
+        self.changed_at = 0  # The stamp of the last scan that differed from the one before.
         self._has_noise = False
         self._scans: deque[NDArray[np.float32]] = deque(maxlen=_LAG_SCANS)
 
-    def is_frozen(self, ranges: ArrayLike) -> bool:
-        """Take a scan's ranges. Say whether they repeat the last ones, though the laser has shown noise."""
+    def is_frozen(self, ranges: ArrayLike, stamp: int = 0, any_changed_at: int = 0) -> bool:
+        """Say whether a scan's ranges repeat the last, though this laser has noise, or another has changed since."""
         scans, new = self._scans, np.array(ranges, np.float32)
         if scans and new.tobytes() == scans[-1].tobytes():
             # A dead or covered laser sends one value throughout, and has a diagnosis of its own.
-            return self._has_noise and len(np.unique(new[np.isfinite(new)])) >= _MIN_ECHOES
+            should_differ = self._has_noise or any_changed_at > self.changed_at
+            return should_differ and len(np.unique(new[np.isfinite(new)])) >= _MIN_ECHOES
         if scans and new.shape != scans[-1].shape:
             scans.clear()
         if not self._has_noise and len(scans) == _LAG_SCANS:
             self._has_noise = _differs_by_noise(new, scans[-1], scans[0])
         scans.append(new)
+        self.changed_at = stamp
         return False
 
 
