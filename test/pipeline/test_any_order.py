@@ -52,3 +52,60 @@ def test_the_lock_opens_once_tf_has_interpolated_far_enough_across_a_gap():
     robot.switch_faults({"front": "freeze"}, 16, moving=True)
     robot.recover()
     assert robot.is_right() and robot.is_safe()
+
+
+def test_a_pose_that_comes_while_the_laser_is_dead_follows_the_wheels():
+    robot = AnyOrder()
+    robot.switch_on(place=(1, 0), told=False, delay=0)
+    robot.switch_faults({"front": "stop"}, 1)
+    robot.send_pose(exact=True, stamped=False)
+    robot.drive_or_park(48, moving=True)  # For longer than TF's history.
+    robot.switch_faults({"front": "good"}, 1)
+    assert robot.is_right()
+
+
+def test_the_way_driven_with_a_dead_laser_survives_a_reset_of_the_clock():
+    robot = AnyOrder()
+    robot.switch_on(place=(3, 0), told=True, delay=0)
+    robot.switch_faults({"front": "stop"}, 16, moving=True)
+    robot.jump_the_clock(-1000)
+    robot.switch_faults({"front": "good"}, 1)
+    assert robot.is_right()
+
+
+def test_without_wheels_a_laser_that_repeats_while_the_other_changes_is_frozen():
+    robot = AnyOrder()
+    robot.switch_on(place=(3, 1), told=True, delay=0, lasers=2)
+    robot.drive_or_park(1, moving=True)
+    robot.set_parameter({"odom_source": "laser"})  # So its noise has not been seen at a halt.
+    robot.drive_or_park(3, moving=True)
+    robot.switch_faults({"rear": "freeze"}, 10, moving=True)
+    assert robot.pipeline.statistics.dropped["frozen ranges"] == 10
+    assert robot.is_right()
+
+
+def test_odometry_is_not_interpolated_across_a_gap_in_which_the_robot_turned_round():
+    robot = AnyOrder()
+    robot.switch_on(place=(1, 0), told=True, delay=0)
+    robot.switch_the_clock("stop", 1)  # So the scans wait for the odometry throughout.
+    robot.switch_faults({"tf": "stop"}, 17, moving=True)
+    robot.switch_faults({"tf": "good"}, 1)
+    assert robot.pipeline.statistics.dropped["no transform"] == 17
+    assert robot.is_right()
+
+
+def test_a_view_that_was_weighed_at_a_wrong_pose_counts_again_at_the_right_one():
+    robot = AnyOrder()
+    robot.switch_on(place=(1, 0), told=False, delay=0, wheels=("odom",), sonar=True)
+    robot.switch_faults({"front": "stop", "odom": "repeat"}, 1, moving=True)
+    robot.switch_the_clock("ahead", 10)
+    robot.mend_everything()
+    robot.drive_or_park(3, moving=True)
+    robot.drive_or_park(10, moving=False)
+    robot.call_a_service(search=True)
+    robot.switch_faults({"front": "lag"}, 16)
+    robot.call_a_service(search=False)
+    robot.send_map(0.08)
+    robot.drive_or_park(3, moving=True)
+    robot.recover()
+    assert robot.is_right() and robot.is_safe()

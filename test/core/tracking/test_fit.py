@@ -48,6 +48,20 @@ def test_a_moving_laser_is_rated_every_30_cm_and_other_sensors_only_without_it(o
     assert rate(rate(Fit(), 1.0, path_m=5.0), 0.0, **{"path_m": 5.0, **options}).value == (0.5 if rated else 1)
 
 
+@pytest.mark.parametrize(("value", "x", "recovered"), [(0.71, 0.11, True), (0.69, 0.11, False), (0.71, 0.09, False)])
+def test_a_recovery_is_a_rise_of_the_fit_by_0_6_at_another_pose(value, x, recovered):
+    fit = rate(Fit(), 0.1)
+    assert not fit.take_recovery()
+    assert rate(fit, value, x=x, parked=True).take_recovery() is recovered
+    assert not fit.take_recovery()
+
+
+def test_after_a_reset_the_next_scan_is_rated():
+    fit = rate(Fit(), 1.0)
+    fit.reset()
+    assert rate(fit, 0.0).ratings.fit == 0
+
+
 def test_the_long_term_fit_begins_as_if_two_metres_had_not_fitted():
     fit = rate(rate(Fit(), 0.9, path_m=10.0), 0.9, path_m=13.0)  # 0.9 × 3 / 5 = 0.54, and 0.54⁴ = 0.0850306
     assert fit.scan_reliability(0.2) == about(0.268024)
