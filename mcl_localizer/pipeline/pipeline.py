@@ -121,7 +121,7 @@ class Pipeline:
             self._report(Finding("initial_pose", f"Refused an initial pose: {error}."))
             return False
         start = InitialPose(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
-        if self._estimator.offer_start(start._replace(received=self.safety.fresh_odometry_stamp)):
+        if self._estimator.offer_start(start._replace(received=self.safety.fresh_odometry_stamp())):
             self._dispatcher.note_pose()
         self._note_pose_on_map(estimate.pose)
         return True
@@ -193,7 +193,7 @@ class Pipeline:
         if now is not None:
             self.safety.advance(now)
         results = self._dispatcher.drain(now, flush=False) if self._dispatcher.queue else []
-        self._estimator.follow_odometry(self.frames.newest_odometry_stamp, self.frames.odometry)
+        self._estimator.follow_odometry(self.safety.fresh_odometry_stamp, self.frames.odometry)
         return results
 
     def flush(self) -> list[Result]:

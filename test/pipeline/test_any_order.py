@@ -109,3 +109,23 @@ def test_a_view_that_was_weighed_at_a_wrong_pose_counts_again_at_the_right_one()
     robot.drive_or_park(3, moving=True)
     robot.recover()
     assert robot.is_right() and robot.is_safe()
+
+
+def test_without_wheels_one_healthy_laser_of_two_keeps_tracking():
+    robot = AnyOrder()
+    robot.switch_on(place=(3, 0), told=True, delay=0, lasers=2, wheels=())
+    robot.drive_or_park(3, moving=True)
+    robot.switch_faults({"front": "malformed"}, 40, moving=True)
+    assert robot.is_right() and not {"lost", "in_doubt"} & {finding.code for finding in robot.findings}
+
+
+def test_a_step_that_a_reset_of_the_clock_hides_does_not_decide_between_twin_rooms():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 1), told=False, delay=1, lasers=2, wheels=("tf", "odom"))
+    robot.drive_or_park(3, moving=False)
+    robot.send_one_stray(moving=True, name="rear", stamp=True, then="stop", ticks=1)
+    robot.jump_the_clock(1000)
+    robot.drive_or_park(10, moving=True)
+    robot.jump_the_clock(-1000)
+    robot.switch_faults({"rear": "good"}, 10, moving=True)
+    assert robot.result.state == "ambiguous"

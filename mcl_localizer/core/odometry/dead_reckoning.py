@@ -79,7 +79,11 @@ class DeadReckoning:
         elif reported is not None and not was_bridging and (self._parked or not self._held.may_be_catching_up):
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
-        self._last_step = selected if is_later else Step(self._last_step.then(selected).move, self._last_step.noise)
+        if is_later:
+            self._last_step = selected
+        else:  # A scan with the same stamp measures the whole step anew.
+            noise = selected.noise if reading.is_scan else self._last_step.noise
+            self._last_step = Step(self._last_step.then(selected).move, noise)
         self._advance(selected, seconds)
         return self._motion(wheels or matched.step, matched, selected, measured)
 

@@ -17,6 +17,7 @@ from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
 from mcl_localizer.core.sensors.reading import Reading
 
 _MIN_MATCH_PERIOD_S = 0.062  # Between one laser's matched scans. Chosen: 15 Hz passes whole.
+_MAX_SCAN_PERIOD_S = 0.5  # Of a laser that works. Chosen.
 _UNSETTLED_PERIOD_S = 0.09  # Between keyframes while the pose is not settled. Chosen: 10 Hz passes whole.
 _SETTLING_KEYFRAMES = 3  # After a start, a halt or a change in view. Chosen: the filter track commits at the third.
 _VIEW_CHANGE = 0.1  # In the inlier ratio since the last keyframe. Chosen.
@@ -81,9 +82,18 @@ class KeyframePolicy:
                 self.unmatched_move = reading.step
                 return False
             source.matched_at = self._clock_s
+        elif reading.step is None and self._other_laser_measures_the_step(reading):
+            return False
         reading.seconds, self._unmatched_s = self._unmatched_s, 0.0
         self.unmatched_move = None
         return True
+
+    def _other_laser_measures_the_step(self, reading: Reading) -> bool:
+        """Without wheels, a reading that shows nothing would only add a guess at that step."""
+        matched_at = (it.matched_at for source, it in self._sources.items() if source != reading.source)
+        if self._clock_s - max(matched_at, default=-math.inf) > _MAX_SCAN_PERIOD_S:
+            return False
+        return reading.observation is None or reading.sensor.evidence(reading.observation) <= 0
 
     def is_keyframe(self, reading: Reading, motion: Motion, settled: bool) -> bool:
         """Say whether this is a keyframe. If so, reading and motion are extended back to the keyframe before.

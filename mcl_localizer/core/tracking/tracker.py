@@ -168,7 +168,8 @@ class Tracker:
             selector.scan_track_selected |= self._filter_track_jumped(motion)
             if selector.update(reading, filter_track.estimate, scan_track.estimate, reliability, self.fit.value):
                 self._merge_tracks(reliability)
-        self._filter_lacks_data = mostly_masked and self._filter_track_contains_scan_track()
+        may_stand_in = selector.log_odds > _MASKED_MIN_LOG_ODDS or (motion.parked and self._filter_lacks_data)
+        self._filter_lacks_data = mostly_masked and may_stand_in and self._filter_track_contains_scan_track()
         use_scan_track = selector.scan_track_selected or self._filter_lacks_data
         self.estimate = (scan_track if use_scan_track else filter_track).estimate
         if reading.is_scan:
@@ -208,8 +209,7 @@ class Tracker:
         wide, narrow = self._filter_track.estimate, self._scan_track.estimate
         max_variance = _MASKED_MAX_VARIANCE_RATIO * gaussian.max_position_variance(wide.covariance)
         return (
-            self._selector.log_odds > _MASKED_MIN_LOG_ODDS
-            and gaussian.max_position_variance(narrow.covariance) < max_variance
+            gaussian.max_position_variance(narrow.covariance) < max_variance
             and gaussian.mahalanobis(narrow.pose, wide.pose, wide.covariance + UNMODELLED_ERROR) < _MASKED_SIGMAS**2
         )
 

@@ -35,6 +35,7 @@ from mcl_localizer.pipeline.estimation.update_policy import UpdatePolicy
 from mcl_localizer.pipeline.tf.frames import is_plausible
 
 _NULL_SENSOR = NullSensorModel()
+_UNKNOWN_INTERVAL_NS = 10**8  # Chosen: a usual scan period.
 
 OdometryAt = Callable[[int], Array | None]  # The odometry's pose at a stamp, if that is known.
 
@@ -50,6 +51,7 @@ class Estimator:
         self._update_policy = UpdatePolicy(parameters)
         self._observability = Observability(clock)
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
+        self._unknown_interval = 0  # Nanoseconds that stand for the time since an observation that was forgotten.
         self._started = False
         self._publishable = False  # There has been an initial pose, or the state has been tracking.
         self._has_updated = False
@@ -115,7 +117,8 @@ class Estimator:
             self.observe(stamp, odometry, _NULL_SENSOR, None)
 
     def forget_odometry(self) -> None:
-        """Take the next observation as made where the last one was, and discard the odometry's calibration."""
+        """Take the step to the next observation as not measured, and discard the odometry's calibration."""
+        self._unknown_interval = _UNKNOWN_INTERVAL_NS * self._has_updated
         self._last = None
         self._localizer.reset()
 
@@ -158,7 +161,7 @@ class Estimator:
         """Pass over an observation for which there is no map yet."""
         self._initial_poses.advance(stamp, odometry_at)
 
-    def follow_odometry(self, newest_stamp: Callable[[], int | None], odometry_at: OdometryAt) -> None:
+    def follow_odometry(self, newest_stamp: Callable[[], int], odometry_at: OdometryAt) -> None:
         """Move on a pose that still waits for an observation."""
         if self._initial_poses.pending is not None and (stamp := newest_stamp()):
             self._initial_poses.follow_odometry(stamp, odometry_at)
@@ -220,7 +223,10 @@ class Estimator:
     def _reading(
         self, stamp: int, odometry: Array | None, sensor: SensorModel[Any], observation: Any, source: Hashable
     ) -> Reading:
-        last_stamp, last_odometry = self._last or (stamp, odometry)
+        last_stamp, last_odometry = self._last or (
+            stamp - self._unknown_interval,
+            None if self._unknown_interval else odometry,
+        )
         self._last, seconds = (stamp, odometry), (stamp - last_stamp) / 1e9
         step, plausible = None, True
         if odometry is not None and last_odometry is not None:

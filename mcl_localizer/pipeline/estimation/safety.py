@@ -76,9 +76,8 @@ class Safety:
                 if wanted in ("auto", source) and stamp != self._odometry.stamp:
                     self._odometry.note(stamp, now)
 
-    @property
     def fresh_odometry_stamp(self) -> int:
-        """The newest wheel odometry's stamp, or 0 if that is not on time."""
+        """Return the newest wheel odometry's stamp, or 0 if that is not on time."""
         stamp, now = self._frames.newest_odometry_stamp(), self._clock.now
         return stamp if stamp and now and is_on_time(stamp, now) else 0
 

@@ -63,7 +63,7 @@ class Sensors:
             return REPETITION
         if sensor.is_laser and self._is_stray(pending, sensor, clock_runs):
             return STRAY_STAMP
-        if not has_wheels and hasattr(pending.message, "ranges"):
+        if (not has_wheels or len(self.lasers) > 1) and hasattr(pending.message, "ranges"):
             changes = (it.noise.changed_at for it in self._sensors.values())
             any_changed_at = max((stamp for stamp in changes if is_on_time(stamp, pending.stamp)), default=0)
             if sensor.noise.is_frozen(pending.message.ranges, pending.stamp, any_changed_at):
