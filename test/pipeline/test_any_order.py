@@ -90,8 +90,8 @@ def test_odometry_is_not_interpolated_across_a_gap_in_which_the_robot_turned_rou
     robot.switch_the_clock("stop", 1)  # So the scans wait for the odometry throughout.
     robot.switch_faults({"tf": "stop"}, 17, moving=True)
     robot.switch_faults({"tf": "good"}, 1)
-    assert robot.pipeline.statistics.dropped["no transform"] == 17
-    assert robot.is_right()
+    robot.switch_the_clock("good", 2)
+    assert robot.is_right() and not {"lost", "in_doubt"} & {finding.code for finding in robot.findings}
 
 
 def test_a_view_that_was_weighed_at_a_wrong_pose_counts_again_at_the_right_one():

@@ -65,6 +65,7 @@ class DeadReckoning:
         self._seconds_since_scan += seconds
         # Sensors may share a stamp. One sensor's readings follow each other, even if its clock stands.
         is_later = seconds > 0 or (reading.step is not None and reading.source == self._last_source)
+        follows_other_sensor = self._last_source not in (None, reading.source)
         self._last_source = reading.source
         was_bridging = self._held.is_bridging
         reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
@@ -81,8 +82,8 @@ class DeadReckoning:
         selected = matched.step if prefer_scans or wheels is None else wheels
         if is_later:
             self._last_step = selected
-        else:  # A scan with the same stamp measures the whole step anew.
-            noise = selected.noise if reading.is_scan else self._last_step.noise
+        else:  # A scan with another sensor's stamp measures the whole step anew.
+            noise = selected.noise if reading.is_scan and follows_other_sensor else self._last_step.noise
             self._last_step = Step(self._last_step.then(selected).move, noise)
         self._advance(selected, seconds)
         return self._motion(wheels or matched.step, matched, selected, measured)

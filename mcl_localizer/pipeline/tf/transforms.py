@@ -186,7 +186,7 @@ class TransformBuffer:
                 message = (
                     f"its stamp is in a gap of {duration_text(gap)} in the transforms from {parent!r} to {child!r}"
                 )
-                raise TransformUnavailable(message, stamp - stamps[index])
+                raise TransformUnavailable(message, stamp - stamps[index - 1])
             fraction = (stamp - stamps[index - 1]) / gap
             return rigid.interpolate(before, after, fraction) if parent == next_parent else before
         if hold and samples[0] == samples[-1]:
