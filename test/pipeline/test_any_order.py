@@ -2,6 +2,7 @@
 
 from hypothesis import HealthCheck, settings
 
+from mcl_localizer.offline.simulator.messages import SECOND
 from support.any_order import AnyOrder
 
 TestAnyOrder = AnyOrder.TestCase
@@ -90,8 +91,9 @@ def test_odometry_is_not_interpolated_across_a_gap_in_which_the_robot_turned_rou
     robot.switch_the_clock("stop", 1)  # So the scans wait for the odometry throughout.
     robot.switch_faults({"tf": "stop"}, 17, moving=True)
     robot.switch_faults({"tf": "good"}, 1)
+    assert robot.pipeline.frames.odometry(robot.now - 2 * SECOND) is None
     robot.switch_the_clock("good", 2)
-    assert robot.is_right() and not {"lost", "in_doubt"} & {finding.code for finding in robot.findings}
+    assert robot.is_right()
 
 
 def test_a_view_that_was_weighed_at_a_wrong_pose_counts_again_at_the_right_one():
@@ -128,4 +130,15 @@ def test_a_step_that_a_reset_of_the_clock_hides_does_not_decide_between_twin_roo
     robot.drive_or_park(10, moving=True)
     robot.jump_the_clock(-1000)
     robot.switch_faults({"rear": "good"}, 10, moving=True)
+    assert robot.result.state == "ambiguous"
+
+
+def test_a_correction_of_the_published_pose_does_not_rule_out_its_twin():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 0), told=False, delay=0, lasers=2, wheels=("tf", "odom"), sonar=True)
+    robot.drive_or_park(32, moving=False)
+    robot.jump_the_clock(-1000)
+    robot.send_one_stray(moving=True, name="front", stamp=True, then="good", ticks=1)
+    robot.jump_the_clock(1000)
+    robot.drive_or_park(10, moving=False)
     assert robot.result.state == "ambiguous"

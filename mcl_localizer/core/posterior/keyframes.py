@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import Motion, Step
@@ -69,7 +69,8 @@ class KeyframeSelector:
         self._step.extend(motion.selected)
         self._displacement_probability = max(self._displacement_probability, motion.displacement_probability)
         self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
-        if motion.is_discontinuous or gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2:
+        is_discontinuous = self._kidnap_probability + self._displacement_probability > DISCONTINUITY_PROBABILITY
+        if is_discontinuous or gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2:
             self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None

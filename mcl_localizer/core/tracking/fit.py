@@ -70,8 +70,8 @@ class Fit:
         driving = reading.is_scan and not (motion.parked or motion.is_discontinuous)
         if driving and last is not None and self._unrated_distance(*last, place.pose) < _RATING_DISTANCE:
             return
-        self._rated_at[reading.source] = place.pose, motion.path_m
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
+            self._rated_at[reading.source] = place.pose, motion.path_m
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
             if fit > self._last[0] + _RECOVERY_RISE and self._last_pose is not None:
                 self._has_recovered |= gaussian.pose_distance(self._last_pose, place.pose) > KEYFRAME_DISTANCE
