@@ -217,9 +217,14 @@ class Localizer:
         self._keyframes.force_next()
 
     def reset(self) -> None:
-        """Discard what was learnt about the robot. Each new pose, map and clock does that."""
+        """Discard what was learnt about the robot. Each new pose and map does that."""
         self._wheels.reset()
         self._tracker.reset()
+
+    def forget_odometry(self) -> None:
+        """Reset, and take the step to the next reading as unknown."""
+        self._dead_reckoning.forget_velocity()
+        self.reset()
 
     def set_map(self, grid: Grid) -> None:
         """Keep the pose, but test it as if it had just been given."""

@@ -133,7 +133,7 @@ def test_a_step_that_a_reset_of_the_clock_hides_does_not_decide_between_twin_roo
     assert robot.result.state == "ambiguous"
 
 
-def test_a_correction_of_the_published_pose_does_not_rule_out_its_twin():
+def test_a_first_move_at_a_reset_of_the_clock_does_not_rule_out_the_twin_room():
     robot = AnyOrder()
     robot.switch_on(place=(2, 0), told=False, delay=0, lasers=2, wheels=("tf", "odom"), sonar=True)
     robot.drive_or_park(32, moving=False)

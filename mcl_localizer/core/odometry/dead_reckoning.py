@@ -27,6 +27,7 @@ _DISPLACEMENT_RATE = 1e-3  # The probability of that, for each further second. C
 _MAX_DISPLACEMENT_PROBABILITY = 0.04  # Chosen: that of a wrong initial pose.
 _MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Chosen.
 _FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
+_UNKNOWN_STEP_NOISE = gaussian.isotropic(0.2, 0.2)  # Across a reset of the clock. Chosen.
 _PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
 _SPEED_WINDOW_S = 0.5  # Time constant of the average velocity. Chosen.
 _MIN_JUMP = 0.25  # Metres or radians by which a wheel step must differ from the last to be a jump. Chosen.
@@ -54,6 +55,10 @@ class DeadReckoning:
     def wheels_are_coarse(self) -> bool:
         """Whether wheel odometry is held for so long that only the scans show the motion from one to the next."""
         return self._held.is_coarse
+
+    def forget_velocity(self) -> None:
+        """Note that an unknown time has passed, so the last step predicts little of the next."""
+        self._last_step = Step(self._last_step.move, _UNKNOWN_STEP_NOISE)
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.

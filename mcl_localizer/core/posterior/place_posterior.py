@@ -151,15 +151,9 @@ class PlacePosterior:
         self.verification.note_break(moved, ratings.mean_conflict)
 
     def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:
-        """Move the hypotheses to a dead-reckoning pose. The published one takes the tracker's pose.
-
-        Its correction may have undone an error of the dead reckoning, so the others' covariance allows for the same.
-        """
+        """Move the hypotheses to a dead-reckoning pose. The published one takes the tracker's pose."""
         hypotheses, row = self.hypotheses, self.hypotheses.published_row
         hypotheses.move_to(odometry, *noise)
-        if tracked is not None and len(hypotheses) > 1:
-            correction = gaussian.between(hypotheses.poses[row], tracked.pose)
-            hypotheses.move_to(odometry, np.outer(correction, correction))
         if tracked is not None and len(hypotheses):
             hypotheses.poses[row], hypotheses.covariances[row] = tracked[:2]
 

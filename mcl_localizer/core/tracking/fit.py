@@ -73,7 +73,7 @@ class Fit:
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             self._rated_at[reading.source] = place.pose, motion.path_m
             (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
-            if fit > self._last[0] + _RECOVERY_RISE and self._last_pose is not None:
+            if fit > max(self._last[0], 0.0) + _RECOVERY_RISE and self._last_pose is not None:
                 self._has_recovered |= gaussian.pose_distance(self._last_pose, place.pose) > KEYFRAME_DISTANCE
             self._last, self._last_pose = rated, place.pose
             self._total_weight += weight

@@ -120,7 +120,7 @@ class Estimator:
         """Take the step to the next observation as not measured, and discard the odometry's calibration."""
         self._unknown_interval = _UNKNOWN_INTERVAL_NS * self._has_updated
         self._last = None
-        self._localizer.reset()
+        self._localizer.forget_odometry()
 
     def change_odometry(self, odometry_at: OdometryAt | None) -> None:
         """Go on with odometry that need not share the old one's origin. `odometry_at` gives its past, if it has one."""
