@@ -21,7 +21,7 @@ from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypothes
 from mcl_localizer.core.posterior.keyframes import HISTORY_M, Keyframe
 from mcl_localizer.core.posterior.summary import PosteriorSummary, summarize
 from mcl_localizer.core.posterior.trace_back import trace_back
-from mcl_localizer.core.posterior.verification import Ratings, Verification
+from mcl_localizer.core.posterior.verification import WRONG_START_ODDS, Ratings, Verification
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
@@ -33,7 +33,6 @@ _STARTUP_KEYFRAMES = 5  # For which a given pose is corrected even without recov
 _OFF_MAP_COVARIANCE = gaussian.isotropic(1.0, 0.5)  # Published for the probability of being off the map. Chosen.
 
 # Priors, as odds.
-_WRONG_START_ODDS = 0.04  # That a given pose is at another place altogether. Chosen.
 _NEAR_START_ODDS = 0.3  # Of each place right beside a given pose. Chosen.
 _UNKNOWN_MAP_ODDS = 0.01  # That the robot is off the map, before anything is known. Chosen.
 _KNOWN_MAP_ODDS = 0.05  # That it is off a map which is known to be of its building. Chosen.
@@ -93,7 +92,7 @@ class PlacePosterior:
         if pose is not None and error is not None:
             self.hypotheses.log_weights[self.hypotheses.published_row] = 0.0
             self._off_map_odds = _KNOWN_MAP_ODDS  # Whoever gives a pose also says that this is the right map.
-            self._off_map_log_weight = math.log(_WRONG_START_ODDS * _KNOWN_MAP_ODDS)
+            self._off_map_log_weight = math.log(WRONG_START_ODDS * _KNOWN_MAP_ODDS)
             self._start_prior = Estimate(pose.pose, pose.covariance + error, math.log(_NEAR_START_ODDS))
         self._summarize()
 

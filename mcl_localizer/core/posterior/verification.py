@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY
 
+WRONG_START_ODDS = 0.04  # That a given pose is at another place altogether. Chosen.
 _PRIOR_LOG_ODDS = math.log(9.0)  # That a given or newly found pose is right. Chosen: just too little for `tracking`.
 _LOG_ODDS_PER_READING = 0.25  # For each unit of score. Chosen.
 _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the view. Chosen.
@@ -54,7 +55,8 @@ class Verification:
         self.is_verified = False
         self._has_scans = False
         self._readings = 0.0
-        self._break_probability = 1.0  # That the robot was lost since the log odds were last at their upper limit.
+        # That the robot was lost since the log odds were last at their upper limit, or from the start.
+        self._break_probability = 1.0 if found else WRONG_START_ODDS
 
     def update(self, readings: float, agreement: float, ratings: Ratings, accepted: bool) -> None:
         """Take the effective readings that a scan adds, and how it agrees with the map at the pose.
@@ -73,7 +75,8 @@ class Verification:
             score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
-        self._is_tested_by_fit |= self._log_odds < 0 and not self.is_verified
+        if self._log_odds < 0 and not self.is_verified:
+            self._is_tested_by_fit, self._break_probability = True, 1.0
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
             self.is_verified = True
             self._break_probability = _MIN_BREAK_PROBABILITY

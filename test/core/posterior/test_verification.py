@@ -128,3 +128,11 @@ def test_a_pose_that_the_robot_may_have_left_starts_again_from_nine_to_one():
     assert not verification.is_verified and log_odds(verification) == about(2.197225)
     (verification := scanned(100, 0.0)).revoke()
     assert log_odds(verification) == about(-4)
+
+
+def test_a_given_pose_that_fits_limits_a_twin_to_40_times_its_weight_until_it_fails():
+    verification = scanned(10, 0.6)
+    assert verification.max_distant_log_odds == about(math.log(40))  # 0.04 / 0.001
+    verification.update(100, 0.0, Ratings(), accepted=False)
+    assert verification.max_distant_log_odds == math.inf
+    assert scanned(10, 0.6, (0.9, 0.0), found=True).max_distant_log_odds == math.inf
