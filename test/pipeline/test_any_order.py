@@ -142,3 +142,20 @@ def test_a_first_move_at_a_reset_of_the_clock_does_not_rule_out_the_twin_room():
     robot.jump_the_clock(1000)
     robot.drive_or_park(10, moving=False)
     assert robot.result.state == "ambiguous"
+
+
+def test_the_way_that_the_scans_measured_during_an_outage_is_not_taken_for_a_hold():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 0), told=False, delay=3, lasers=2, sonar=True)
+    robot.blind_the_laser("malformed", 16)
+    robot.take_the_lift(exact=True, gap=1, map_first=False, place=(0, 0), stamped=True, wait=1)
+    robot.jump_the_clock(-2)
+    for ticks in (1, 16):
+        robot.send_one_stray(moving=True, name="rear", stamp=True, then="good", ticks=ticks)
+    robot.jump_the_clock(3)
+    robot.send_one_stray(moving=True, name="tf", stamp=False, then="stop", ticks=16)
+    robot.send_map(0.08)
+    robot.send_one_stray(moving=True, name="tf", stamp=False, then="stop", ticks=16)
+    robot.blind_the_laser("no echo", 16)
+    robot.mend_everything()
+    assert robot.is_right()

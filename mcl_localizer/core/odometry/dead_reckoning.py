@@ -96,6 +96,7 @@ class DeadReckoning:
     def _wheel_step(self, reading: Reading, seconds: float, refuted: bool) -> tuple[Step | None, Step | None]:
         """Return the step that the wheels report, and the same if it can be used: not if pushed, or after a jump."""
         if reading.step is None:
+            self._held.end_bridge()  # No later update will report the bridged way.
             return None, None
         step = self._wheels.step(reading.step)
         if (reported := self._held.update(step, is_zero(reading.step), seconds, self._parked)) is None:

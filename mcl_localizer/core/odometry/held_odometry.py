@@ -67,8 +67,11 @@ class HeldOdometry:
         if self.is_bridging:
             whole = self._withheld.then(step)
             step = Step(gaussian.between(self._bridged, whole.move), whole.noise)
-            self.is_bridging, self._bridged, self._withheld = False, ZERO_STEP.move, ZERO_STEP
+            self.end_bridge()
         return step
+
+    def end_bridge(self) -> None:
+        self.is_bridging, self._bridged, self._withheld = False, ZERO_STEP.move, ZERO_STEP
 
     def _learn(self, move: Array, seconds: float) -> None:
         """Take a step that is not zero."""
