@@ -16,6 +16,7 @@ from mcl_localizer.recording.manifest import LIBRARY, Event, Manifest, write_man
 
 # Chosen: the start pose is of an observation this long after the first entry, so that the odometry before it is there.
 _LEAD_NS = 2 * 10**8
+_MAX_ODOMETRY_LEAD_NS = 290_000_000  # By its stamps. Derived: under the gap that makes a null observation.
 
 
 class Outcome(NamedTuple):
@@ -96,14 +97,18 @@ class Snapshot:
 
 
 def _predates(entry: Entry, stamp: int) -> bool:
-    """Say whether an entry is an initial pose, or an observation from before `stamp`."""
+    """Say whether an entry is an initial pose, an observation from before `stamp`, or odometry from long before."""
     if entry.channel == channels.INITIAL_POSE:
         return True
+    if entry.channel in (channels.TF, channels.ODOMETRY):  # With landmarks, that would move the start pose on.
+        offset = 8 if entry.channel == channels.TF else 4
+        return 0 < _stamp(entry.payload, offset) < stamp - _MAX_ODOMETRY_LEAD_NS
     return bool(entry.channel.parameter) and _stamp(entry.payload) < stamp
 
 
-def _stamp(data: bytes) -> int:
-    """Return the stamp of a message that starts with a header, or 0 if it cannot be read."""
+def _stamp(data: bytes, offset: int = 4) -> int:
+    """Return the stamp of the header at this offset in a message, or 0 if it cannot be read."""
     if not cdr.is_readable(data):
         return 0
-    return int.from_bytes(data[4:8], "little", signed=True) * 10**9 + int.from_bytes(data[8:12], "little")
+    seconds, nanoseconds = data[offset : offset + 4], data[offset + 4 : offset + 8]
+    return int.from_bytes(seconds, "little", signed=True) * 10**9 + int.from_bytes(nanoseconds, "little")

@@ -2,7 +2,6 @@
 
 from hypothesis import HealthCheck, settings
 
-from mcl_localizer.offline.simulator.messages import SECOND
 from support.any_order import AnyOrder
 
 TestAnyOrder = AnyOrder.TestCase
@@ -82,17 +81,6 @@ def test_without_wheels_a_laser_that_repeats_while_the_other_changes_is_frozen()
     robot.drive_or_park(3, moving=True)
     robot.switch_faults({"rear": "freeze"}, 10, moving=True)
     assert robot.pipeline.statistics.dropped["frozen ranges"] == 10
-    assert robot.is_right()
-
-
-def test_odometry_is_not_interpolated_across_a_gap_in_which_the_robot_turned_round():
-    robot = AnyOrder()
-    robot.switch_on(place=(1, 0), told=True, delay=0)
-    robot.switch_the_clock("stop", 1)  # So the scans wait for the odometry throughout.
-    robot.switch_faults({"tf": "stop"}, 17, moving=True)
-    robot.switch_faults({"tf": "good"}, 1)
-    assert robot.pipeline.frames.odometry(robot.now - 2 * SECOND) is None
-    robot.switch_the_clock("good", 2)
     assert robot.is_right()
 
 

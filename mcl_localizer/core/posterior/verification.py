@@ -24,7 +24,6 @@ _WIDE_VIEW_READINGS = 60.0  # Effective readings from which on it is whole. Chos
 _AGREEMENT_WEIGHT = 2.0  # Derived: agreement has about half the range of the fit.
 _CONFLICT_WEIGHT = 2.0  # Chosen.
 _OVERWHELMING_LOG_ODDS = 15.0  # Of the posterior. Measured on mirrored and out-of-scale maps: wrong poses have less.
-_MAX_SURPLUS_LOG_ODDS = 5.7  # Beyond those. Chosen: too little for a pose whose own log odds stay at their lower limit.
 _VERIFIED_LOG_ODDS = 7.0  # Chosen.
 _MIN_LOG_ODDS = -4.0  # So that a right pose recovers from a stretch of bad map. Chosen.
 _TWIN_PROBABILITY = 1e-3  # That some other place fits better than the true one, for however long. Chosen.
@@ -99,7 +98,7 @@ class Verification:
         if self.is_verified or not self._has_scans:
             return 1.0
         surplus = max(-math.log(max(1 - posterior_probability, 1e-12)) - _OVERWHELMING_LOG_ODDS, 0.0)
-        return 1 / (1 + math.exp(-self._log_odds - min(surplus, _MAX_SURPLUS_LOG_ODDS)))
+        return 1 / (1 + math.exp(-self._log_odds - surplus))
 
     @property
     def max_distant_log_odds(self) -> float:

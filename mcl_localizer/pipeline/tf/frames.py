@@ -20,7 +20,6 @@ from mcl_localizer.pipeline.base.findings import Finding, Report
 from mcl_localizer.pipeline.tf.transforms import TransformBuffer, TransformUnavailable
 
 _MIN_TRANSFORM_WAIT_S = 0.2  # Chosen: applies if transform_tolerance is smaller.
-_MAX_INTERPOLATION_NS = 10**9  # Beyond that wait. Chosen: in a longer gap, a robot may have turned either way.
 _SCAN_ODOMETRY_POSES = 400  # Chosen: the length of the history.
 _MAX_SPEED_M_PER_S = 20.0  # Chosen: faster motion is an odometry jump. The limit in rad/s is half of this.
 
@@ -54,7 +53,6 @@ class Frames:
         self.parameters = parameters
         # How long to wait for a transform, in nanoseconds.
         self.patience = max(parameters.transform_tolerance, _MIN_TRANSFORM_WAIT_S) * 1e9
-        self._tf.max_gap = self._topic.max_gap = self.patience + _MAX_INTERPOLATION_NS
 
     def add_transforms(self, message: Any, static: bool) -> None:
         for item in message.transforms:

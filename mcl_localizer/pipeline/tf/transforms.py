@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_left
 from dataclasses import dataclass, field
 
@@ -42,7 +41,6 @@ class _Link:
 
 class TransformBuffer:
     def __init__(self) -> None:
-        self.max_gap = math.inf  # Nanoseconds across which a link that has moved is interpolated, unless it is held.
         self._links: dict[str, _Link] = {}
 
     def add(self, parent: str, child: str, stamp: int, transform: Transform, static: bool = False) -> None:
@@ -182,12 +180,7 @@ class TransformBuffer:
         if 0 < index < len(stamps):
             parent, before = samples[index - 1]
             next_parent, after = samples[index]
-            if (gap := stamps[index] - stamps[index - 1]) > self.max_gap and not hold and before != after:
-                message = (
-                    f"its stamp is in a gap of {duration_text(gap)} in the transforms from {parent!r} to {child!r}"
-                )
-                raise TransformUnavailable(message, stamp - stamps[index - 1])
-            fraction = (stamp - stamps[index - 1]) / gap
+            fraction = (stamp - stamps[index - 1]) / (stamps[index] - stamps[index - 1])
             return rigid.interpolate(before, after, fraction) if parent == next_parent else before
         if hold and samples[0] == samples[-1]:
             return samples[0][1]

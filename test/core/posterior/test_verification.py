@@ -90,9 +90,9 @@ def test_an_accepted_pose_is_verified_at_seven(readings, accepted, expected):
     assert scanned(readings, 1.0, accepted=accepted).is_verified == expected  # 4.803 / 0.21 = 22.9 readings
 
 
-@pytest.mark.parametrize(("posterior", "expected"), [(1 - math.exp(-17), -2.0), (1.0, 1.7)])
+@pytest.mark.parametrize(("posterior", "expected"), [(1 - math.exp(-17), -2.0), (1.0, 8.631021)])
 def test_posterior_log_odds_beyond_fifteen_make_up_for_a_poor_fit(posterior, expected):
-    assert log_odds(scanned(100, 0.0), posterior) == about(expected)  # -4 + 17 - 15, and -4 + 5.7, the most
+    assert log_odds(scanned(100, 0.0), posterior) == about(expected)  # -4 + 17 - 15, and -4 + log 1e12 - 15
 
 
 @pytest.mark.parametrize(
