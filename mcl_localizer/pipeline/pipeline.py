@@ -120,8 +120,9 @@ class Pipeline:
         except LocalizerError as error:
             self._report(Finding("initial_pose", f"Refused an initial pose: {error}."))
             return False
-        start = InitialPose(estimate, conversions.stamp_of(message), self.parameters.initial_pose_mode)
-        if self._estimator.offer_start(start._replace(received=self.safety.fresh_odometry_stamp())):
+        stamp, mode = conversions.stamp_of(message), self.parameters.initial_pose_mode
+        start = InitialPose(estimate, stamp, mode, received=self.safety.fresh_odometry_stamp())
+        if self._estimator.offer_start(start):
             self._dispatcher.note_pose()
         self._note_pose_on_map(estimate.pose)
         return True

@@ -22,7 +22,7 @@ class RangeNoise:
         self._has_noise = False
         self._scans: deque[NDArray[np.float32]] = deque(maxlen=_LAG_SCANS)
 
-    def is_frozen(self, ranges: ArrayLike, stamp: int = 0, any_changed_at: int = 0) -> bool:
+    def is_frozen(self, ranges: ArrayLike, stamp: int, any_changed_at: int) -> bool:
         """Say whether a scan's ranges repeat the last, though this laser has noise, or another has changed since."""
         scans, new = self._scans, np.array(ranges, np.float32)
         if scans and new.tobytes() == scans[-1].tobytes():

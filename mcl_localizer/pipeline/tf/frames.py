@@ -36,12 +36,12 @@ class Frames:
     """Buffers TF and the odometry topic, and selects the odometry source. Look-ups raise `TransformUnavailable`."""
 
     def __init__(self, parameters: Parameters, report: Report) -> None:
-        self._tf = TransformBuffer()
-        self._topic = TransformBuffer()
         self.set_parameters(parameters)
         self.source = ""  # The odometry source in use: "tf", "topic" or "laser". Empty before the first look-up.
         self.wheels_are_coarse = False  # Their pose is held for longer than a sweep.
         self._report = report
+        self._tf = TransformBuffer()
+        self._topic = TransformBuffer()
         self._topic_child = ""
         self._last_odometry: tuple[int | None, Transform] = None, rigid.IDENTITY  # The last odometry, with its stamp.
         # The newest odometry stamp, and the arrival time of the first unstamped message that was given it.
