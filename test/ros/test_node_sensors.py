@@ -30,18 +30,27 @@ def follows(robot, sensor, topics, metres=0.35, degrees=12, qos=50):
     robot.connect("tf", "tf_static", *topics)
     robot.let_node_finish()
     awaited = last = None
+    held = []
     for record in drive.records():
         topic, message = record.topic[1:], record.message
         if topic == "odom":
             if awaited is not None:
                 last, awaited = awaited, None
+                # A large cloud displaces unread TF from this process's shared memory, and DDS resends that only after
+                # the node has stopped waiting. So the node gets the odometry first.
                 robot.let_node_finish()
-                robot.until(lambda last=last: last + SECOND in robot.corrections, 5.0 if robot.corrections else 0.1)
+                while held:
+                    robot.send(*held.pop(0))
+                robot.let_node_finish()
+                robot.until(lambda last=last: last + SECOND in robot.corrections, 10.0 if robot.corrections else 0.1)
             continue
         if topic == "landmarks":
             message = copy.copy(message)
             message.poses = [to_ros(pose, Pose()) for pose in message.poses]
-        robot.send(topic, message)
+        if topic in topics:
+            held.append((topic, message))
+        else:
+            robot.send(topic, message)
         if topic in topics or topic == "tf" and message.transforms[0].header.frame_id == "camera":
             awaited = record.time
     odometry = np.array([1.12 * 0.7 * (last - drive.start_stamp) / SECOND, 0.0, 0.0])
