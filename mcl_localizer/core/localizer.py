@@ -245,6 +245,8 @@ class Localizer:
         self._tracker.start(estimate._replace(covariance=estimate.covariance + _GIVEN_POSE_ERROR))
         self._machine.restart(Phase.ACCEPTED)
         self._restart(estimate, _GIVEN_POSE_ERROR, search=False)
+        if (area := self._reinitializer.area) is not None:
+            self._posterior.verification.may_be_unmapped = area.is_beyond_frontier(estimate.pose[:2])
 
     def start_near(self, click: Estimate) -> None:
         """Search near a pose at every heading, and go elsewhere only if that is clearly likelier."""

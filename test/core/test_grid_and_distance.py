@@ -65,3 +65,11 @@ def test_random_poses_are_uniform_over_free_cells_only():
 def test_an_impossible_size_is_refused(width, height):
     with pytest.raises(LocalizerError, match=f"{width} x {height}"):
         check_size(width, height)
+
+
+@pytest.mark.parametrize(("x", "expected"), [(1.0, False), (12.0, True), (19.0, False), (-2.0, False)])
+def test_a_point_is_beyond_a_frontier_if_it_is_unknown_and_near_free_space_with_no_wall_between(x, expected):
+    cells = np.full((100, 200), -1, np.int8)
+    cells[:, :100] = 100
+    cells[1:-1, 1:100] = 0  # A room of 10 m that is open to the east.
+    assert Grid(cells, 0.1).is_beyond_frontier(np.array([x, 5.0])) == expected

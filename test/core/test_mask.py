@@ -65,7 +65,7 @@ def test_moved_stock_in_the_mask_shifts_neither_the_weights_nor_the_match(model)
     assert poses[laser.log_likelihood(poses, scan).argmax()] == pytest.approx(POSE, abs=0.03)
     start = Estimate(POSE - (0.1, 0, 0), isotropic(0.2, 0.05))
     assert laser.refine(start, scan).pose == pytest.approx(POSE, abs=0.01)
-    assert laser.rate(Estimate(POSE, start.covariance), scan) == pytest.approx((1, 0), abs=0.01)
+    assert laser.rate(Estimate(POSE, start.covariance), scan) == pytest.approx((1, 0, 0), abs=0.01)
     assert laser.search(scan, None, (4, 2, 3))[0] == pytest.approx(POSE, abs=0.02)
     assert model(GRID).rate(Estimate(POSE, start.covariance), scan)[0] < 0.95  # Without the mask.
 

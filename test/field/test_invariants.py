@@ -8,6 +8,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
+from mcl_localizer.core.maps.grid import OCCUPIED, UNKNOWN
 from mcl_localizer.offline.simulator import Drift, Drive, Laser, Route, World, box, disc
 from support.simulated import office_drive
 from support.trial import Trial, drawn_grid, edited, merged, short_route
@@ -158,6 +159,17 @@ def test_one_corrupt_scan_neither_moves_the_pose_nor_ends_tracking(seed, torn, l
 
 
 @drives(3)
+@given(SEEDS, st.integers(20, 80), st.integers(7, 17))
+def test_nor_does_one_whose_beams_are_shifted(seed, torn, degrees):
+    def shift(scan, number):
+        scan.ranges = np.roll(scan.ranges, degrees * (number == torn))
+
+    drive = office_drive(short_route(), seed=seed, odometry_rate=10)
+    trial = Trial(drive).play(edited(drive.records(), "/scan", shift))
+    assert set(trial.states(since=1)) == {"tracking"} and trial.errors()[1].max() < math.radians(3)
+
+
+@drives(3)
 @given(SEEDS, st.integers(15, 50))
 def test_a_frozen_laser_ends_tracking_and_the_wheels_move_the_pose_on(seed, frozen):
     drive, ranges = office_drive(short_route(), seed=seed, odometry_rate=10), []
@@ -211,6 +223,18 @@ def test_a_twin_that_fits_better_never_wins_while_the_view_is_unbroken(seed, spe
     drive = Drive(world, route, [Laser(rate=5, beams=180)], odometry_rate=5, seed=seed)
     trial = Trial(drive, grid=twin_grid(9.8, 11, 12.2, 13.4)).play()
     assert trial.errors()[0].max() < 0.2 and set(trial.states(since=2)) == {"tracking"}
+
+
+@drives(2)
+@given(SEEDS)
+def test_a_pose_given_in_an_unmapped_room_does_not_leap_to_its_mapped_twin(seed):
+    world = World(box(0, 0, 15, 5), [box(7, 0, 8, 3.8), box(0, 3.5, 1.5, 5), box(8, 3.5, 9.5, 3.8), box(12, 0, 13, 1)])
+    (grid := drawn_grid(world)).cells[:, :155] = UNKNOWN
+    grid.cells[:, 155:170][grid.cells[:, 155:170] == OCCUPIED] = UNKNOWN
+    here = World(box(0, 0, 7, 5), [box(0, 3.5, 1.5, 3.8), box(4, 0, 5, 1)])
+    drive = Drive(here, Route((3.2, 1.6, 0.0)).park(1).move(9, 0.7, turn=0.7), [Laser(rate=5)], seed=seed)
+    trial = Trial(drive, grid=grid).play()
+    assert trial.errors()[0].max() < 0.5
 
 
 # 5. `tracking` is earned.

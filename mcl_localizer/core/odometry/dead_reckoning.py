@@ -29,6 +29,7 @@ _MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Ch
 _FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
 _UNKNOWN_STEP_NOISE = gaussian.isotropic(0.2, 0.2)  # Across a reset of the clock. Chosen.
 _PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
+_MAX_REVERSING_SPEED = 0.2  # m/s, over a scan period in which the robot changes direction. Chosen.
 _SPEED_WINDOW_S = 0.5  # Time constant of the average velocity. Chosen.
 _MIN_JUMP = 0.25  # Metres or radians by which a wheel step must differ from the last to be a jump. Chosen.
 
@@ -144,6 +145,7 @@ class DeadReckoning:
             measured,
             matched.inlier_ratio,
             displaced,
+            abs(wheels.move[0]) < _MAX_REVERSING_SPEED * self._period_s,
         )
 
     def _report_jump(self, wheels: Step, scans: Step) -> None:

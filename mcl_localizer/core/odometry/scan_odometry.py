@@ -5,6 +5,7 @@ It does not classify surfaces as moving. When it follows a cart or a crowd, the 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ _MIN_DETAILS = 10.0  # Inliers off straight walls, by which a view is recognized
 _RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
 _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
 _MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
+_SUDDEN_TURN = 0.08  # Radians in one step, beyond three deviations of the guess. Chosen.
 
 # Restarts of the matcher, from other guesses.
 _RESTART_MARGIN_INLIERS = 2.0  # By which a restart must beat the first match. Chosen.
@@ -82,7 +84,9 @@ class ScanOdometry:
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
         # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
-        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY
+        # So does it for a sudden turn that the wheels lack: a scan whose beams are shifted matches well after one.
+        has_turned = abs(match.move[2] - guess.move[2]) > _SUDDEN_TURN + 3 * math.sqrt(guess.noise[2, 2])
+        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY or has_turned
         if suspect and guess_is_wheels and not detector.last_was_outlier:
             detector.last_was_outlier = True
             return self.advance(guess)

@@ -49,6 +49,7 @@ class Motion:
     wheels_measured: bool = True  # `wheels` is wheel odometry's own step, and no substitute.
     inlier_ratio: float | None = None  # The share of the scan that matched. None if there was none, or an outlier.
     displacement_probability: float = 0.0  # That the robot was moved a little, during a gap in the scans.
+    may_reverse: bool = True  # The wheels were slow enough, at some moment, for the robot to change direction.
 
     @property
     def is_discontinuous(self) -> bool:
@@ -67,3 +68,4 @@ class Motion:
         self.kidnap_probability = max(self.kidnap_probability, earlier.kidnap_probability)
         self.displacement_probability = max(self.displacement_probability, earlier.displacement_probability)
         self.wheels_measured &= earlier.wheels_measured
+        self.may_reverse |= earlier.may_reverse

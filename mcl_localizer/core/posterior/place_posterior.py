@@ -142,12 +142,14 @@ class PlacePosterior:
             moved = 1.0  # A named landmark has no twin.
         if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
             moved = 1.0  # Dead reckoning alone may have led to another place.
+        if keyframe.displacement_probability > 0 and self.verification.has_fallen(ratings.fit):
+            moved = 1.0
         if moved > DISCONTINUITY_PROBABILITY:
             self.verification.revoke()
         if agreement is not None and sensor.refines:
             accepted &= self.summary.probability > 0.5
             self.verification.update(keyframe.effective_readings, agreement, ratings, accepted)
-        self.verification.note_break(moved, ratings.mean_conflict)
+        self.verification.note_break(moved)
 
     def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:
         """Move the hypotheses to a dead-reckoning pose. The published one takes the tracker's pose."""

@@ -18,6 +18,9 @@ _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the vie
 # The neutral values were measured on altered maps of intel_lab: right poses mostly have more, and wrong ones less.
 _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
+_GOOD_FIT = 0.85  # Which a wrong map or laser seldom gives. Chosen.
+_GOOD_FIT_WEIGHT = 3.0  # Of the fit beyond that, in addition. Chosen.
+_FIT_FALL = 0.6  # Across a gap in the scans, which shows that the robot is not where odometry has it. Chosen.
 _CLUTTER_ALLOWANCE = 0.11  # Agreement that unmapped objects may cost, while no beam passes through a wall. Chosen.
 _CLUTTER_CONFLICT = 0.05  # The share of beams through walls at which that allowance ends. Chosen.
 _WIDE_VIEW_READINGS = 60.0  # Effective readings from which on it is whole. Chosen.
@@ -37,6 +40,7 @@ class Ratings(NamedTuple):
     fit: float = 0.0  # Of the last scan: those that end on a wall, less those that pass through one.
     conflict: float = 0.0  # The latter.
     mean_conflict: float = 0.0  # The same over the last few keyframes.
+    unmapped: float = 0.0  # Of the last scan: the other beams that end in unknown space.
 
 
 class Verification:
@@ -53,7 +57,9 @@ class Verification:
         self._is_tested_by_fit = found
         self.is_verified = False
         self._has_scans = False
+        self.may_be_unmapped = False  # The pose was given where the robot can drive to from the mapped area.
         self._readings = 0.0
+        self._last_fit = -1.0
         # That the robot was lost since the log odds were last at their upper limit, or from the start.
         self._break_probability = 1.0 if found else WRONG_START_ODDS
 
@@ -65,33 +71,43 @@ class Verification:
         """
         self._has_scans = True
         self._readings += readings
-        if self._is_tested_by_fit:
+        self._last_fit = ratings.fit
+        has_conflict = ratings.mean_conflict > _REFUTING_CONFLICT
+        if self._is_tested_by_fit or (has_conflict and self.is_verified):
             score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
+            score += _GOOD_FIT_WEIGHT * max(ratings.fit - _GOOD_FIT, 0.0)
         else:
             # A few walls fit by chance. Many objects do not, without some beams passing through others.
             allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
             allowance *= max(1 - ratings.conflict / _CLUTTER_CONFLICT, 0.0)
             score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
+            if score < 0 and self.may_be_unmapped:
+                readings *= 1 - ratings.unmapped
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
         if self._log_odds < 0 and not self.is_verified:
             self._is_tested_by_fit, self._break_probability = True, 1.0
+        if has_conflict:  # A pose that was verified is then as doubtful as a given one.
+            is_refuted = self._log_odds < 0 or not self.is_verified
+            self._break_probability = 1.0 if is_refuted else max(self._break_probability, WRONG_START_ODDS)
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
             self.is_verified = True
-            self._break_probability = _MIN_BREAK_PROBABILITY
+            self._break_probability = self._break_probability if has_conflict else _MIN_BREAK_PROBABILITY
+
+    def has_fallen(self, fit: float) -> bool:
+        """Say whether a fit is far below the last one. Without scans in between, a changed map seldom explains that."""
+        return fit < self._last_fit - _FIT_FALL
 
     def revoke(self) -> None:
-        """Have a pose that the robot may have left verified anew."""
+        """Have a pose that the robot may have left verified anew. Where the map has just fitted, it must fit again."""
+        self._is_tested_by_fit |= self._last_fit > _GOOD_FIT
         self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
         self.is_verified = False
 
-    def note_break(self, moved_probability: float, mean_conflict: float) -> None:
-        """Take what speaks against the pose, whatever other places score."""
-        probability = 1.0 if mean_conflict > _REFUTING_CONFLICT else moved_probability
+    def note_break(self, probability: float) -> None:
+        """Take the probability that the robot was moved."""
         broken = probability > DISCONTINUITY_PROBABILITY
         self._break_probability = 1.0 if broken else min(self._break_probability + probability, 1.0)
-        if self.is_verified and broken:
-            self._log_odds = min(self._log_odds, 0.0)
 
     def probability(self, posterior_probability: float) -> float:
         """Return the probability that the pose is right, by its own fit. Overwhelming odds make up for a poor one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -51,10 +52,10 @@ class SensorModel(ABC, Generic[Observation]):
         aligned = self.align(prior.pose[np.newaxis], prior.covariance[np.newaxis], observation)
         return prior if aligned is None else Estimate(aligned.poses[0], aligned.covariances[0], prior.share)
 
-    def rate(self, place: Estimate, observation: Observation) -> tuple[float, float] | None:
-        """Private: the fit and the conflict at one pose."""
+    def rate(self, place: Estimate, observation: Observation) -> Sequence[float] | None:
+        """Private: the fit, the conflict and the unmapped share at one pose."""
         aligned = self.align(place.pose[np.newaxis], place.covariance[np.newaxis], observation)
-        return None if aligned is None else (float(aligned.fit[0]), float(aligned.conflict[0]))
+        return None if aligned is None else [float(scores[0]) for scores in aligned[2:]]
 
     def compare(self, first: Array, second: Array, observation: Observation) -> float:
         """Private: the log odds that one observation gives the second pose against the first."""

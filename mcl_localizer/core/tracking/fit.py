@@ -24,16 +24,12 @@ class Fit:
     def __init__(self) -> None:
         self.value = 0.0  # The share of beams that end on a wall, less the share that pass through one.
         self.conflict = _INITIAL_CONFLICT  # The latter share.
-        self._last = 0.0, 0.0  # The fit and the conflict of the last observation alone.
-        self._last_pose: Array | None = None  # At that one.
+        self.ratings = Ratings(mean_conflict=self.conflict)
+        self._last_pose: Array | None = None  # At the last observation that was rated.
         self._has_recovered = False
         self._path_m = 0.0
         self.reset()
         self.restart()
-
-    @property
-    def ratings(self) -> Ratings:
-        return Ratings(*self._last, self.conflict)
 
     def take_recovery(self) -> bool:
         """Say whether, since the last call, a change of the pose has made much the same view fit much better."""
@@ -72,10 +68,11 @@ class Fit:
             return
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             self._rated_at[reading.source] = place.pose, motion.path_m
-            (fit, conflict), weight = rated, reading.sensor.evidence(reading.observation)
-            if fit > max(self._last[0], 0.0) + _RECOVERY_RISE and self._last_pose is not None:
+            (fit, conflict, unmapped), weight = rated, reading.sensor.evidence(reading.observation)
+            if fit > max(self.ratings.fit, 0.0) + _RECOVERY_RISE and self._last_pose is not None:
                 self._has_recovered |= gaussian.pose_distance(self._last_pose, place.pose) > KEYFRAME_DISTANCE
-            self._last, self._last_pose = rated, place.pose
+            self._last_pose = place.pose
             self._total_weight += weight
             self.value += weight * max(0.5, 1 / self._total_weight) * (fit - self.value)
             self.conflict += _CONFLICT_RATE * (conflict - self.conflict)
+            self.ratings = Ratings(fit, conflict, self.conflict, unmapped)

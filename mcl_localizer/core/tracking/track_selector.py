@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, UNMODELLED_ERROR
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -26,7 +26,7 @@ _STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below whi
 # Prior log odds.
 _SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
 _PARKED_PRIOR = -10.0  # If the wheels stood still, which they seldom report wrongly. Chosen.
-_RELOCATED_PRIOR = -2.0  # If a local search moved the scan track to a better fit. Chosen.
+_RELOCATED_PRIOR = -3.0  # If a local search moved the scan track to a better fit. Chosen.
 _MAX_PRIOR = 3.0  # Limits the other priors. Chosen.
 _HISTORY_DISTANCE = 50.0  # Metres or radians over which earlier decisions fade from the prior. Chosen.
 
@@ -48,6 +48,7 @@ class TrackSelector:
         self._slip_variance = np.zeros(3)
         self._mean_forward = 0.0, 0.0  # Metres in a step, by wheels and by scans, averaged over the last few.
         self._history_log_odds = 0.0  # From earlier decisions after one odometry had failed.
+        self._unsigned_progress = 0.0  # At 1, the robot is known to reverse while its encoders report advancing.
         self.restart()
 
     def restart(self, relocated: bool = False) -> None:
@@ -55,7 +56,7 @@ class TrackSelector:
         self.log_odds = 0.0
         self.scan_track_selected = False
         self._relocated = relocated
-        self._unsigned_progress = 0.0  # At 1, the encoders are known to report unsigned speed.
+        self._unsigned_progress = min(self._unsigned_progress, 0.0)
         self._past_log_likelihood = 0.0  # The ratio from surface that the robot has passed.
         self._present_log_likelihood = 0.0  # The ratio from the last scan.
         self._failure_probability = 0.0  # That one odometry has failed.
@@ -91,16 +92,20 @@ class TrackSelector:
         present = self._present_log_likelihood
         self._past_log_likelihood += present * min((by_scans if present > 0 else by_wheels) / _INDEPENDENT_SCAN_M, 1.0)
         if self._unsigned_progress < 1:
-            self._test_unsigned(wheel_forward, scan_forward)
+            self._test_unsigned(wheel_forward, scan_forward, motion.may_reverse)
         self._history_log_odds *= math.exp(-max(wheel_size, scan_size) / _HISTORY_DISTANCE)
 
-    def _test_unsigned(self, wheel_forward: float, scan_forward: float) -> None:
-        """Encoders with one channel report reversing as advancing. A cart or a crowd seldom makes the scans do that."""
-        share = abs(wheel_forward) / _UNSIGNED_TEST_M * math.exp(self._history_log_odds)
+    def _test_unsigned(self, wheel_forward: float, scan_forward: float, may_reverse: bool) -> None:
+        """Encoders with one channel report reversing as advancing. People who overtake can look the same in the scans.
+
+        But a robot keeps its direction until it slows down, so all the way since then counts.
+        """
+        share = abs(wheel_forward) / _UNSIGNED_TEST_M * math.exp(min(self._history_log_odds, 0.0))
         wheels, scans = (self._mean_forward[0] + wheel_forward) / 2, (self._mean_forward[1] + scan_forward) / 2
         self._mean_forward = wheels, scans
         opposite = abs(wheels + scans) < wheels / 2
-        self._unsigned_progress = max(self._unsigned_progress + (share if opposite else -share), 0.0)
+        floor = 0.0 if may_reverse else -math.inf
+        self._unsigned_progress = max(self._unsigned_progress + (share if opposite else -share), floor)
 
     def update(
         self, reading: Reading, filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float = 1.0
@@ -109,7 +114,8 @@ class TrackSelector:
         log_ratio = reading.sensor.compare(filter_track.pose, scan_track.pose, reading.observation)
         self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
         log_likelihood = self._past_log_likelihood + self._present_log_likelihood
-        self.log_odds = self._prior(scan_reliability * max(1 - max(fit, 0.0) / _MAPPED_FIT, 0.0)) + log_likelihood
+        agreeing = _prior_while_agreeing(filter_track, scan_track, scan_reliability, fit)
+        self.log_odds = self._prior(agreeing) + log_likelihood
         gap = track_distance(filter_track.pose, scan_track.pose)
         self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
         sign = 1 if self.scan_track_selected else -1
@@ -126,18 +132,24 @@ class TrackSelector:
         limit = _MAX_SHORT_SWITCH_LOG_ODDS if gap < 2 * SAME_PLACE_DISTANCE else _DECISIVE_LOG_ODDS
         return min(_SWITCH_LOG_ODDS_PER_M * gap, limit)
 
-    def _prior(self, unmapped: float) -> float:
-        """`unmapped` is 1 for a rich scan of which the map has nothing. The filter track then has only the wheels."""
+    def _prior(self, agreeing: float) -> float:
+        """`agreeing` is the prior if neither odometry has failed."""
         squared = float((self._slip**2 / (self._slip_variance + _MIN_SLIP_SIGMA**2)).sum()) / _SLIP_SIGMAS**2
         self._failure_probability = max(self._failure_probability, 1 - math.exp(-(squared**2)))
         if self._unsigned_progress >= 1:
             return _MAX_PRIOR + self._history_log_odds
         if self._relocated:
-            return _RELOCATED_PRIOR * self._selection_bias
+            return _RELOCATED_PRIOR
         if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
-        no_failure = _MAX_PRIOR * unmapped
-        return no_failure + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - no_failure)
+        return agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)
+
+
+def _prior_while_agreeing(filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float) -> float:
+    """A filter that leaves both odometries has likelier followed a moved object. Off the map it has only the wheels."""
+    squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)
+    limit = _MAX_PRIOR * scan_reliability
+    return max(min(math.sqrt(1 + squared) - 1, limit), limit * (1 - max(fit, 0.0) / _MAPPED_FIT))
 
 
 @kernel

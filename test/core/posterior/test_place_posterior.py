@@ -247,6 +247,12 @@ def test_a_twin_is_limited_to_a_ten_thousandth_of_a_verified_pose(posterior, fie
     assert twin / own == about(1e-4 if limited else rival)
 
 
+@pytest.mark.parametrize(("gap", "fit", "verified"), [(1e-4, 0.29, False), (1e-4, 0.31, True), (0.0, 0.0, True)])
+def test_a_fit_that_falls_by_0_6_across_a_gap_in_the_scans_ends_the_verification(posterior, gap, fit, verified):
+    posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=(fit,), displacement_probability=gap)
+    assert posterior.verification.is_verified == verified
+
+
 @pytest.mark.parametrize(
     ("fields", "log_odds"),
     [

@@ -52,9 +52,9 @@ def test_a_wide_view_without_conflict_may_be_cluttered(readings, conflict, expec
     assert log_odds(scanned(readings, 0.58, (0.0, conflict))) == about(expected)
 
 
-@pytest.mark.parametrize(("ratings", "expected"), [((0.93, 0.1), 2.997225), ((), 1.537225)])
+@pytest.mark.parametrize(("ratings", "expected"), [((0.83, 0.05), 2.997225), ((0.95, 0.0), 4.037225), ((), 1.537225)])
 def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
-    # + 0.25 × 8 (0.93 - 2 × 0.1 - 0.33), and + 0.25 × 8 (0 - 0.33)
+    # + 0.25 × 8 (0.83 - 2 × 0.05 - 0.33), + 0.25 × 8 (0.95 - 0.33 + 3 × 0.1), and + 0.25 × 8 (0 - 0.33)
     assert log_odds(scanned(8, 1.0, ratings, found=True)) == about(expected)
 
 
@@ -99,27 +99,54 @@ def test_posterior_log_odds_beyond_fifteen_make_up_for_a_poor_fit(posterior, exp
     ("breaks", "odds"),
     [
         ([], 1e-4),  # 1e-7 / 1e-3
-        ([(0.002, 0.19), (0.002, 0.0)], 4.0001),
-        ([(0.004, 0.0)], math.inf),
-        ([(0.0, 0.21), (0.0, 0.0)], math.inf),
+        ([0.002, 0.002], 4.0001),
+        ([0.004], math.inf),
     ],
 )
 def test_a_distant_place_may_weigh_as_much_as_a_break_is_likelier_than_a_twin(breaks, odds):
     verification = verified()
     for each in breaks:
-        verification.note_break(*each)
+        verification.note_break(each)
     assert math.exp(verification.max_distant_log_odds) == about(odds)
 
 
-@pytest.mark.parametrize(("readings", "odds"), [(33, math.inf), (34, 1e-4)])
-def test_after_a_break_the_limit_must_be_earned_again_from_even_odds(readings, odds):
-    (verification := verified()).note_break(0.5, 0.0)
-    verification.update(readings, 1.0, Ratings(conflict=0.05), True)  # 7 / 0.21 = 33.3 readings
+def test_beams_through_walls_lift_the_limit_at_once_from_a_pose_that_is_not_verified():
+    assert scanned(10, 0.6, (0.0, 0.05, 0.21)).max_distant_log_odds == math.inf
+
+
+@pytest.mark.parametrize(("readings", "conflict", "odds"), [(57, 0.19, 1e-4), (55, 0.21, 40), (57, 0.21, math.inf)])
+def test_they_put_a_verified_pose_in_doubt_and_refute_it_only_if_they_last(readings, conflict, odds):
+    (verification := verified()).update(readings, 1.0, Ratings(0.0, 0.2, conflict), True)  # 7 / 0.125 = 56 readings
     assert math.exp(verification.max_distant_log_odds) == about(odds)
+
+
+@pytest.mark.parametrize(("readings", "odds"), [(23, 40), (24, 1e-4)])
+def test_the_limit_must_then_be_earned_again(readings, odds):
+    (verification := verified()).update(40, 1.0, Ratings(0.0, 0.2, 0.3), True)
+    verification.update(readings, 1.0, Ratings(conflict=0.05), True)  # 5 / 0.21 = 23.8 readings
+    assert math.exp(verification.max_distant_log_odds) == about(odds)
+
+
+@pytest.mark.parametrize(
+    ("may_be_unmapped", "agreement", "expected"),
+    [(False, 0.33, 1.197225), (True, 0.33, 2.097225), (True, 0.83, 3.197225)],
+)
+def test_beyond_a_frontier_beams_into_unknown_space_do_not_count_against_a_pose(may_be_unmapped, agreement, expected):
+    verification = Verification()
+    verification.may_be_unmapped = may_be_unmapped
+    verification.update(8, agreement, Ratings(0.0, 0.05, unmapped=0.9), False)
+    assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(("fit", "expected"), [(0.84, 3.197225), (0.86, 2.197225)])
+def test_a_pose_that_had_a_good_fit_is_verified_anew_by_its_fit(fit, expected):
+    (verification := scanned(100, 1.0, (fit, 0.0), accepted=True)).revoke()
+    verification.update(8, 0.83, Ratings(0.43, 0.05), False)  # Worth 1 by its agreement, and 0 by its fit.
+    assert log_odds(verification) == about(expected)
 
 
 def test_a_break_takes_nothing_from_a_pose_that_is_not_verified():
-    (verification := scanned(0, 0.0)).note_break(0.5, 0.0)
+    (verification := scanned(0, 0.0)).note_break(0.5)
     assert log_odds(verification) == about(2.197225)
 
 

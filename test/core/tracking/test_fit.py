@@ -1,4 +1,4 @@
-"""The running averages of fit and conflict. Each observation here is its own (fit, conflict)."""
+"""The running averages of fit and conflict. Each observation here is its own (fit, conflict, unmapped share)."""
 
 import pytest
 
@@ -8,19 +8,19 @@ from support.stubs import Laser, Sonar, about, motion, place, reading
 
 def rate(fit, value, conflict=0.0, x=0.0, kind=Laser, weight=1.0, source=None, **fields):
     sensor = kind(rate=lambda _, observation: observation, evidence=lambda _: weight)
-    fit.update(reading(sensor, (value, conflict), source=source), motion(**fields), place(x))
+    fit.update(reading(sensor, (value, conflict, 0.1), source=source), motion(**fields), place(x))
     return fit
 
 
 def test_before_any_scan_the_map_is_taken_to_be_poor():
     fit = Fit()
-    assert (fit.value, fit.ratings, fit.scan_reliability(0.2)) == (0, (0, 0, 0.2), 0.2)
+    assert (fit.value, fit.ratings, fit.scan_reliability(0.2)) == (0, (0, 0, 0.2, 0), 0.2)
 
 
 def test_each_scan_moves_the_fit_by_half_and_the_conflict_by_a_fifth():
     fit = rate(Fit(), 0.8, 0.7)
-    assert (fit.value, *fit.ratings) == about((0.8, 0.8, 0.7, 0.3))
-    assert (rate(fit, 0.4, 0.1, x=1).value, *fit.ratings) == about((0.6, 0.4, 0.1, 0.26))
+    assert (fit.value, *fit.ratings) == about((0.8, 0.8, 0.7, 0.3, 0.1))
+    assert (rate(fit, 0.4, 0.1, x=1).value, *fit.ratings) == about((0.6, 0.4, 0.1, 0.26, 0.1))
     assert rate(fit, 0.0, x=2).value == about(0.3)
     fit.restart()
     assert rate(fit, 0.9, x=2).value == about(0.9)

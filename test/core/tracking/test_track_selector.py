@@ -9,12 +9,14 @@ from support.stubs import about, motion, place, pose, reading, step
 
 
 class Selector(TrackSelector):
-    def go(self, wheels, scans=None):
-        self.move(motion(wheels, scans))
+    def go(self, wheels, scans=None, **fields):
+        self.move(motion(wheels, scans, **fields))
         return self
 
-    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0, fit=1.0):
-        self.is_final = self.update(reading(observation=log_ratio), place(gap), place(), reliability, fit)
+    def see(self, log_ratio=0.0, gap=0.0, reliability=1.0, fit=1.0, variance=1e12):
+        """By default the scan track is so wide that no gap speaks against the filter track."""
+        tracks = place(gap), place(variance=variance)
+        self.is_final = self.update(reading(observation=log_ratio), *tracks, reliability, fit)
         return self
 
 
@@ -37,12 +39,17 @@ def test_a_scan_counts_by_its_reliability_plus_0_3(reliability, log_odds):
     assert agreed().see(2.0, reliability=reliability).log_odds == about(log_odds)
 
 
-def test_while_the_odometries_agree_neither_track_is_favoured():
-    assert agreed().see(gap=9.0).log_odds == 0
+@pytest.mark.parametrize(
+    ("gap", "reliability", "prior"), [(0.0, 1, 0), (0.075, 1, 0.25), (0.24, 1, 1.6), (9.0, 1, 3), (9.0, 0.5, 1.5)]
+)
+def test_while_the_odometries_agree_a_filter_track_that_leaves_them_is_doubted(gap, reliability, prior):
+    # √(1 + z²) - 1, at a deviation of 0.1 m.
+    assert agreed().see(gap=gap, reliability=reliability, variance=0.0075).log_odds == about(prior)
+    assert slipped().see(gap=gap, reliability=reliability, variance=0.0075).log_odds == about(-1)
 
 
 @pytest.mark.parametrize(("fit", "reliability", "prior"), [(-0.5, 1, 3), (0.2, 1, 1), (0, 0.5, 1.5), (0.3, 1, 0)])
-def test_unless_the_map_has_nothing_of_the_scan(fit, reliability, prior):
+def test_so_is_one_whose_map_has_nothing_of_the_scan(fit, reliability, prior):
     assert agreed().see(reliability=reliability, fit=fit).log_odds == about(prior)
     assert slipped().see(reliability=reliability, fit=fit).log_odds == about(-1)
 
@@ -160,13 +167,23 @@ def test_ten_centimetres_of_wheels_that_mirror_the_scans_show_unsigned_encoders(
     assert (selector.see().log_odds == 3) == unsigned
 
 
+@pytest.mark.parametrize(("slowed", "unsigned"), [(True, True), (False, False)])
+def test_a_robot_cannot_have_reversed_unless_it_has_slowed_down(slowed, unsigned):
+    (selector := Selector().go(1.0, may_reverse=False)).restart()
+    selector.go(0.01, may_reverse=slowed)
+    for _ in range(8):
+        selector.go(0.1, -0.1, may_reverse=False)
+    assert (selector.see().log_odds == 3) == unsigned
+
+
 @pytest.mark.parametrize(
-    ("decision", "metres", "prior"), [(9.0, 0.03, 4.4991), (-9.0, 0.11, -2.496704), (-9.0, 0.5, 1.514925)]
+    ("decision", "metres", "prior"),
+    [(9.0, 0.11, 4.496704), (9.0, 0.09, 0.497302), (-9.0, 0.11, -2.496704), (-9.0, 0.5, 1.514925)],
 )
-def test_scans_that_were_right_before_show_that_sooner(decision, metres, prior):
-    # Or later: 1.1 exp(-1.5) < 1 leaves -1 - 1.5 exp(-0.11 / 50), and 5 exp(-1.5) > 1 gives 3 - 1.5 exp(-0.5 / 50).
+def test_scans_that_were_wrong_before_show_that_later(decision, metres, prior):
+    # 1.1 exp(-1.5) < 1 leaves -1 - 1.5 exp(-0.11 / 50), and 5 exp(-1.5) > 1 gives 3 - 1.5 exp(-0.5 / 50).
     (selector := Selector().go(step(0, 3), 0.0).see(decision)).restart()
-    assert selector.go(metres, -metres).see().log_odds == about(prior)  # 0.3 exp(1.5) > 1, and 3 + 1.5 exp(-0.03 / 50)
+    assert selector.go(metres, -metres).see().log_odds == about(prior)
 
 
 @pytest.mark.parametrize("log_odds", [math.log(3), -math.log(3)])
@@ -175,13 +192,13 @@ def test_the_other_track_is_right_with_the_remaining_probability(log_odds):
 
 
 @pytest.mark.parametrize(
-    ("metres", "log_odds", "wrong"),
-    [(0.0, 2.0, 0.5), (0.75, 2.5, 0.348645), (4.0, 4.0, 0.0179862)],  # 1 / (1 + exp(0, 2.5 / 4 or 4))
+    ("metres", "wrong"),
+    [(0.0, 0.5), (0.75, 0.437823), (4.0, 0.268941)],  # 1 / (1 + exp(0, 1 / 4 or 1))
 )
-def test_a_relocated_track_must_prove_itself_over_three_metres(metres, log_odds, wrong):
+def test_a_relocated_track_must_prove_itself_over_three_metres(metres, wrong):
     (selector := Selector()).restart(relocated=True)
     selector.go(0.0, metres).see(4.0)
-    assert (selector.log_odds, selector.wrong_track_probability) == about((log_odds, wrong))
+    assert (selector.log_odds, selector.wrong_track_probability) == about((1.0, wrong))
 
 
 @pytest.mark.parametrize(("metres", "final"), [(0.0, False), (1.0, False), (3.0, True)])

@@ -29,9 +29,10 @@ _ALL_MASKED = [0.0, 0.0, 1.0]  # The fit, conflict and unmapped share of a scan 
 _LOCAL_SEARCH_MIN_FIT = 0.85  # Chosen: the fit that a local search's result must reach.
 _LOCAL_SEARCH_MIN_GAIN = 0.25  # Chosen: by how much it must exceed the fit at the current pose.
 _LOCAL_SEARCH_PRIOR = isotropic(0.15, 0.03)  # Chosen: standard deviations of each starting pose, in metres and radians.
-# Chosen: a local search starts from the current pose, and from eight poses on a circle of 0.6 m around it.
+# Chosen: a local search starts from the current pose, also turned, and from eight poses on a circle of 0.6 m around it.
 _START_OFFSETS = np.array(
-    [(0.0, 0.0, 0.0)] + [(0.6 * np.cos(a), 0.6 * np.sin(a), 0.0) for a in np.arange(8) * np.pi / 4]
+    [(0.0, 0.0, turn) for turn in (0.0, -0.2, 0.2)]
+    + [(0.6 * np.cos(a), 0.6 * np.sin(a), 0.0) for a in np.arange(8) * np.pi / 4]
 )
 
 
@@ -113,9 +114,8 @@ class LaserModel(SensorModel[Scan]):
             self._reflectors.correct(refined.pose[np.newaxis], refined.covariance[np.newaxis], observation.reflectors)
         return refined
 
-    def rate(self, place: Estimate, observation: Scan) -> tuple[float, float] | None:
-        scores = self._fit(place.pose, observation) if self.pins(observation) else None
-        return None if scores is None else (scores[0], scores[1])
+    def rate(self, place: Estimate, observation: Scan) -> list[float] | None:
+        return self._fit(place.pose, observation) if self.pins(observation) else None
 
     def _fit(self, pose: Array, scan: Scan) -> list[float] | None:
         """Return fit, conflict and unmapped at one pose, unless the mask leaves too few beams."""
