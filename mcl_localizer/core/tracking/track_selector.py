@@ -27,6 +27,7 @@ _STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below whi
 _SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
 _PARKED_PRIOR = -10.0  # If the wheels stood still, which they seldom report wrongly. Chosen.
 _RELOCATED_PRIOR = -3.0  # If a local search moved the scan track to a better fit. Chosen.
+_MAX_DEPARTURE_PRIOR = 1.5  # If the filter track has left both odometries. Measured on old maps: 0 and 3 are worse.
 _MAX_PRIOR = 3.0  # Limits the other priors. Chosen.
 _HISTORY_DISTANCE = 50.0  # Metres or radians over which earlier decisions fade from the prior. Chosen.
 
@@ -148,8 +149,8 @@ class TrackSelector:
 def _prior_while_agreeing(filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float) -> float:
     """A filter that leaves both odometries has likelier followed a moved object. Off the map it has only the wheels."""
     squared = gaussian.mahalanobis(filter_track.pose, scan_track.pose, scan_track.covariance + UNMODELLED_ERROR)
-    limit = _MAX_PRIOR * scan_reliability
-    return max(min(math.sqrt(1 + squared) - 1, limit), limit * (1 - max(fit, 0.0) / _MAPPED_FIT))
+    departure = min(math.sqrt(1 + squared) - 1, _MAX_DEPARTURE_PRIOR * scan_reliability)
+    return max(departure, _MAX_PRIOR * scan_reliability * (1 - max(fit, 0.0) / _MAPPED_FIT))
 
 
 @kernel

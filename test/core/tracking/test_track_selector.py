@@ -40,7 +40,7 @@ def test_a_scan_counts_by_its_reliability_plus_0_3(reliability, log_odds):
 
 
 @pytest.mark.parametrize(
-    ("gap", "reliability", "prior"), [(0.0, 1, 0), (0.075, 1, 0.25), (0.24, 1, 1.6), (9.0, 1, 3), (9.0, 0.5, 1.5)]
+    ("gap", "reliability", "prior"), [(0.0, 1, 0), (0.075, 1, 0.25), (0.1875, 1, 1.125), (9.0, 1, 1.5), (9.0, 0.5, 0.75)]
 )
 def test_while_the_odometries_agree_a_filter_track_that_leaves_them_is_doubted(gap, reliability, prior):
     # √(1 + z²) - 1, at a deviation of 0.1 m.

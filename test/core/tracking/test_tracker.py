@@ -152,10 +152,10 @@ def test_a_scan_track_that_is_apart_is_refined_by_every_scan():
     ],
 )
 def test_the_other_track_s_probability_counts_as_far_as_it_is_beyond_the_tolerance(scans, tolerance, probability):
-    # The wheels say 3 m, too noisily to show a slip, so the prior is 3.
+    # The wheels say 3 m, too noisily to show a slip, so the prior is 1.5.
     (tracker := Started(tolerance_m=tolerance)).set_tracks(place(variance=0.0004))
     tracker.fit.value = 1.0
-    tracker.go(step(3.0, variance=1e4), scans, -3 - np.log(3))
+    tracker.go(step(3.0, variance=1e4), scans, -1.5 - np.log(3))
     assert tracker.wrong_track_probability == about(probability) and tracker.tracks_agree == (scans.move[0] < 3.3)
     assert tracker.other_track_covariance()[0, 0] == about(0.25 * (scans.move[0] - 3) ** 2)
 
@@ -262,12 +262,12 @@ def test_another_sensor_s_correction_is_published_at_once():
 
 @pytest.mark.parametrize(
     ("share", "scans", "log_ratio", "x"),
-    [  # Each ratio cancels the prior of 1.11, 0.14 or 3, but for the third.
+    [  # Each ratio cancels the prior of 1.11, 0.14 or 1.5, but for the third.
         (0.4, step(1.1), -1.11, 1.1),
         (0.6, step(1.1), -1.11, 1.0),  # The filter has enough of the scan.
         (0.4, step(1.1), -1.71, 1.0),  # The map speaks against the scan track.
         (0.4, step(1.1, variance=0.03), -0.14, 1.0),  # 0.0304 is over twice 0.0104.
-        (0.4, step(1.25), -3.0, 1.0),  # Two deviations are 2 √(0.0104 + 0.0025) = 0.227.
+        (0.4, step(1.25), -1.5, 1.0),  # Two deviations are 2 √(0.0104 + 0.0025) = 0.227.
     ],
 )
 def test_a_narrow_scan_track_stands_in_for_a_filter_whose_beams_are_mostly_masked(share, scans, log_ratio, x):
