@@ -108,7 +108,7 @@ class InitialPoseHandler:
             self._received_at = self._clock.seconds  # After a pause in the scans, the clock has advanced in one step.
             if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
                 self._pose = se2.compose(self._pose, se2.between(then, odometry))
-            is_placed = (stamp := self.pending.stamp or self.pending.received) and odometry_at(stamp) is not None
+            is_placed = self.pending.received and odometry_at(self.pending.stamp or self.pending.received) is not None
             self._unplaced_step = np.zeros(3) if is_placed else se2.between(self._held_at, self._anchor)
 
     def apply(self, localizer: Localizer, grid: Grid) -> bool:
