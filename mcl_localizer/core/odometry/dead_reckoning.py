@@ -58,8 +58,7 @@ class DeadReckoning:
         return self._held.is_coarse
 
     def forget_velocity(self) -> None:
-        """Note that an unknown time has passed, so the last step predicts little, and the scans have a gap."""
-        self._seconds_since_scan += _MIN_GAP_S
+        """Note that an unknown time has passed, so the last step predicts little of the next."""
         self._last_step = Step(self._last_step.move, _UNKNOWN_STEP_NOISE)
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:

@@ -33,6 +33,10 @@ class Step(NamedTuple):
 ZERO_STEP = Step.zero()  # Shared, so never extend it.
 
 
+def is_discontinuous(kidnap_probability: float, displacement_probability: float) -> bool:
+    return kidnap_probability + displacement_probability > DISCONTINUITY_PROBABILITY
+
+
 @dataclass(slots=True)
 class Motion:
     """All that the robot can tell of its motion without the map."""
@@ -54,7 +58,7 @@ class Motion:
     @property
     def is_discontinuous(self) -> bool:
         """Whether earlier observations may be of another place."""
-        return self.kidnap_probability + self.displacement_probability > DISCONTINUITY_PROBABILITY
+        return is_discontinuous(self.kidnap_probability, self.displacement_probability)
 
     @property
     def wheels_still(self) -> bool:

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.odometry.step import Motion, Step
+from mcl_localizer.core.odometry.step import Motion, Step, is_discontinuous
 from mcl_localizer.core.sensors.base import SensorModel
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
@@ -40,6 +40,12 @@ class Keyframe(NamedTuple):
     kidnap_probability: float  # Since the keyframe before.
     has_recent_scan: bool  # Scans would have revealed a kidnapping.
     displacement_probability: float = 0.0  # That the robot was moved a little, during a gap in the scans.
+    min_inlier_ratio: float = 1.0  # Of scan odometry, since the keyframe before.
+
+    @property
+    def is_discontinuous(self) -> bool:
+        """Whether earlier keyframes may be of another place."""
+        return is_discontinuous(self.kidnap_probability, self.displacement_probability)
 
     @property
     def kind(self) -> SensorKind:
@@ -54,6 +60,7 @@ class KeyframeSelector:
         self._step = Step.zero()  # Since the last keyframe that was selected.
         self._kidnap_probability = 0.0
         self._displacement_probability = 0.0
+        self._min_inlier_ratio = 1.0
 
     def reset(self) -> None:
         self._patches.clear()
@@ -69,8 +76,10 @@ class KeyframeSelector:
         self._step.extend(motion.selected)
         self._displacement_probability = max(self._displacement_probability, motion.displacement_probability)
         self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
-        is_discontinuous = self._kidnap_probability + self._displacement_probability > DISCONTINUITY_PROBABILITY
-        if is_discontinuous or gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2:
+        if motion.inlier_ratio is not None:
+            self._min_inlier_ratio = min(self._min_inlier_ratio, motion.inlier_ratio)
+        is_far = gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2
+        if is_far or is_discontinuous(self._kidnap_probability, self._displacement_probability):
             self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
@@ -91,9 +100,9 @@ class KeyframeSelector:
         displaced, self._displacement_probability = self._displacement_probability, 0.0
         kidnap, self._kidnap_probability = self._kidnap_probability, 0.0
         readings = sensor.readings_per_patch * new_patches**_CORRELATION_EXPONENT
-        return Keyframe(
-            sensor, observation, motion.pose, motion.path_m, noise, readings, kidnap, motion.has_recent_scan, displaced
-        )
+        inlier_ratio, self._min_inlier_ratio = self._min_inlier_ratio, 1.0
+        continuity = kidnap, motion.has_recent_scan, displaced, inlier_ratio
+        return Keyframe(sensor, observation, motion.pose, motion.path_m, noise, readings, *continuity)
 
 
 @kernel

@@ -41,6 +41,7 @@ _DRIFT_PROBABILITY = 0.01  # At each keyframe, that a very uncertain pose is fur
 _DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was moved during a gap in the scans. Chosen.
 _DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
+_MATCHED_INLIER_RATIO = 0.6  # Below it, scan odometry does not show that the robot is where it was. Chosen.
 _MAX_FIRST_KEYFRAME_LOG_ODDS = 8.0  # For a given pose. Chosen.
 _RANDOM_AGREEMENT = -0.25  # From chance (0) to perfect (1): the most that a wrong given pose usually has. Chosen.
 _VALIDITY_LEARNING_RATE = 0.005  # For each effective reading. Chosen.
@@ -142,8 +143,8 @@ class PlacePosterior:
             moved = 1.0  # A named landmark has no twin.
         if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
             moved = 1.0  # Dead reckoning alone may have led to another place.
-        if keyframe.displacement_probability > 0 and self.verification.has_fallen(ratings.fit):
-            moved = 1.0
+        if keyframe.min_inlier_ratio < _MATCHED_INLIER_RATIO and self.verification.has_fallen(ratings):
+            moved = 1.0  # Scan odometry has missed a step.
         if moved > DISCONTINUITY_PROBABILITY:
             self.verification.revoke()
         if agreement is not None and sensor.refines:
@@ -252,7 +253,7 @@ class PlacePosterior:
             variance = gaussian.max_position_variance(predicted.covariance)
             drift = _DRIFT_PROBABILITY * math.erfc(self.tolerance_m / math.sqrt(2 * variance + 1e-12)) ** 2
         kidnapped = self.total_log_weight + math.log(keyframe.kidnap_probability + drift + 1e-300)
-        if keyframe.kidnap_probability + keyframe.displacement_probability > DISCONTINUITY_PROBABILITY:
+        if keyframe.is_discontinuous:
             self.history.clear()  # The earlier keyframes may be of another place.
         off_map = math.log(self._off_map_odds)
         leaves = math.sqrt(self._off_map_odds) if keyframe.has_recent_scan else 1.0
@@ -267,6 +268,9 @@ class PlacePosterior:
         elif predicted is not None and keyframe.displacement_probability > 0:
             log_weight = self.total_log_weight + math.log(keyframe.displacement_probability / _DISPLACED_PLACES)
             near = Estimate(predicted.pose, predicted.covariance + _DISPLACEMENT, log_weight)
+            # The robot may as well have been moved at another hypothesis, whose surroundings are not stored.
+            others = self.summary.on_map_probability - self.summary.probability
+            anywhere = max(anywhere, log_weight + math.log(max(others, 1e-300)))
             self.search_requested |= keyframe.displacement_probability > DISCONTINUITY_PROBABILITY
         elif predicted is not None and len(self.hypotheses) and drift > _DRIFT_PROBABILITY / 100:
             row = self.hypotheses.published_row

@@ -20,7 +20,8 @@ _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
 _GOOD_FIT = 0.85  # Which a wrong map or laser seldom gives. Chosen.
 _GOOD_FIT_WEIGHT = 3.0  # Of the fit beyond that, in addition. Chosen.
-_FIT_FALL = 0.6  # Across a gap in the scans, which shows that the robot is not where odometry has it. Chosen.
+_FIT_FALL = 0.6  # From one keyframe to the next, which a change of the map seldom gives. Chosen.
+_FALL_CONFLICT = 0.1  # The share of beams through walls that must come with it. Chosen.
 _CLUTTER_ALLOWANCE = 0.11  # Agreement that unmapped objects may cost, while no beam passes through a wall. Chosen.
 _CLUTTER_CONFLICT = 0.05  # The share of beams through walls at which that allowance ends. Chosen.
 _WIDE_VIEW_READINGS = 60.0  # Effective readings from which on it is whole. Chosen.
@@ -94,9 +95,9 @@ class Verification:
             self.is_verified = True
             self._break_probability = self._break_probability if has_conflict else _MIN_BREAK_PROBABILITY
 
-    def has_fallen(self, fit: float) -> bool:
-        """Say whether a fit is far below the last one. Without scans in between, a changed map seldom explains that."""
-        return fit < self._last_fit - _FIT_FALL
+    def has_fallen(self, ratings: Ratings) -> bool:
+        """Say whether the fit is far below the last one, and not merely since something blocks the view."""
+        return ratings.fit < self._last_fit - _FIT_FALL and ratings.conflict > _FALL_CONFLICT
 
     def revoke(self) -> None:
         """Have a pose that the robot may have left verified anew. Where the map has just fitted, it must fit again."""

@@ -148,6 +148,11 @@ def test_after_a_gap_ten_places_near_the_pose_share_the_chance_of_a_displacement
     assert math.exp(near.share) == about(0.1002 * probability) and posterior.search_requested == searched
 
 
+def test_a_displacement_does_not_favour_the_pose_over_an_equal_twin(posterior):
+    record = posterior.find([9], [1.0]).take(predicted=place(), displacement_probability=0.04).history[-1]
+    assert math.exp(record.entry_log_weight - record.entry_near.share) == about(0.4995)  # 1 / 2.002
+
+
 def test_a_very_uncertain_pose_may_be_further_off_than_it_says(posterior):
     near = posterior.take(predicted=place(2, variance=0.25)).history[-1].entry_near
     assert posterior.elsewhere == about(0.00300887)  # 0.002 + 1.002 × 0.01 × 0.317311², the tail beyond one deviation.
@@ -247,9 +252,12 @@ def test_a_twin_is_limited_to_a_ten_thousandth_of_a_verified_pose(posterior, fie
     assert twin / own == about(1e-4 if limited else rival)
 
 
-@pytest.mark.parametrize(("gap", "fit", "verified"), [(1e-4, 0.29, False), (1e-4, 0.31, True), (0.0, 0.0, True)])
-def test_a_fit_that_falls_by_0_6_across_a_gap_in_the_scans_ends_the_verification(posterior, gap, fit, verified):
-    posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=(fit,), displacement_probability=gap)
+@pytest.mark.parametrize(
+    ("inliers", "ratings", "verified"),
+    [(0.59, (0.29, 0.11), False), (0.59, (0.31, 0.11), True), (0.59, (0.29, 0.09), True), (0.61, (0, 0.5), True)],
+)
+def test_a_fit_that_falls_by_0_6_at_an_unmatched_scan_ends_the_verification(posterior, inliers, ratings, verified):
+    posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=ratings, min_inlier_ratio=inliers)
     assert posterior.verification.is_verified == verified
 
 

@@ -40,7 +40,8 @@ def test_a_scan_counts_by_its_reliability_plus_0_3(reliability, log_odds):
 
 
 @pytest.mark.parametrize(
-    ("gap", "reliability", "prior"), [(0.0, 1, 0), (0.075, 1, 0.25), (0.1875, 1, 1.125), (9.0, 1, 1.5), (9.0, 0.5, 0.75)]
+    ("gap", "reliability", "prior"),
+    [(0.0, 1, 0), (0.075, 1, 0.25), (0.1875, 1, 1.125), (9.0, 1, 1.5), (9.0, 0.5, 0.75)],
 )
 def test_while_the_odometries_agree_a_filter_track_that_leaves_them_is_doubted(gap, reliability, prior):
     # √(1 + z²) - 1, at a deviation of 0.1 m.
