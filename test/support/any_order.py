@@ -387,9 +387,10 @@ class AnyOrder(RuleBasedStateMachine):
         has_odometry = not odometry or self.has(odometry, "good") and self.has(self.wheel_inputs, "good")
         is_healthy = self.has(LASERS, "good") and has_odometry and self.clock_fault == "good"
         is_silent = not self.has(self.drivers, "good", "freeze", "lag", *BROKEN_SCANS) and not self.has_sonar
+        runs = not (is_silent and self.clock_fault == "stop")  # Else it is a paused simulation, as in `pause`.
         wrongs = {
-            "no laser works": self.has_lasted("laser", not self.has(LASERS, "good", "freeze")),
-            "TF has no odometry": self.has_lasted("tf", odometry and not self.has(odometry, "good", "freeze")),
+            "no laser works": self.has_lasted("laser", runs and not self.has(LASERS, "good", "freeze")),
+            "TF has no odometry": self.has_lasted("tf", runs and odometry and not self.has(odometry, "good", "freeze")),
             "the clock is wrong": self.has_lasted("clock", self.clock_fault != "good" and not is_silent),
             "the map was refused": self.map_is_refused,
             "the pose in TF is far off": self.has_lasted("far off", is_safe and is_far_off and not self.is_kidnapped),

@@ -73,7 +73,7 @@ class StateMachine:
             return 0 if summary.hypotheses else None  # They are sorted by weight.
         if (better := summary.better) is None:
             return None
-        is_correction = better.distance_m < (SAME_PLACE_DISTANCE if self.is_tracking else 2 * SAME_PLACE_DISTANCE)
+        is_correction = better.distance < (SAME_PLACE_DISTANCE if self.is_tracking else 2 * SAME_PLACE_DISTANCE)
         # A pose that was just given is only roughly right, so it is corrected even without recovery.
         if search_returned or not self.pose_in_use or (is_correction and (self.may_jump or summary.is_starting)):
             return better.row

@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE
-from mcl_localizer.core.numerics import gaussian, se2
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.posterior.hypotheses import PoseHypotheses
 from mcl_localizer.kernels.jit import kernel
@@ -21,7 +21,7 @@ _MAX_BIAS_LOG_ODDS = 8.0  # Chosen.
 class Competitor(NamedTuple):
     row: int
     pose: Array
-    distance_m: float  # From the published pose. Infinite if it faces another way.
+    distance: float  # From the published pose, in metres or radians.
 
 
 class PosteriorSummary(NamedTuple):
@@ -64,8 +64,7 @@ def summarize(
     )
     better = None
     if log_weights[best] > log_weights[published] + _BETTER_LOG_ODDS:
-        metres, radians = se2.separation(poses[published], poses[best])
-        better = Competitor(best, poses[best].copy(), metres if radians < SAME_PLACE_DISTANCE else math.inf)
+        better = Competitor(best, poses[best].copy(), gaussian.pose_distance(poses[published], poses[best]))
     return PosteriorSummary(len(poses), probability, _debiased(own, 1.0, bias), on_map, better, outweighed, is_starting)
 
 

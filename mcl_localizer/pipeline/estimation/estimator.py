@@ -90,12 +90,12 @@ class Estimator:
 
     def start(self, start: InitialPose) -> None:
         """Start from a pose at the next observation."""
-        self._initial_poses.hold(start, self.dead_reckoning)
+        self._initial_poses.hold(start)
 
     def offer_start(self, start: InitialPose) -> bool:
         """As `start`, unless the sender only repeats itself. Say whether the pose is new."""
         if is_new := not self._initial_poses.is_repeat(start, self._localizer):
-            self._initial_poses.hold(start, self.dead_reckoning)
+            self._initial_poses.hold(start)
         self.request_update()  # The sender may be waiting for a pose.
         return is_new
 

@@ -6,7 +6,6 @@ taken once more on a map that follows it closely.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from mcl_localizer.core.base import events
 from mcl_localizer.core.localizer import Localizer
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.numerics import se2
-from mcl_localizer.core.numerics.gaussian import Estimate, isotropic
+from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.pipeline.base.clock import DriveClock
 from mcl_localizer.pipeline.base.findings import Finding, Report
@@ -50,8 +49,6 @@ class InitialPoseHandler:
         # The last one's pose at the first observation after it, and the dead reckoning then.
         self._pose = np.zeros(3)
         self._anchor: Array | None = None
-        self._held_at = np.zeros(3)  # The dead reckoning when it came.
-        self._unplaced_step = np.zeros(3)  # From there to the anchor, if it may have come at any point of that way.
 
     def is_repeat(self, start: InitialPose, localizer: Localizer) -> bool:
         """Clients repeat a pose until they hear back. The same pose counts as new after a pause, a drive or a map."""
@@ -68,9 +65,8 @@ class InitialPoseHandler:
     def _is_recent(self) -> bool:
         return self._clock.seconds - self._received_at < _RECENT_S
 
-    def hold(self, start: InitialPose, dead_reckoning: Array) -> None:
+    def hold(self, start: InitialPose) -> None:
         self.pending = self._last = start
-        self._held_at = dead_reckoning
         self._received_at = self._clock.seconds
         self._anchor = None
         self._predates_map = False
@@ -108,8 +104,6 @@ class InitialPoseHandler:
             self._received_at = self._clock.seconds  # After a pause in the scans, the clock has advanced in one step.
             if self.pending.stamp and (then := odometry_at(self.pending.stamp)) is not None:
                 self._pose = se2.compose(self._pose, se2.between(then, odometry))
-            is_placed = self.pending.received and odometry_at(self.pending.stamp or self.pending.received) is not None
-            self._unplaced_step = np.zeros(3) if is_placed else se2.between(self._held_at, self._anchor)
 
     def apply(self, localizer: Localizer, grid: Grid) -> bool:
         """Use the pending pose, which has been anchored. Say whether it was taken."""
@@ -127,8 +121,7 @@ class InitialPoseHandler:
             localizer.start_at(estimate)
         elif mode == "search":
             self._report(Finding("initial_pose", f"Searching near the initial pose {where}.", "info"))
-            added = isotropic(math.hypot(*self._unplaced_step[:2]), abs(self._unplaced_step[2]))
-            localizer.start_near(estimate._replace(covariance=estimate.covariance + added))
+            localizer.start_near(estimate)
         else:
             self._report(Finding("initial_pose", "Searching the whole map, since initial_pose_mode is global.", "info"))
             if localizer.output().estimate is None:

@@ -1,7 +1,5 @@
 """The posterior's summary, from given probabilities. The first hypothesis is the published one."""
 
-import math
-
 import numpy as np
 import pytest
 
@@ -43,13 +41,11 @@ def test_the_selection_bias_grows_with_the_root_of_the_readings(readings, probab
 
 @pytest.mark.parametrize(
     ("other", "probability", "distance"),
-    [((3, 4, 0.4), 0.28, 5.0), ((3, 4, 0.6), 0.28, math.inf), ((3, 4, 0), 0.27, None)],  # e = 2.718
+    [((3, 4, 0.4), 0.28, 5.0), ((0.3, 0.4, 0.75), 0.28, 0.75), ((3, 4, 0), 0.27, None)],  # e = 2.718
 )
 def test_a_better_place_is_e_times_as_likely(other, probability, distance):
     better = summary([0, 20, other], [0.1, 0.1, probability]).better
-    assert (
-        better is None if distance is None else (better.row, *better.pose, better.distance_m) == (2, *other, distance)
-    )
+    assert better is None if distance is None else (better.row, *better.pose, better.distance) == (2, *other, distance)
 
 
 @pytest.mark.parametrize(
