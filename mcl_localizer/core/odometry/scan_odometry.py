@@ -85,8 +85,7 @@ class ScanOdometry:
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
         # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
         # So does it for a sudden turn that the wheels lack: a scan whose beams are shifted matches well after one.
-        has_turned = abs(match.move[2] - guess.move[2]) > _SUDDEN_TURN + 3 * math.sqrt(guess.noise[2, 2])
-        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY or has_turned
+        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY or self._is_sudden_turn(match.move, guess)
         if suspect and guess_is_wheels and not detector.last_was_outlier:
             detector.last_was_outlier = True
             return self.advance(guess)
@@ -106,6 +105,12 @@ class ScanOdometry:
             self._key_poses[source] = pose
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
+
+    def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
+        """Say whether a match turns away from a guess that goes on as before. One that does not may itself be a jump."""
+        turn = abs(move[2] - guess.move[2])
+        is_large = turn > _SUDDEN_TURN + 3 * math.sqrt(guess.noise[2, 2])
+        return bool(is_large and gaussian.pose_distance(guess.move, self._last_move) < turn / 2)
 
     def _shows_last_view(self, surfels: Array, usual_inliers: float) -> bool:
         """Say whether the scan is from where the last one was. Plain walls look alike, so they prove nothing."""

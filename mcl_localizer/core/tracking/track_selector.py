@@ -140,7 +140,7 @@ class TrackSelector:
         if self._unsigned_progress >= 1:
             return _MAX_PRIOR + self._history_log_odds
         if self._relocated:
-            return _RELOCATED_PRIOR
+            return _RELOCATED_PRIOR * self._selection_bias
         if self._extents[0] < _STILL_WHEELS:
             return _PARKED_PRIOR
         return agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)

@@ -193,13 +193,13 @@ def test_the_other_track_is_right_with_the_remaining_probability(log_odds):
 
 
 @pytest.mark.parametrize(
-    ("metres", "wrong"),
-    [(0.0, 0.5), (0.75, 0.437823), (4.0, 0.268941)],  # 1 / (1 + exp(0, 1 / 4 or 1))
+    ("metres", "log_odds", "wrong"),
+    [(0.0, 1.0, 0.5), (0.75, 1.75, 0.392337), (4.0, 4.0, 0.0179862)],  # 1 / (1 + exp(0, 1.75 / 4 or 4))
 )
-def test_a_relocated_track_must_prove_itself_over_three_metres(metres, wrong):
+def test_a_relocated_track_must_prove_itself_over_three_metres(metres, log_odds, wrong):
     (selector := Selector()).restart(relocated=True)
     selector.go(0.0, metres).see(4.0)
-    assert (selector.log_odds, selector.wrong_track_probability) == about((1.0, wrong))
+    assert (selector.log_odds, selector.wrong_track_probability) == about((log_odds, wrong))
 
 
 @pytest.mark.parametrize(("metres", "final"), [(0.0, False), (1.0, False), (3.0, True)])
