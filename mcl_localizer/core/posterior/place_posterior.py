@@ -150,6 +150,7 @@ class PlacePosterior:
         if agreement is not None and sensor.refines:
             accepted &= self.summary.probability > 0.5
             self.verification.update(keyframe.effective_readings, agreement, ratings, accepted)
+        self.verification.note_conflict(ratings.mean_conflict)
         self.verification.note_break(moved)
 
     def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:

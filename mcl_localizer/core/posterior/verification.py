@@ -88,12 +88,15 @@ class Verification:
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
         if self._log_odds < 0 and not self.is_verified:
             self._is_tested_by_fit, self._break_probability = True, 1.0
-        if has_conflict:  # A pose that was verified is then as doubtful as a given one.
-            is_refuted = self._log_odds < 0 or not self.is_verified
-            self._break_probability = 1.0 if is_refuted else max(self._break_probability, WRONG_START_ODDS)
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
             self.is_verified = True
             self._break_probability = self._break_probability if has_conflict else _MIN_BREAK_PROBABILITY
+
+    def note_conflict(self, mean_conflict: float) -> None:
+        """Take what any sensor rules out. That makes a verified pose as doubtful as a given one, until it fails."""
+        if mean_conflict > _REFUTING_CONFLICT:
+            is_refuted = self._log_odds < 0 or not self.is_verified
+            self._break_probability = 1.0 if is_refuted else max(self._break_probability, WRONG_START_ODDS)
 
     def has_fallen(self, ratings: Ratings) -> bool:
         """Say whether the fit is far below the last one, and not merely since something blocks the view."""
