@@ -107,7 +107,7 @@ class ScanOdometry:
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
-        """Say whether a match turns away from a guess that goes on as before. One that does not may itself be a jump."""
+        """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""
         turn = abs(move[2] - guess.move[2])
         is_large = turn > _SUDDEN_TURN + 3 * math.sqrt(guess.noise[2, 2])
         return bool(is_large and gaussian.pose_distance(guess.move, self._last_move) < turn / 2)

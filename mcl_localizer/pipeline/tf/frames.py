@@ -233,4 +233,6 @@ class Frames:
         if not self._topic_child:
             raise TransformUnavailable(f"no odometry has come on {self.parameters.odom_topic!r}")
         child = self._topic.lookup(odom, self._topic_child, stamp)
+        if self._topic_child == base:
+            return child
         return rigid.compose(child, self._tf.lookup(self._topic_child, base, stamp, hold=True))
