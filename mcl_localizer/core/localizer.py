@@ -13,6 +13,7 @@ from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.base.state import State
 from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.filters.base import Belief
+from mcl_localizer.core.maps.frontier import is_beyond_frontier
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import gaussian
@@ -246,7 +247,7 @@ class Localizer:
         self._machine.restart(Phase.ACCEPTED)
         self._restart(estimate, _GIVEN_POSE_ERROR, search=False)
         if (area := self._reinitializer.area) is not None:
-            self._posterior.verification.may_be_unmapped = area.is_beyond_frontier(estimate.pose[:2])
+            self._posterior.verification.may_be_unmapped = is_beyond_frontier(area, estimate.pose[:2])
 
     def start_near(self, click: Estimate) -> None:
         """Search near a pose at every heading, and go elsewhere only if that is clearly likelier."""

@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage, stats
 
 from mcl_localizer.core.maps.distance import DistanceMap
+from mcl_localizer.core.maps.frontier import is_beyond_frontier
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid, check_size
 from mcl_localizer.errors import LocalizerError
 
@@ -72,4 +73,4 @@ def test_a_point_is_beyond_a_frontier_if_it_is_unknown_and_near_free_space_with_
     cells = np.full((100, 200), -1, np.int8)
     cells[:, :100] = 100
     cells[1:-1, 1:100] = 0  # A room of 10 m that is open to the east.
-    assert Grid(cells, 0.1).is_beyond_frontier(np.array([x, 5.0])) == expected
+    assert is_beyond_frontier(Grid(cells, 0.1), np.array([x, 5.0])) == expected

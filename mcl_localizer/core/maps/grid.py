@@ -20,9 +20,6 @@ MAX_CELLS = 250_000_000  # Chosen: bounds memory.
 MAX_SIDE = 100_000  # Chosen: cells.
 RESOLUTIONS = (0.001, 10.0)  # Chosen: the smallest and largest side of a cell, in metres.
 MAX_COORDINATE = 1e8  # Chosen: metres, well above any UTM coordinate.
-_FRONTIER_RAYS = 180  # Chosen.
-_FRONTIER_RANGE_M = 8.0  # Chosen.
-_FRONTIER_SHARE = 0.03  # Of the rays. Chosen: a door at that range, but no gap between a wall's cells.
 
 
 def check_size(width: int, height: int) -> None:
@@ -88,15 +85,6 @@ class Grid:
         states[inside] = self.cells[row[inside].astype(int), column[inside].astype(int)]
         states[(states != FREE) & (states != OCCUPIED)] = UNKNOWN
         return states
-
-    def is_beyond_frontier(self, point: Array) -> bool:
-        """Say whether a point is in unknown space, with a straight way from it to free space nearby."""
-        angles = np.linspace(0, math.tau, _FRONTIER_RAYS, endpoint=False)
-        lengths = np.arange(0, _FRONTIER_RANGE_M, max(self.resolution / 2, 0.01))
-        offsets = np.column_stack([np.cos(angles), np.sin(angles)])[:, np.newaxis] * lengths[:, np.newaxis]
-        states = self.state_at(point + offsets.reshape(-1, 2)).reshape(len(angles), -1)
-        first_known = states[np.arange(len(angles)), (states != UNKNOWN).argmax(axis=1)]
-        return bool(states[0, 0] == UNKNOWN and (first_known == FREE).mean() > _FRONTIER_SHARE)
 
     @cached_property
     def _cumulative_free(self) -> Array:

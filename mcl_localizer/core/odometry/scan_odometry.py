@@ -84,7 +84,7 @@ class ScanOdometry:
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
         # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
-        # So does it for a sudden turn that the wheels lack: a scan whose beams are shifted matches well after one.
+        # The same holds for a sudden turn that the wheels lack, which may be a scan whose beams are shifted.
         suspect = kidnap_probability > DISCONTINUITY_PROBABILITY or self._is_sudden_turn(match.move, guess)
         if suspect and guess_is_wheels and not detector.last_was_outlier:
             detector.last_was_outlier = True
