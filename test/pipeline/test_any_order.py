@@ -147,3 +147,28 @@ def test_the_way_that_the_scans_measured_during_an_outage_is_not_taken_for_a_hol
     robot.blind_the_laser("no echo", 16)
     robot.mend_everything()
     assert robot.is_right()
+
+
+def test_a_fit_that_falls_while_frozen_wheels_and_the_scans_miss_a_step_ends_tracking():
+    robot = AnyOrder()
+    robot.switch_on(place=(3, 0), told=True, delay=12, wheels=("tf", "odom"))
+    robot.blind_the_laser("covered", 1)
+    robot.drive_or_park(10, moving=True)
+    robot.send_a_bad_map(1)
+    robot.drive_or_park(3, moving=True)
+    robot.send_a_bad_map(10)
+    robot.switch_faults({"front": "good", "tf": "stop", "odom": "freeze"}, 10, moving=True)
+    robot.drive_or_park(3, moving=False)
+    assert robot.is_right() or robot.result.state != "tracking"
+
+
+def test_a_pose_that_comes_while_the_clock_stands_follows_the_wheels():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 1), told=True, delay=1, wheels=("tf", "odom"))
+    robot.switch_the_clock("stop", 16, moving=True)
+    robot.switch_faults({"front": "stop"}, 16)
+    robot.send_pose(exact=True, stamped=False)
+    robot.drive_or_park(16, moving=True)
+    robot.switch_the_clock("ahead", 1)
+    robot.recover()
+    assert robot.is_right() and robot.is_safe()

@@ -59,7 +59,8 @@ class DeadReckoning:
 
     def forget_velocity(self) -> None:
         """Note that an unknown time has passed, so the last step predicts little of the next."""
-        self._last_step = Step(self._last_step.move, _UNKNOWN_STEP_NOISE)
+        spans_gap = self._seconds_since_scan > _MIN_GAP_S  # The last step may then be the whole way since a scan.
+        self._last_step = Step(ZERO_STEP.move if spans_gap else self._last_step.move, _UNKNOWN_STEP_NOISE)
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.

@@ -41,7 +41,7 @@ _DRIFT_PROBABILITY = 0.01  # At each keyframe, that a very uncertain pose is fur
 _DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was moved during a gap in the scans. Chosen.
 _DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
-_MATCHED_INLIER_RATIO = 0.6  # Below it, scan odometry does not show that the robot is where it was. Chosen.
+_MATCHED_INLIER_RATIO = 0.45  # Below it, scan odometry may have missed a step. Measured: 0.6 halts depth cameras.
 _MAX_FIRST_KEYFRAME_LOG_ODDS = 8.0  # For a given pose. Chosen.
 _RANDOM_AGREEMENT = -0.25  # From chance (0) to perfect (1): the most that a wrong given pose usually has. Chosen.
 _VALIDITY_LEARNING_RATE = 0.005  # For each effective reading. Chosen.
@@ -143,13 +143,14 @@ class PlacePosterior:
             moved = 1.0  # A named landmark has no twin.
         if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
             moved = 1.0  # Dead reckoning alone may have led to another place.
-        if keyframe.min_inlier_ratio < _MATCHED_INLIER_RATIO and self.verification.has_fallen(ratings):
+        is_matched = keyframe.min_inlier_ratio >= _MATCHED_INLIER_RATIO
+        if not is_matched and self.verification.has_fallen(ratings):
             moved = 1.0  # Scan odometry has missed a step.
         if moved > DISCONTINUITY_PROBABILITY:
             self.verification.revoke()
         if agreement is not None and sensor.refines:
             accepted &= self.summary.probability > 0.5
-            self.verification.update(keyframe.effective_readings, agreement, ratings, accepted)
+            self.verification.update(keyframe.effective_readings, agreement, ratings, accepted, is_matched)
         self.verification.note_conflict(ratings.mean_conflict)
         self.verification.note_break(moved)
 

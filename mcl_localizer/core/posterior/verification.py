@@ -20,7 +20,7 @@ _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
 _GOOD_FIT = 0.85  # Which a wrong map or laser seldom gives. Chosen.
 _GOOD_FIT_WEIGHT = 3.0  # Of the fit beyond that, in addition. Chosen.
-_FIT_FALL = 0.6  # From one keyframe to the next, which a change of the map seldom gives. Chosen.
+_FIT_FALL = 0.6  # Within a keyframe or two, which a change of the map seldom gives. Chosen.
 _FALL_CONFLICT = 0.1  # The share of beams through walls that must come with it. Chosen.
 _CLUTTER_ALLOWANCE = 0.11  # Agreement that unmapped objects may cost, while no beam passes through a wall. Chosen.
 _CLUTTER_CONFLICT = 0.05  # The share of beams through walls at which that allowance ends. Chosen.
@@ -64,15 +64,18 @@ class Verification:
         # That the robot was lost since the log odds were last at their upper limit, or from the start.
         self._break_probability = 1.0 if found else WRONG_START_ODDS
 
-    def update(self, readings: float, agreement: float, ratings: Ratings, accepted: bool) -> None:
+    def update(
+        self, readings: float, agreement: float, ratings: Ratings, accepted: bool, is_matched: bool = True
+    ) -> None:
         """Take the effective readings that a scan adds, and how it agrees with the map at the pose.
 
         A search selects a pose for its agreement, which forgives walls that have gone. So a found pose is tested by its
         fit, as is a given one that has failed. Only a pose that the posterior has `accepted` can become verified.
+        Unless scan odometry `is_matched`, a fall of the fit may take several keyframes.
         """
         self._has_scans = True
         self._readings += readings
-        self._last_fit = ratings.fit
+        self._last_fit = ratings.fit if is_matched else max(ratings.fit, self._last_fit - _FIT_FALL / 4)
         has_conflict = ratings.mean_conflict > _REFUTING_CONFLICT
         if self._is_tested_by_fit or (has_conflict and self.is_verified):
             score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT

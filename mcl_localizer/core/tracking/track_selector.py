@@ -6,7 +6,12 @@ import math
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, SAME_PLACE_DISTANCE, UNMODELLED_ERROR
+from mcl_localizer.core.base.thresholds import (
+    DECISIVE_PROBABILITY,
+    KEY_SCAN_DISTANCE,
+    SAME_PLACE_DISTANCE,
+    UNMODELLED_ERROR,
+)
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -116,8 +121,8 @@ class TrackSelector:
         self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
         log_likelihood = self._past_log_likelihood + self._present_log_likelihood
         agreeing = _prior_while_agreeing(filter_track, scan_track, scan_reliability, fit)
-        self.log_odds = self._prior(agreeing) + log_likelihood
         gap = track_distance(filter_track.pose, scan_track.pose)
+        self.log_odds = self._prior(agreeing, gap) + log_likelihood
         self.scan_track_selected = self.log_odds > self._switch_threshold(gap)
         sign = 1 if self.scan_track_selected else -1
         is_decisive = self._selected_log_odds > _DECISIVE_LOG_ODDS
@@ -133,7 +138,7 @@ class TrackSelector:
         limit = _MAX_SHORT_SWITCH_LOG_ODDS if gap < 2 * SAME_PLACE_DISTANCE else _DECISIVE_LOG_ODDS
         return min(_SWITCH_LOG_ODDS_PER_M * gap, limit)
 
-    def _prior(self, agreeing: float) -> float:
+    def _prior(self, agreeing: float, gap: float) -> float:
         """`agreeing` is the prior if neither odometry has failed."""
         squared = float((self._slip**2 / (self._slip_variance + _MIN_SLIP_SIGMA**2)).sum()) / _SLIP_SIGMAS**2
         self._failure_probability = max(self._failure_probability, 1 - math.exp(-(squared**2)))
@@ -141,7 +146,8 @@ class TrackSelector:
             return _MAX_PRIOR + self._history_log_odds
         if self._relocated:
             return _RELOCATED_PRIOR * self._selection_bias
-        if self._extents[0] < _STILL_WHEELS:
+        # A wide gap between tracks that both stood still is the filter's own doing.
+        if self._extents[0] < _STILL_WHEELS and (self._extents[1] > _MIN_SLIP_SIGMA or gap < KEY_SCAN_DISTANCE):
             return _PARKED_PRIOR
         return agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)
 

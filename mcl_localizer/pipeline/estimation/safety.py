@@ -77,9 +77,9 @@ class Safety:
                     self._odometry.note(stamp, now)
 
     def fresh_odometry_stamp(self) -> int:
-        """Return the newest wheel odometry's stamp, or 0 if that is not on time."""
+        """Return the newest wheel odometry's stamp, or 0 if that is not on time by a clock that runs."""
         stamp, now = self._frames.newest_odometry_stamp(), self._clock.now
-        return stamp if stamp and now and is_on_time(stamp, now) else 0
+        return stamp if stamp and now and (is_on_time(stamp, now) or self._clock.has_stalled) else 0
 
     def screen(self, pending: PendingObservation) -> str:
         """Take a sensor's message as it comes. Return why it must not reach the filter, if there is a reason."""

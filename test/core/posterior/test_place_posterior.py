@@ -254,11 +254,17 @@ def test_a_twin_is_limited_to_a_ten_thousandth_of_a_verified_pose(posterior, fie
 
 @pytest.mark.parametrize(
     ("inliers", "ratings", "verified"),
-    [(0.59, (0.29, 0.11), False), (0.59, (0.31, 0.11), True), (0.59, (0.29, 0.09), True), (0.61, (0, 0.5), True)],
+    [(0.44, (0.29, 0.11), False), (0.44, (0.31, 0.11), True), (0.44, (0.29, 0.09), True), (0.46, (0, 0.5), True)],
 )
 def test_a_fit_that_falls_by_0_6_at_an_unmatched_scan_ends_the_verification(posterior, inliers, ratings, verified):
     posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=ratings, min_inlier_ratio=inliers)
     assert posterior.verification.is_verified == verified
+
+
+@pytest.mark.parametrize(("inliers", "fit", "verified"), [(0.4, 0.14, False), (0.4, 0.16, True), (0.5, 0.14, True)])
+def test_over_two_unmatched_scans_it_must_fall_by_0_75(posterior, inliers, fit, verified):
+    posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=(0.5, 0.2), min_inlier_ratio=inliers)
+    assert posterior.take(0.8, 1, ratings=(fit, 0.2), min_inlier_ratio=0.4).verification.is_verified == verified
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,11 @@ def test_wheels_that_stood_still_are_believed(wheels, prior):
     assert Selector().go(wheels, 1.0).see().log_odds == about(prior)
 
 
+@pytest.mark.parametrize(("scans", "gap", "prior"), [(0.04, 0.24, -10), (0.04, 0.26, 1.5), (0.06, 0.26, -10)])
+def test_but_not_a_filter_that_wanders_while_the_scans_stand_still_too(scans, gap, prior):
+    assert Selector().go(0.0, scans).see(gap=gap, variance=0.0).log_odds == pytest.approx(prior, abs=0.05)
+
+
 @pytest.mark.parametrize(
     ("log_ratio", "wheels", "scans", "past"), [(2.0, 0.6, 1.5, 1.0), (-2.0, 0.6, 1.5, -0.4), (0.5, 0.0, 9.0, 0.5)]
 )
@@ -114,7 +119,7 @@ def test_a_switch_back_needs_three_for_each_metre_beyond_a_half(gap, threshold):
 def test_a_selection_is_final_at_99_to_1_with_half_from_the_map_unless_the_filter_is_far_off(
     wheels, log_ratio, gap, final
 ):
-    selector = Selector().go(2 * wheels, -2 * wheels)  # Unsigned encoders, or wheels that stand still.
+    selector = Selector().go(2 * wheels, -0.2)  # Unsigned encoders, or wheels that stand still.
     assert selector.see(log_ratio, gap).is_final == final
 
 
