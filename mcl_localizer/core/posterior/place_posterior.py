@@ -144,9 +144,8 @@ class PlacePosterior:
         if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
             moved = 1.0  # Dead reckoning alone may have led to another place.
         is_matched = keyframe.min_inlier_ratio >= _MATCHED_INLIER_RATIO
-        if not is_matched and self.verification.has_fallen(ratings):
-            moved = 1.0  # Scan odometry has missed a step.
-        if moved > DISCONTINUITY_PROBABILITY:
+        may_have_missed_step = not is_matched and self.verification.has_fallen(ratings)
+        if moved > DISCONTINUITY_PROBABILITY or may_have_missed_step:
             self.verification.revoke()
         if agreement is not None and sensor.refines:
             accepted &= self.summary.probability > 0.5

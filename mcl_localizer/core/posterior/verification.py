@@ -110,6 +110,7 @@ class Verification:
         self._is_tested_by_fit |= self._last_fit > _GOOD_FIT
         self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
         self.is_verified = False
+        self._break_probability = max(self._break_probability, WRONG_START_ODDS)
 
     def note_break(self, probability: float) -> None:
         """Take the probability that the robot was moved."""

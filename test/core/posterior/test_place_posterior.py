@@ -259,6 +259,7 @@ def test_a_twin_is_limited_to_a_ten_thousandth_of_a_verified_pose(posterior, fie
 def test_a_fit_that_falls_by_0_6_at_an_unmatched_scan_ends_the_verification(posterior, inliers, ratings, verified):
     posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=ratings, min_inlier_ratio=inliers)
     assert posterior.verification.is_verified == verified
+    assert math.exp(posterior.verification.max_distant_log_odds) == about(1e-4 if verified else 40)
 
 
 @pytest.mark.parametrize(("inliers", "fit", "verified"), [(0.4, 0.14, False), (0.4, 0.16, True), (0.5, 0.14, True)])
