@@ -42,6 +42,7 @@ _DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was m
 _DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
 _MATCHED_INLIER_RATIO = 0.45  # Below it, scan odometry may have missed a step. Measured: 0.6 halts depth cameras.
+_MAPPED_SHARE_EXPONENT = 2  # On the share of beams that do not end in unknown space. Measured: 1 allows more leaps.
 _MAX_FIRST_KEYFRAME_LOG_ODDS = 8.0  # For a given pose. Chosen.
 _RANDOM_AGREEMENT = -0.25  # From chance (0) to perfect (1): the most that a wrong given pose usually has. Chosen.
 _VALIDITY_LEARNING_RATE = 0.005  # For each effective reading. Chosen.
@@ -121,6 +122,10 @@ class PlacePosterior:
         if self._start_prior is not None and agreements is not None:
             self._off_map_log_weight -= _first_keyframe_log_odds(at_pose, float(agreements[row]))
         self._verify(at_pose, None if agreements is None else float(agreements[row]), ratings, accepted)
+        if accepted and (self.verification.may_be_unmapped or self.verification.is_verified):
+            # What the map lacks at the pose is missing data, from which a mapped twin must not gain either.
+            mapped = (1 - ratings.unmapped) ** _MAPPED_SHARE_EXPONENT
+            keyframe = keyframe._replace(effective_readings=keyframe.effective_readings * mapped)
         record = self._transition(keyframe, predicted)
         gain = max_expected_gain(record.validity_prior, keyframe.effective_readings, keyframe.sensor.chance)
         if agreements is not None:

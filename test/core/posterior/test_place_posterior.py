@@ -262,6 +262,12 @@ def test_a_fit_that_falls_by_0_6_at_an_unmatched_scan_ends_the_verification(post
     assert math.exp(posterior.verification.max_distant_log_odds) == about(1e-4 if verified else 40)
 
 
+@pytest.mark.parametrize(("readings", "accepted", "counted"), [(30, True, 1.0), (30, False, 4.0), (1, True, 4.0)])
+def test_beams_into_unknown_space_at_a_verified_pose_count_for_no_place(posterior, readings, accepted, counted):
+    posterior.take(1.0, readings).take(0.8, 4, ratings=(0.5, 0, 0, 0.5), accepted=accepted)
+    assert posterior.history[-1].keyframe.effective_readings == counted  # 4 × 0.5²
+
+
 @pytest.mark.parametrize(("inliers", "fit", "verified"), [(0.4, 0.14, False), (0.4, 0.16, True), (0.5, 0.14, True)])
 def test_over_two_unmatched_scans_it_must_fall_by_0_75(posterior, inliers, fit, verified):
     posterior.take(1.0, 30, ratings=(0.9,)).take(0.8, 1, ratings=(0.5, 0.2), min_inlier_ratio=inliers)
