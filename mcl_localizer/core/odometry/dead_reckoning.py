@@ -146,7 +146,7 @@ class DeadReckoning:
             measured,
             matched.inlier_ratio,
             displaced,
-            abs(wheels.move[0]) < _MAX_REVERSING_SPEED * self._period_s,
+            abs(wheels.move.item(0)) < _MAX_REVERSING_SPEED * self._period_s,
         )
 
     def _report_jump(self, wheels: Step, scans: Step) -> None:

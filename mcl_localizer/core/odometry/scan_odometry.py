@@ -78,7 +78,7 @@ class ScanOdometry:
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
-        if guess_is_wheels and not guess.move.any() and match.score < match.guess_score + _MIN_MOTION_SCORE:
+        if guess_is_wheels and not gaussian.step_size(guess.move) and match.score < match.guess_score + _MIN_MOTION_SCORE:
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         match = self._restart(match, surfels, guess, wheels, detector.inlier_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
@@ -108,9 +108,9 @@ class ScanOdometry:
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""
-        turn = abs(move[2] - guess.move[2])
-        is_large = turn > _SUDDEN_TURN + 3 * math.sqrt(guess.noise[2, 2])
-        return bool(is_large and gaussian.pose_distance(guess.move, self._last_move) < turn / 2)
+        turn = abs(move.item(2) - guess.move.item(2))
+        is_large = turn > _SUDDEN_TURN + 3 * math.sqrt(guess.noise.item(2, 2))
+        return is_large and gaussian.pose_distance(guess.move, self._last_move) < turn / 2
 
     def _shows_last_view(self, surfels: Array, usual_inliers: float) -> bool:
         """Say whether the scan is from where the last one was. Plain walls look alike, so they prove nothing."""
@@ -122,7 +122,7 @@ class ScanOdometry:
         move, noise, count = guess.move, guess.noise, surfels.shape[1]
         margin = max(_RESTART_MARGIN_INLIERS, _RESTART_MARGIN_SHARE * count)
         to_beat = max(best.inliers + margin, _KEY_SCAN_INLIER_RATIO * usual_inliers)
-        speed_unknown = noise[0, 0] + (3 * self._mean_innovation[0]) ** 2 > KEY_SCAN_DISTANCE**2
+        speed_unknown = noise.item(0) + (3 * self._mean_innovation.item(0)) ** 2 > KEY_SCAN_DISTANCE**2
         attainable = count if speed_unknown else usual_inliers
         if to_beat > attainable:
             return best

@@ -11,8 +11,7 @@ from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, is_on_time
 from mcl_localizer.pipeline.estimation.safety import Safety
 
-_POLL_PERIOD_NS = 150_000_000  # Chosen: above the period of most lasers, whose results then cause the only polls.
-_MIN_POLL_INTERVAL_NS = 80_000_000  # Chosen: while the state stays. It bounds the cost with a fast laser.
+_POLL_PERIOD_NS = 250_000_000  # Chosen: while the state stays. It bounds the cost.
 _WAITING = "waiting for"
 _MAX_CAUSES = 100  # Chosen: bounds memory, since some causes hold figures that keep changing.
 _MIN_FINAL_HALT_S = 1.0  # Chosen: of a halt after the last observation. A recording's streams end a little apart.
@@ -51,10 +50,10 @@ class HaltLog:
     def add(self, results: list[Result], now: int) -> None:
         """Take the results that a record led to."""
         first = next((result for result in results if not result.odometry_only), None)
-        if first is not None and not self._elapsed.has_begun:
+        if begins := first is not None and not self._elapsed.has_begun:
             self._elapsed.advance(first.stamp if is_on_time(first.stamp, now) else now)
         before, self._state = self._state, results[-1].state
-        if self._state is not before or now - (self._polled_at or 0) >= _MIN_POLL_INTERVAL_NS:
+        if begins or self._state is not before or self._halted_at is not None or self.released_at is None:
             self._poll(now)
         if first is not None:
             self._observed_at = self._elapsed.seconds

@@ -44,6 +44,8 @@ class NodeClock:
     def _stamp(self, record: Record) -> int:
         """Return the stamp of an observation or of odometry, and 0 for any other record."""
         if record.type == TRANSFORMS:
-            links = () if is_static(record.topic) else record.message.transforms
-            return next((stamp_of(link) for link in links if frame_name(link.header.frame_id) == self._odom_frame), 0)
+            for link in () if is_static(record.topic) else record.message.transforms:
+                if frame_name(link.header.frame_id) == self._odom_frame:
+                    return stamp_of(link)
+            return 0
         return 0 if record.type in (MAP, MASK, INITIAL_POSE) else stamp_of(record.message)

@@ -124,7 +124,7 @@ class OutcomeLog:
     def _compare_steps(self, pose: Array, odometry: Array) -> None:
         self._sampled = last = self._sampled or (pose, odometry)
         if (size := sum(gaussian.separation(last[1], odometry))) > _SAMPLE_STEP:
-            difference = sum(gaussian.separation(se2.between(last[0], pose), se2.between(last[1], odometry)))
+            difference = sum(gaussian.separation(gaussian.between(last[0], pose), gaussian.between(last[1], odometry)))
             self._mismatch_sum += min(difference / size, 1.0)
             self._samples += 1
             self._sampled = pose, odometry

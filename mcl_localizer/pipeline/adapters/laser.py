@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mcl_localizer.core.base.settings import MAX_BEAMS
-from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.sensors.laser.scan import Scan, add_reflectors, moved
 from mcl_localizer.core.sensors.laser.sightings import beams_with_echoes, bright_runs
@@ -176,8 +176,8 @@ def _level_scan(message: Any, projection: Array, limits: tuple[float, float], st
     readings = message.ranges, message.angle_min, message.angle_increment, *limits, projection
     if steps is None:
         return Scan.from_ranges(*readings)
-    scan = Scan.from_ranges(*readings, se2.between(*steps))
-    return moved(scan, steps[0]) if steps[0].any() else scan
+    scan = Scan.from_ranges(*readings, gaussian.between(*steps))
+    return moved(scan, steps[0]) if gaussian.step_size(steps[0]) else scan
 
 
 def _tilted_sweep(message: Any, attitude: SweepAttitude, limits: tuple[float, float]) -> Sweep:

@@ -123,7 +123,7 @@ class Sensors:
 
 def _is_repeat(message: Any, last: Any) -> bool:
     """A stamp alone does not tell: some drivers round theirs, or leave it at 0."""
-    if not stamp_of(message) or stamp_of(message) != stamp_of(last) or type(message) is not type(last):
+    if (stamp := stamp_of(message)) != stamp_of(last) or not stamp or type(message) is not type(last):
         return False
     for name in ("ranges", "data"):
         if hasattr(message, name) and hasattr(last, name):

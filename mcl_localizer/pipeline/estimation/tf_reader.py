@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import cmath
+import math
 from bisect import bisect_right, insort
 from operator import itemgetter
 
-from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 
 _MAX_CORRECTIONS = 50_000  # Chosen: bounds memory if the stamps are far ahead of the clock.
@@ -36,17 +37,27 @@ class TfReader:
         first = self._in_force(stamp)
         interpolated = self._corrections[first : first + 2]
         (start, earlier), (end, later) = interpolated[0], interpolated[-1]
-        if end - start > _LOOK_UP_MARGIN_NS:  # Across a gap, tf2 goes from one to the other gradually.
-            change = gaussian.offsets(later, earlier)
-            shares = ((stamp + side * _LOOK_UP_MARGIN_NS - start) / (end - start) for side in (-1, 1))
-            earlier, later = [earlier + min(max(share, 0.0), 1.0) * change for share in shares]
-        return _largest_error(earlier, later, odometry, estimate)
+        shares = 0.0, 1.0
+        if (gap := end - start) > _LOOK_UP_MARGIN_NS:  # Across it, tf2 goes from one to the other gradually.
+            shares = (stamp - _LOOK_UP_MARGIN_NS - start) / gap, (stamp + _LOOK_UP_MARGIN_NS - start) / gap
+        return _largest_error(earlier, later, shares, odometry, estimate)
 
     def _in_force(self, stamp: int) -> int:
         return max(bisect_right(self._corrections, stamp, key=_STAMP) - 1, 0)
 
 
-def _largest_error(earlier: Array, later: Array, odometry: Array, estimate: Array) -> tuple[float, float]:
-    first = gaussian.separation(gaussian.compose(earlier, odometry), estimate)
-    second = gaussian.separation(gaussian.compose(later, odometry), estimate)
-    return max(first[0], second[0]), max(first[1], second[1])
+def _largest_error(
+    earlier: Array, later: Array, shares: tuple[float, float], odometry: Array, estimate: Array
+) -> tuple[float, float]:
+    """Look up the pose at these shares of the way from one correction to the other. Floats are faster than arrays."""
+    (x0, y0, yaw0), (x1, y1, yaw1) = earlier.tolist(), later.tolist()
+    (forward, left, turn), (x, y, yaw) = odometry.tolist(), estimate.tolist()
+    metres = radians = 0.0
+    for share in shares:
+        share = min(max(share, 0.0), 1.0)
+        angle = yaw0 + share * math.remainder(yaw1 - yaw0, math.tau)
+        position = complex(x0 + share * (x1 - x0), y0 + share * (y1 - y0))
+        position += complex(forward, left) * cmath.rect(1.0, angle)
+        metres = max(metres, abs(position - complex(x, y)))
+        radians = max(radians, abs(math.remainder(angle + turn - yaw, math.tau)))
+    return metres, radians

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mcl_localizer.core.numerics import se2
+from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.errors import LocalizerError
 from mcl_localizer.messages import rigid
@@ -26,7 +26,7 @@ _MAX_SPEED_M_PER_S = 20.0  # Chosen: faster motion is an odometry jump. The limi
 
 def is_plausible(step: Array, seconds: float, end: Array) -> bool:
     """Return whether an odometry step is plausible. A long one that ends near the origin suggests a restart."""
-    metres = math.hypot(step[0], step[1])
+    metres = math.hypot(step.item(0), step.item(1))
     if metres > 0.2 and math.hypot(end[0], end[1]) < 0.4 * metres and abs(end[2]) < 0.2:
         return False
     return metres < 0.5 + 3 * abs(seconds)
@@ -168,8 +168,8 @@ class Frames:
         except TransformUnavailable as error:
             if wanted != "auto" or not self._topic_child:
                 raise
-            topic_is_ahead = self._topic.newest_stamp(self._topic_child) > stamp - error.gap + self.patience
-            if error.gap > 0 and self.source != "topic" and not last_chance and not topic_is_ahead:
+            may_wait = error.gap > 0 and self.source != "topic" and not last_chance
+            if may_wait and self._topic.newest_stamp(self._topic_child) <= stamp - error.gap + self.patience:
                 raise
             try:
                 found = self._odometry(stamp, "topic")
@@ -217,14 +217,14 @@ class Frames:
                 return None
             then, before = self._scan_odometry[-3]
             now, after = self._scan_odometry[-1]
-            return se2.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
+            return gaussian.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
         try:
-            return se2.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))
+            return gaussian.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))
         except TransformUnavailable as error:
             covered = duration - error.gap
         span = covered if covered / duration > 0.3 else -duration
         other = self.odometry(stamp + span)
-        return None if other is None else se2.between(start, other) * (duration / span)
+        return None if other is None else gaussian.between(start, other) * (duration / span)
 
     def _odometry(self, stamp: int, source: str) -> Transform:
         odom, base = self.parameters.odom_frame_id, self.parameters.base_frame_id
@@ -233,6 +233,4 @@ class Frames:
         if not self._topic_child:
             raise TransformUnavailable(f"no odometry has come on {self.parameters.odom_topic!r}")
         child = self._topic.lookup(odom, self._topic_child, stamp)
-        if self._topic_child == base:
-            return child
         return rigid.compose(child, self._tf.lookup(self._topic_child, base, stamp, hold=True))

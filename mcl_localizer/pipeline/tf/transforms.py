@@ -111,6 +111,8 @@ class TransformBuffer:
 
     def is_static(self, first: str, second: str) -> bool:
         """Return whether only static links lie between two frames."""
+        if (link := self._links.get(second)) and link.samples[-1][0] == first:  # The usual case.
+            return link.static
         between = set(self._ancestry(first, None)[:-1]) ^ set(self._ancestry(second, None)[:-1])
         return all(self._links[frame].static for frame in between)
 
@@ -141,6 +143,8 @@ class TransformBuffer:
         Nothing is extrapolated. With `hold`, a link that is not moving serves outside its history too, since
         many robots repeat a fixed mount on /tf.
         """
+        if source == target:
+            return rigid.IDENTITY
         link = self._links.get(source)
         if link and stamp is not None and link.samples[0][0] == target == link.samples[-1][0]:  # The usual case.
             return self._sample(source, stamp, hold)
