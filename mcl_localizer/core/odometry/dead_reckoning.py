@@ -47,6 +47,8 @@ class DeadReckoning:
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
         self._velocity = np.zeros(3)
+        self._velocity_at_stop = np.zeros(3)
+        self._extrapolated: Array | None = None  # Where that would have led, while the wheels have just stopped.
         self._path_m = 0.0
         self._path_end = self.pose  # The pose up to which the odometer has counted.
         self._last_scan_path_m = -math.inf
@@ -77,6 +79,8 @@ class DeadReckoning:
         was_bridging = self._held.is_bridging
         reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
         guess = wheels or (self._constant_velocity_step(seconds) if is_later else ZERO_STEP)
+        if (unreported := self._unreported_step(reading, wheels, seconds)) is not None:
+            self._pushed, wheels, guess = True, None, unreported
         measured = wheels is not None and not was_bridging
         if reading.is_scan:
             matched = self._scans.match(reading.observation.surfels, reading.source, guess, reported, measured)
@@ -87,7 +91,9 @@ class DeadReckoning:
         elif reported is not None and not was_bridging and (self._parked or not self._held.may_be_catching_up):
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
-        if is_later:
+        if unreported is not None:
+            self._last_step = Step(self._velocity_at_stop * seconds, ZERO_STEP.noise)
+        elif is_later:
             self._last_step = selected
         else:  # A scan with another sensor's stamp measures the whole step anew.
             noise = selected.noise if reading.is_scan and follows_other_sensor else self._last_step.noise
@@ -111,6 +117,19 @@ class DeadReckoning:
             not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
         )
         return reported, None if self._pushed or is_repeat or jumped else reported
+
+    def _unreported_step(self, reading: Reading, wheels: Step | None, seconds: float) -> Step | None:
+        """Return the way since the wheels stopped, if the scan shows that the robot has kept its velocity."""
+        if wheels is not ZERO_STEP or self._parked or self._held.may_be_catching_up:
+            self._extrapolated = None
+            return None
+        if self._extrapolated is None:
+            self._extrapolated, self._velocity_at_stop = self.pose, self._velocity.copy()
+        self._extrapolated = gaussian.compose(self._extrapolated, self._velocity_at_stop * seconds)
+        move = gaussian.between(self.pose, self._extrapolated)
+        if not (reading.is_scan and self._scans.shows_move(reading.observation.surfels, move)):
+            return None
+        return Step(move, gaussian.isotropic(gaussian.step_size(move) / 4, 0.045))
 
     def _constant_velocity_step(self, seconds: float) -> Step:
         sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2

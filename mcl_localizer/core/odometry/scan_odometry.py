@@ -33,7 +33,8 @@ _SUDDEN_TURN = 0.08  # Radians in one step, beyond three deviations of the guess
 # Restarts of the matcher, from other guesses.
 _RESTART_MARGIN_INLIERS = 2.0  # By which a restart must beat the first match. Chosen.
 _RESTART_MARGIN_SHARE = 0.1  # The same as a share of the scan, if that is more. Chosen.
-_RESTART_NOISE = gaussian.isotropic(0.045, 0.045)  # Covariance of a restart's guess. Chosen.
+_RESTART_SIGMA = 0.045  # Metres and radians of error in a restart's guess. Chosen.
+_RESTART_NOISE = gaussian.isotropic(_RESTART_SIGMA, _RESTART_SIGMA)
 _TURN_RESTART_SHARE = 0.7  # Of the usual inliers, below which other headings are tried. Chosen.
 _TURN_OFFSETS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Radians. Chosen.
 _SPEED_OFFSETS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Metres, at unknown speed. Chosen.
@@ -106,6 +107,14 @@ class ScanOdometry:
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
+    def shows_move(self, surfels: Array, move: Array) -> bool:
+        """Say whether a scan fits clearly better after about this move than it does without any."""
+        tolerance = gaussian.step_size(move) / 2
+        moved = self._map.match(surfels, self._pose, move, gaussian.isotropic(tolerance / 2, _RESTART_SIGMA))
+        if gaussian.pose_distance(moved.move, move) >= tolerance:
+            return False
+        return moved.score > self._map.match(surfels, self._pose, *ZERO_STEP).guess_score + _MIN_MOTION_SCORE
+
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""
         turn = abs(move.item(2) - guess.move.item(2))
@@ -130,7 +139,7 @@ class ScanOdometry:
         speeds = move + _SPEED_OFFSETS if speed_unknown else ()
         turns = move + _TURN_OFFSETS if best.inliers < _TURN_RESTART_SHARE * attainable else ()
         for start in (*reported, *speeds, ZERO_STEP.move, self._last_move, *turns):
-            if to_beat <= attainable and gaussian.pose_distance(start, move) ** 2 > _RESTART_NOISE[0, 0] / 4:
+            if to_beat <= attainable and gaussian.pose_distance(start, move) > _RESTART_SIGMA / 2:
                 match = self._map.match(surfels, self._pose, start, noise + _RESTART_NOISE, self._mean_innovation)
                 if match.inliers > to_beat:
                     best, to_beat = match, match.inliers

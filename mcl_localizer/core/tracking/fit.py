@@ -25,14 +25,14 @@ class Fit:
         self.value = 0.0  # The share of beams that end on a wall, less the share that pass through one.
         self.conflict = _INITIAL_CONFLICT  # The latter share.
         self.ratings = Ratings(mean_conflict=self.conflict)
-        self._last_pose: Array | None = None  # At the last observation that was rated.
+        self._recovered_at: Array | None = None
         self._has_recovered = False
         self._path_m = 0.0
         self.reset()
         self.restart()
 
     def take_recovery(self) -> bool:
-        """Say whether, since the last call, a change of the pose has made much the same view fit much better."""
+        """Say whether, since the last call, the fit has risen so suddenly that the pose or the scan was wrong before."""
         has_recovered, self._has_recovered = self._has_recovered, False
         return has_recovered
 
@@ -50,6 +50,11 @@ class Fit:
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
         return inlier_weight + (1 - inlier_weight) * max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
+
+    def _note_recovery(self, pose: Array) -> None:
+        """A second one at the same pose would only repeat the first."""
+        if self._recovered_at is None or gaussian.pose_distance(self._recovered_at, pose) > KEYFRAME_DISTANCE:
+            self._has_recovered, self._recovered_at = True, pose
 
     def _unrated_distance(self, rated_pose: Array, rated_path_m: float, pose: Array) -> float:
         return max(gaussian.pose_distance(rated_pose, pose), self._path_m - rated_path_m)
@@ -69,9 +74,8 @@ class Fit:
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             self._rated_at[reading.source] = place.pose, motion.path_m
             (fit, conflict, unmapped), weight = rated, reading.sensor.evidence(reading.observation)
-            if fit > max(self.ratings.fit, 0.0) + _RECOVERY_RISE and self._last_pose is not None:
-                self._has_recovered |= gaussian.pose_distance(self._last_pose, place.pose) > KEYFRAME_DISTANCE
-            self._last_pose = place.pose
+            if fit > max(self.ratings.fit, 0.0) + _RECOVERY_RISE and self._total_weight:
+                self._note_recovery(place.pose)
             self._total_weight += weight
             self.value += weight * max(0.5, 1 / self._total_weight) * (fit - self.value)
             self.conflict += _CONFLICT_RATE * (conflict - self.conflict)

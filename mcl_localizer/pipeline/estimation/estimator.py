@@ -29,7 +29,7 @@ from mcl_localizer.pipeline.base.findings import LASER_BLIND, LASER_FROZEN, Repo
 from mcl_localizer.pipeline.base.results import Result
 from mcl_localizer.pipeline.estimation import models
 from mcl_localizer.pipeline.estimation.initial_pose import InitialPose, InitialPoseHandler
-from mcl_localizer.pipeline.estimation.input_health import FRESH_NS
+from mcl_localizer.pipeline.estimation.input_health import FRESH_NS, is_on_time
 from mcl_localizer.pipeline.estimation.observability import Observability
 from mcl_localizer.pipeline.estimation.update_policy import UpdatePolicy
 from mcl_localizer.pipeline.tf.frames import is_plausible
@@ -52,6 +52,7 @@ class Estimator:
         self._observability = Observability(clock)
         self._last: tuple[int, Array | None] | None = None  # Stamp and odometry of the last observation used.
         self._unknown_interval = 0  # Nanoseconds that stand for the time since an observation that was forgotten.
+        self._resumed_at = 0  # The stamp of the first odometry since then.
         self._started = False
         self._publishable = False  # There has been an initial pose, or the state has been tracking.
         self._has_updated = False
@@ -111,6 +112,7 @@ class Estimator:
 
     def catch_up(self, stamp: int | None, odometry_at: OdometryAt) -> None:
         """Take the way that the wheels have measured while the observations paused, before it is forgotten."""
+        self._initial_poses.catch_up(stamp, odometry_at)
         if self._last is None or stamp is None or stamp <= self._last[0] + FRESH_NS:
             return
         if (odometry := odometry_at(stamp)) is not None:
@@ -119,7 +121,7 @@ class Estimator:
     def forget_odometry(self) -> None:
         """Take the step to the next observation as not measured, and discard the odometry's calibration."""
         self._unknown_interval = _UNKNOWN_INTERVAL_NS * self._has_updated
-        self._last = None
+        self._last, self._resumed_at = None, 0
         self._localizer.forget_odometry()
 
     def change_odometry(self, odometry_at: OdometryAt | None) -> None:
@@ -162,9 +164,15 @@ class Estimator:
         self._initial_poses.advance(stamp, odometry_at)
 
     def follow_odometry(self, newest_stamp: Callable[[], int], odometry_at: OdometryAt) -> None:
-        """Move on a pose that still waits for an observation."""
+        """Keep hold of the wheels' way while no observation comes: for a new pose, and after `forget_odometry`."""
         if self._initial_poses.pending is not None and (stamp := newest_stamp()):
             self._initial_poses.follow_odometry(stamp, odometry_at)
+        if self._last is None and self._has_updated and (stamp := newest_stamp()):
+            self._resumed_at = self._resumed_at or stamp
+            if not is_on_time(self._resumed_at, stamp):
+                first, self._resumed_at = self._resumed_at, 0
+                if (odometry := odometry_at(first)) is not None:
+                    self.observe(first, odometry, _NULL_SENSOR, None)
 
     def begin(self, area: Grid, odometry: Array, odometry_at: OdometryAt, map_is_changing: bool = False) -> None:
         """Start from a pose that is pending or, the first time, from none. Call it before `observe`."""

@@ -46,6 +46,7 @@ class InitialPoseHandler:
         self._last: InitialPose | None = None
         self._received_at = 0.0  # The clock when the last one came, or was repeated.
         self._predates_map = False  # The last one was for an earlier map, so the same pose counts as new.
+        self._predates_clock = False  # The pending one's stamp was of a clock that has been reset.
         # The last one's pose at the first observation after it, and the dead reckoning then.
         self._pose = np.zeros(3)
         self._anchor: Array | None = None
@@ -69,7 +70,7 @@ class InitialPoseHandler:
         self.pending = self._last = start
         self._received_at = self._clock.seconds
         self._anchor = None
-        self._predates_map = False
+        self._predates_map = self._predates_clock = False
 
     def cancel(self) -> None:
         self.pending = self._last = None
@@ -91,11 +92,20 @@ class InitialPoseHandler:
 
     def follow_odometry(self, newest: int, odometry_at: Callable[[int], Array | None]) -> None:
         """Move a new pose on while no observation comes to take it, before the odometry of its time is forgotten."""
-        if (start := self.pending) is None or not (since := start.stamp or start.received):
+        if (start := self.pending) is None or self._anchor is not None:
             return
-        if self._anchor is None and not is_on_time(since, newest):
+        if self._predates_clock:
+            self.pending, self._predates_clock = start._replace(stamp=newest), False
+        elif (since := start.stamp or start.received) and not is_on_time(since, newest):
             self.pending = start._replace(stamp=since)
             self.advance(newest, odometry_at)
+
+    def catch_up(self, newest: int | None, odometry_at: Callable[[int], Array | None]) -> None:
+        """Move a new pose on to the last odometry before a reset of the clock. It goes on from the first after that."""
+        if (start := self.pending) is not None and self._anchor is None and (since := start.stamp or start.received):
+            self.pending = start._replace(stamp=since)
+            self.advance(newest or since, odometry_at)
+            self.pending, self._predates_clock = self.pending._replace(stamp=0, received=0), True
 
     def anchor(self, localizer: Localizer, odometry_at: Callable[[int], Array | None], odometry: Array) -> None:
         """Move a new pose on by the odometry since its stamp, and tie it to the dead reckoning, which never jumps."""

@@ -55,7 +55,8 @@ class Safety:
     def reset_time(self) -> None:
         """Follow a clock that jumped back, at which tf2 forgets too."""
         self._reader = TfReader()
-        for record in (self._correction, self._odometry, self._tf, *self.sensors):
+        self.sensors.reset_time()
+        for record in (self._correction, self._odometry, self._tf):
             record.revoke()
 
     def advance(self, now: int) -> None:

@@ -87,6 +87,12 @@ class Sensors:
         """Forget the sensors on all other topics."""
         self._sensors = {key: it for key, it in self._sensors.items() if key[0] in topics or key == _LANDMARKS}
 
+    def reset_time(self) -> None:
+        """Follow a clock that jumped back: the stamps so far neither count, nor make later ones out of order."""
+        for sensor in self._sensors.values():
+            sensor.health.revoke()
+            sensor.last_stamp = None
+
     def forget_strays(self, now: int) -> None:
         for key, sensor in list(self._sensors.items()):
             if sensor.health.stamp is None and sensor.health.heard and abs(now - sensor.health.heard[1]) > _FORGET_NS:
@@ -98,7 +104,8 @@ class Sensors:
         if arrival and is_on_time(stamp, arrival):
             return False
         lasers = [sensor for sensor in self._sensors.values() if sensor.is_laser]
-        passed = [laser.health.stamp for laser in lasers if laser.health.stamp]  # Times that the filter has reached.
+        # Times that the filter has reached, since any reset of the clock.
+        passed = [min(it.health.stamp, it.last_stamp) for it in lasers if it.health.stamp and it.last_stamp]
         passed += [laser.last_stamp - FRESH_NS for laser in lasers if laser is not sender and laser.last_stamp]
         if any(0 <= other - stamp < _MAX_LAG_NS for other in passed):
             return True
