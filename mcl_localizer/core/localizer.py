@@ -89,7 +89,7 @@ class Localizer:
 
         # Weigh the pose against other places by newly seen surface. Add any that the filter or a search has found.
         accepted = machine.phase is Phase.ACCEPTED
-        if tracker.fit.take_recovery() and accepted and not machine.is_tracking:
+        if accepted and tracker.fit.take_recovery() and not machine.is_tracking:
             self._keyframes.reset()  # The surface in view was weighed at a wrong pose.
         if (keyframe := self._keyframes.select(reading, motion)) is not None:
             posterior.update(keyframe, tracker.estimate, tracker.predicted, tracker.fit.ratings, accepted)
@@ -136,6 +136,8 @@ class Localizer:
             self._search.update(reading, motion.pose, posterior, need)
         elif converged:  # The filter has ruled out every other place.
             posterior.mark_complete()
+        if reading.is_scan and motion.parked and self._machine.pose_in_use and not self._machine.is_tracking:
+            posterior.drop_misfits(reading, motion.pose, tracker.estimate, tracker.fit.ratings.fit)  # No more will show.
 
     def _move_to_hypothesis(self, row: int, reading: Reading, motion: Motion) -> None:
         tracker, posterior = self._tracker, self._posterior

@@ -37,6 +37,15 @@ def header(data: bytes) -> tuple[Fields, int]:
     return _header(data, _PREAMBLE_BYTES)
 
 
+def stamp_of(data: bytes, in_sequence: bool = False) -> int:
+    """Return the nanoseconds of a message's header, or 0. `in_sequence` is for the first of a TFMessage's links."""
+    cursor = _PREAMBLE_BYTES + _COUNT.size * in_sequence
+    if not is_readable(data) or len(data) < cursor + _STAMP.size:
+        return 0
+    sec, nanosec = _STAMP.unpack_from(data, cursor)
+    return int(sec * 10**9 + nanosec)
+
+
 def _string(data: bytes, cursor: int) -> tuple[str, int]:
     end = cursor + 4 + _COUNT.unpack_from(data, cursor)[0]
     return str(data[cursor + 4 : end - 1], errors="replace"), end + -end % 4

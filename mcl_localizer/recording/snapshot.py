@@ -10,13 +10,14 @@ from mcl_localizer.core.maps.features import FeatureMaps
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.messages import cdr
 from mcl_localizer.parameters import SPECS, Parameters
+from mcl_localizer.pipeline.adapters.tags import MAX_OBSERVATION_GAP_NS
 from mcl_localizer.recording import channels, encoding, mcap
 from mcl_localizer.recording.buffer import Entry
 from mcl_localizer.recording.manifest import LIBRARY, Event, Manifest, write_manifest
 
 # Chosen: the start pose is of an observation this long after the first entry, so that the odometry before it is there.
 _LEAD_NS = 2 * 10**8
-_MAX_ODOMETRY_LEAD_NS = 290_000_000  # By its stamps. Derived: under the gap that makes a null observation.
+_MAX_ODOMETRY_LEAD_NS = MAX_OBSERVATION_GAP_NS - 10**7  # By its stamps. Derived: it makes no null observation.
 
 
 class Outcome(NamedTuple):
@@ -101,14 +102,5 @@ def _predates(entry: Entry, stamp: int) -> bool:
     if entry.channel == channels.INITIAL_POSE:
         return True
     if entry.channel in (channels.TF, channels.ODOMETRY):  # With landmarks, that would move the start pose on.
-        offset = 8 if entry.channel == channels.TF else 4
-        return 0 < _stamp(entry.payload, offset) < stamp - _MAX_ODOMETRY_LEAD_NS
-    return bool(entry.channel.parameter) and _stamp(entry.payload) < stamp
-
-
-def _stamp(data: bytes, offset: int = 4) -> int:
-    """Return the stamp of the header at this offset in a message, or 0 if it cannot be read."""
-    if not cdr.is_readable(data):
-        return 0
-    seconds, nanoseconds = data[offset : offset + 4], data[offset + 4 : offset + 8]
-    return int.from_bytes(seconds, "little", signed=True) * 10**9 + int.from_bytes(nanoseconds, "little")
+        return 0 < cdr.stamp_of(entry.payload, entry.channel == channels.TF) < stamp - _MAX_ODOMETRY_LEAD_NS
+    return bool(entry.channel.parameter) and cdr.stamp_of(entry.payload) < stamp

@@ -44,6 +44,12 @@ def test_a_robot_that_is_pushed_along_a_corridor():
     assert_follows(in_corridor(route, odometry_error=faulty_odometry(6, 13, np.zeros_like)), metres=0.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_wheel_odometry_that_hangs_at_speed_before_a_narrow_laser(seed):
+    route, hanging = Route((9.0, 1.1, 0.0)).move(12, forward=0.7), faulty_odometry(4, 9, np.zeros_like)
+    assert_follows(in_corridor(route, field_of_view=1.5, odometry_error=hanging, seed=seed))
+
+
 def test_a_robot_that_is_pushed_through_a_room():
     route = Route(office.START).move(7, forward=0.5)
     assert_follows(Trial(office_drive(route, odometry_error=faulty_odometry(1, 6, np.zeros_like))).play(), metres=0.1)

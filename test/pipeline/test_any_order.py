@@ -1,5 +1,6 @@
 """Random sequences of events and faults. `python -m benchmark.any_order` tries many more."""
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 from support.any_order import AnyOrder
@@ -171,4 +172,36 @@ def test_a_pose_that_comes_while_the_clock_stands_follows_the_wheels():
     robot.drive_or_park(16, moving=True)
     robot.switch_the_clock("ahead", 1)
     robot.recover()
+    assert robot.is_right() and robot.is_safe()
+
+
+@pytest.mark.parametrize("delay", [0, 12])  # With the longer one, the pose still waits for its first scan.
+def test_the_way_driven_with_a_dead_laser_between_two_resets_of_the_clock_is_kept(delay):
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 1), told=True, delay=delay, wheels=("odom",))
+    for _ in range(2):
+        robot.switch_faults({"front": "stop"}, 10, moving=True)
+        robot.jump_the_clock(-2)
+        robot.drive_or_park(1, moving=False)
+    robot.drive_or_park(10, moving=True)
+    robot.switch_faults({"front": "good"}, 16)
+    assert robot.is_right()
+
+
+def test_after_a_reset_of_the_clock_earlier_stamps_are_not_out_of_order():
+    robot = AnyOrder()
+    robot.switch_on(place=(2, 0), told=True, delay=0, wheels=())
+    robot.drive_or_park(10, moving=True)
+    robot.jump_the_clock(-2)
+    robot.switch_the_clock("ahead", 10, moving=True)
+    assert robot.is_right() and not robot.pipeline.statistics.dropped["a stray stamp"]
+
+
+def test_a_halted_robot_that_fits_its_place_is_not_held_by_a_click_at_one_that_does_not():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=True, delay=1, wheels=())
+    robot.switch_faults({"front": "stop"}, 16)
+    robot.send_pose(exact=False, stamped=True)
+    robot.drive_or_park(16, moving=True)  # To the opposite side of the room, where the outer walls look the same.
+    robot.switch_faults({"front": "good"}, 16)
     assert robot.is_right() and robot.is_safe()

@@ -15,6 +15,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.held_odometry import HeldOdometry
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry, ScanStep
 from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
+from mcl_localizer.core.odometry.sudden_stop import SuddenStop
 from mcl_localizer.core.odometry.wheels import WheelOdometry, is_zero
 from mcl_localizer.core.sensors.laser.surfels import inlier_weight
 from mcl_localizer.core.sensors.reading import Reading
@@ -39,6 +40,7 @@ class DeadReckoning:
         self.pose = ZERO_STEP.move  # It never jumps.
         self._wheels = wheels
         self._held = HeldOdometry()
+        self._stop = SuddenStop()
         self._scans = ScanOdometry()
         self._report = report
         self._last_step = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
@@ -47,8 +49,6 @@ class DeadReckoning:
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
         self._velocity = np.zeros(3)
-        self._velocity_at_stop = np.zeros(3)
-        self._extrapolated: Array | None = None  # Where that would have led, while the wheels have just stopped.
         self._path_m = 0.0
         self._path_end = self.pose  # The pose up to which the odometer has counted.
         self._last_scan_path_m = -math.inf
@@ -92,7 +92,7 @@ class DeadReckoning:
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
         if unreported is not None:
-            self._last_step = Step(self._velocity_at_stop * seconds, ZERO_STEP.noise)
+            self._last_step = Step(self._stop.velocity * seconds, ZERO_STEP.noise)
         elif is_later:
             self._last_step = selected
         else:  # A scan with another sensor's stamp measures the whole step anew.
@@ -119,17 +119,12 @@ class DeadReckoning:
         return reported, None if self._pushed or is_repeat or jumped else reported
 
     def _unreported_step(self, reading: Reading, wheels: Step | None, seconds: float) -> Step | None:
-        """Return the way since the wheels stopped, if the scan shows that the robot has kept its velocity."""
-        if wheels is not ZERO_STEP or self._parked or self._held.may_be_catching_up:
-            self._extrapolated = None
-            return None
-        if self._extrapolated is None:
-            self._extrapolated, self._velocity_at_stop = self.pose, self._velocity.copy()
-        self._extrapolated = gaussian.compose(self._extrapolated, self._velocity_at_stop * seconds)
-        move = gaussian.between(self.pose, self._extrapolated)
-        if not (reading.is_scan and self._scans.shows_move(reading.observation.surfels, move)):
-            return None
-        return Step(move, gaussian.isotropic(gaussian.step_size(move) / 4, 0.045))
+        """Return the way since the wheels stopped, if the robot has kept its velocity, as when their driver hangs."""
+        if wheels is None or not is_zero(wheels.move):
+            self._stop.reset(wheels is not None and not (self._parked or self._held.may_be_catching_up))
+        elif (move := self._stop.extrapolate(self.pose, self._velocity, seconds)) is not None and reading.is_scan:
+            return self._scans.step_if_confirmed(reading.observation.surfels, move)
+        return None
 
     def _constant_velocity_step(self, seconds: float) -> Step:
         sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2

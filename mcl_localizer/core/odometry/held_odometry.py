@@ -44,6 +44,10 @@ class HeldOdometry:
 
     def update(self, step: Step, is_zero: bool, seconds: float, parked: bool) -> Step | None:
         """Return None during a hold. After one, return the reported step less the steps that bridged it."""
+        if is_zero and not seconds:  # A second reading of the same moment shows no hold.
+            return None if self.is_bridging else step
+        if seconds > _MAX_HOLD_S:  # After a gap in the readings, the step holds many updates.
+            self._was_zero = self._is_isolated = False
         if not is_zero:
             self._learn(step.move, seconds)
         self._seconds_since_update += seconds * (is_zero or not self._was_zero)

@@ -28,6 +28,7 @@ _MIN_DETAILS = 10.0  # Inliers off straight walls, by which a view is recognized
 _RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
 _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
 _MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
+_EXTRAPOLATION_ERROR = 0.25  # The deviation of a move at constant velocity, as a share of it. Chosen.
 _SUDDEN_TURN = 0.08  # Radians in one step, beyond three deviations of the guess. Chosen.
 
 # Restarts of the matcher, from other guesses.
@@ -86,7 +87,8 @@ class ScanOdometry:
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
         # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
         # The same holds for a sudden turn that the wheels lack, which may be a scan whose beams are shifted.
-        suspect = kidnap_probability > DISCONTINUITY_PROBABILITY or self._is_sudden_turn(match.move, guess)
+        has_turned = guess_is_wheels and self._is_sudden_turn(match.move, guess)
+        suspect = has_turned or kidnap_probability > DISCONTINUITY_PROBABILITY
         if suspect and guess_is_wheels and not detector.last_was_outlier:
             detector.last_was_outlier = True
             return self.advance(guess)
@@ -107,13 +109,15 @@ class ScanOdometry:
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
-    def shows_move(self, surfels: Array, move: Array) -> bool:
-        """Say whether a scan fits clearly better after about this move than it does without any."""
-        tolerance = gaussian.step_size(move) / 2
-        moved = self._map.match(surfels, self._pose, move, gaussian.isotropic(tolerance / 2, _RESTART_SIGMA))
-        if gaussian.pose_distance(moved.move, move) >= tolerance:
-            return False
-        return moved.score > self._map.match(surfels, self._pose, *ZERO_STEP).guess_score + _MIN_MOTION_SCORE
+    def step_if_confirmed(self, surfels: Array, move: Array) -> Step | None:
+        """Return an extrapolated move as a guess, if the scan fits clearly better near it than without any move."""
+        sigma = _EXTRAPOLATION_ERROR * gaussian.step_size(move)
+        guess = Step(move, gaussian.isotropic(sigma, _RESTART_SIGMA))
+        moved = self._map.match(surfels, self._pose, *guess)
+        if gaussian.pose_distance(moved.move, move) >= 2 * sigma:
+            return None
+        still = self._map.match(surfels, self._pose, *ZERO_STEP)
+        return guess if moved.score > still.guess_score + _MIN_MOTION_SCORE else None
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""

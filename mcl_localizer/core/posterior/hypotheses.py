@@ -92,6 +92,16 @@ class PoseHypotheses:
         )
         self.log_weights = np.minimum(self.log_weights, limit)
 
+    def without_misfits(self, reading: Reading, min_fit: float) -> PoseHypotheses:
+        """Return the published hypothesis, and those at which a scan could fit this well if nothing were missing."""
+        sensor, scan = reading.sensor, reading.observation
+        if len(self) < 2 or (aligned := sensor.align(self.poses, self.covariances, scan)) is None:
+            return self
+        shares = sensor.observed_shares(aligned.poses, scan)
+        is_kept = (1 - aligned.fit - aligned.unmapped) * (1.0 if shares is None else shares) < 1 - min_fit
+        is_kept[_PUBLISHED_ROW] = True
+        return self.select(np.flatnonzero(is_kept))
+
     def select(self, rows: Array) -> PoseHypotheses:
         validities = {kind: validity[rows] for kind, validity in self.validities.items()}
         return PoseHypotheses(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import Motion, Step, is_discontinuous
@@ -48,6 +48,11 @@ class Keyframe(NamedTuple):
         return is_discontinuous(self.kidnap_probability, self.displacement_probability)
 
     @property
+    def moved_probability(self) -> float:
+        """That the robot is not at the place to which dead reckoning has led since the keyframe before."""
+        return _moved_probability(self.noise, self.kidnap_probability, self.displacement_probability)
+
+    @property
     def kind(self) -> SensorKind:
         """The map may be valid for one kind of sensor, and not for another."""
         return type(self.sensor), self.sensor.identifies
@@ -78,8 +83,8 @@ class KeyframeSelector:
         self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
         if motion.inlier_ratio is not None:
             self._min_inlier_ratio = min(self._min_inlier_ratio, motion.inlier_ratio)
-        is_far = gaussian.max_position_variance(self._step.noise) > SAME_PLACE_DISTANCE**2
-        if is_far or is_discontinuous(self._kidnap_probability, self._displacement_probability):
+        moved = _moved_probability(self._step.noise, self._kidnap_probability, self._displacement_probability)
+        if moved > DISCONTINUITY_PROBABILITY:
             self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
@@ -103,6 +108,11 @@ class KeyframeSelector:
         inlier_ratio, self._min_inlier_ratio = self._min_inlier_ratio, 1.0
         continuity = kidnap, motion.has_recent_scan, displaced, inlier_ratio
         return Keyframe(sensor, observation, motion.pose, motion.path_m, noise, readings, *continuity)
+
+
+def _moved_probability(noise: Array, kidnap_probability: float, displacement_probability: float) -> float:
+    is_wide = gaussian.max_position_variance(noise) > SAME_PLACE_DISTANCE**2
+    return 1.0 if is_wide else kidnap_probability + displacement_probability
 
 
 @kernel

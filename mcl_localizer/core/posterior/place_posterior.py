@@ -12,7 +12,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import DECISIVE_PROBABILITY, DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian, se2
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -21,7 +21,7 @@ from mcl_localizer.core.posterior.hypotheses import KeyframeRecord, PoseHypothes
 from mcl_localizer.core.posterior.keyframes import HISTORY_M, Keyframe
 from mcl_localizer.core.posterior.summary import PosteriorSummary, summarize
 from mcl_localizer.core.posterior.trace_back import trace_back
-from mcl_localizer.core.posterior.verification import WRONG_START_ODDS, Ratings, Verification
+from mcl_localizer.core.posterior.verification import GOOD_FIT, WRONG_START_ODDS, Ratings, Verification
 from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
@@ -42,6 +42,7 @@ _DISPLACEMENT = gaussian.isotropic(1.0, 0.5)  # Covariance of a robot that was m
 _DISPLACED_PLACES = 10  # Among which that probability is shared. Chosen.
 
 _MATCHED_INLIER_RATIO = 0.45  # Below it, scan odometry may have missed a step. Measured: 0.6 halts depth cameras.
+_REFUTING_FIT_DEFICIT = 0.35  # Against a nearly perfect fit of the same scan. Chosen: twins differ by half of that.
 _MAPPED_SHARE_EXPONENT = 2  # On the share of beams that do not end in unknown space. Measured: 1 allows more leaps.
 _MAX_FIRST_KEYFRAME_LOG_ODDS = 8.0  # For a given pose. Chosen.
 _RANDOM_AGREEMENT = -0.25  # From chance (0) to perfect (1): the most that a wrong given pose usually has. Chosen.
@@ -143,11 +144,9 @@ class PlacePosterior:
         self._summarize()
 
     def _verify(self, keyframe: Keyframe, agreement: float | None, ratings: Ratings, accepted: bool) -> None:
-        sensor, moved = keyframe.sensor, keyframe.kidnap_probability + keyframe.displacement_probability
+        sensor, moved = keyframe.sensor, keyframe.moved_probability
         if agreement is not None and sensor.identifies and agreement < sensor.chance:
             moved = 1.0  # A named landmark has no twin.
-        if gaussian.max_position_variance(keyframe.noise) > SAME_PLACE_DISTANCE**2:
-            moved = 1.0  # Dead reckoning alone may have led to another place.
         is_matched = keyframe.min_inlier_ratio >= _MATCHED_INLIER_RATIO
         may_have_missed_step = not is_matched and self.verification.has_fallen(ratings)
         if moved > DISCONTINUITY_PROBABILITY or may_have_missed_step:
@@ -155,7 +154,7 @@ class PlacePosterior:
         if agreement is not None and sensor.refines:
             accepted &= self.summary.probability > 0.5
             self.verification.update(keyframe.effective_readings, agreement, ratings, accepted, is_matched)
-        self.verification.note_conflict(ratings.mean_conflict)
+        self.verification.note_conflict(ratings)
         self.verification.note_break(moved)
 
     def move_to(self, odometry: Array, tracked: Estimate | None, *noise: Array) -> None:
@@ -177,6 +176,15 @@ class PlacePosterior:
         elif self.history:
             found = PoseHypotheses.of(odometry, place.pose[np.newaxis], place.covariance)
             self._add(trace_back(found, reading, self.history))
+
+    def drop_misfits(self, reading: Reading, odometry: Array, tracked: Estimate | None, fit: float) -> None:
+        """If the likeliest place fits a scan nearly perfectly, drop those that only their prior keeps beside it."""
+        summary = self.summary
+        if fit < GOOD_FIT or summary.better is not None or summary.debiased_probability > DECISIVE_PROBABILITY:
+            return
+        self.move_to(odometry, tracked)
+        self.hypotheses = self.hypotheses.without_misfits(reading, fit - _REFUTING_FIT_DEFICIT)
+        self._summarize()
 
     def begin_search(self) -> None:
         """Note that a search has begun, which will find any place that could be the likeliest by now."""

@@ -18,9 +18,10 @@ _MIN_SCORE = -0.5  # A lower one says no more: one moved object may fill the vie
 # The neutral values were measured on altered maps of intel_lab: right poses mostly have more, and wrong ones less.
 _NEUTRAL_AGREEMENT = 0.58
 _NEUTRAL_FIT = 0.33
-_GOOD_FIT = 0.85  # Which a wrong map or laser seldom gives. Chosen.
+GOOD_FIT = 0.85  # Which a wrong map or laser seldom gives. Chosen.
 _GOOD_FIT_WEIGHT = 3.0  # Of the fit beyond that, in addition. Chosen.
 _FIT_FALL = 0.6  # Within a keyframe or two, which a change of the map seldom gives. Chosen.
+_FIT_MEMORY_LOSS = 0.15  # Of the earlier fit at each keyframe, while a fall may be spread over several. Chosen.
 _FALL_CONFLICT = 0.1  # The share of beams through walls that must come with it. Chosen.
 _CLUTTER_ALLOWANCE = 0.11  # Agreement that unmapped objects may cost, while no beam passes through a wall. Chosen.
 _CLUTTER_CONFLICT = 0.05  # The share of beams through walls at which that allowance ends. Chosen.
@@ -42,6 +43,11 @@ class Ratings(NamedTuple):
     conflict: float = 0.0  # The latter.
     mean_conflict: float = 0.0  # The same over the last few keyframes.
     unmapped: float = 0.0  # Of the last scan: the other beams that end in unknown space.
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether beams keep passing through walls."""
+        return self.mean_conflict > _REFUTING_CONFLICT
 
 
 class Verification:
@@ -75,11 +81,10 @@ class Verification:
         """
         self._has_scans = True
         self._readings += readings
-        self._last_fit = ratings.fit if is_matched else max(ratings.fit, self._last_fit - _FIT_FALL / 4)
-        has_conflict = ratings.mean_conflict > _REFUTING_CONFLICT
-        if self._is_tested_by_fit or (has_conflict and self.is_verified):
+        self._last_fit = ratings.fit if is_matched else max(ratings.fit, self._last_fit - _FIT_MEMORY_LOSS)
+        if self._is_tested_by_fit or (ratings.is_contradicted and self.is_verified):
             score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
-            score += _GOOD_FIT_WEIGHT * max(ratings.fit - _GOOD_FIT, 0.0)
+            score += _GOOD_FIT_WEIGHT * max(ratings.fit - GOOD_FIT, 0.0)
         else:
             # A few walls fit by chance. Many objects do not, without some beams passing through others.
             allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
@@ -93,11 +98,11 @@ class Verification:
             self._is_tested_by_fit, self._break_probability = True, 1.0
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
             self.is_verified = True
-            self._break_probability = self._break_probability if has_conflict else _MIN_BREAK_PROBABILITY
+            self._break_probability = self._break_probability if ratings.is_contradicted else _MIN_BREAK_PROBABILITY
 
-    def note_conflict(self, mean_conflict: float) -> None:
+    def note_conflict(self, ratings: Ratings) -> None:
         """Take what any sensor rules out. That makes a verified pose as doubtful as a given one, until it fails."""
-        if mean_conflict > _REFUTING_CONFLICT:
+        if ratings.is_contradicted:
             is_refuted = self._log_odds < 0 or not self.is_verified
             self._break_probability = 1.0 if is_refuted else max(self._break_probability, WRONG_START_ODDS)
 
@@ -107,7 +112,7 @@ class Verification:
 
     def revoke(self) -> None:
         """Have a pose that the robot may have left verified anew. Where the map has just fitted, it must fit again."""
-        self._is_tested_by_fit |= self._last_fit > _GOOD_FIT
+        self._is_tested_by_fit |= self._last_fit > GOOD_FIT
         self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
         self.is_verified = False
         self._break_probability = max(self._break_probability, WRONG_START_ODDS)

@@ -17,7 +17,8 @@ _LONG_TERM_M = 15.0  # Path over which the long-term fit is averaged. Chosen.
 _RELIABILITY_EXPONENT = 4  # On the long-term fit. Chosen.
 _CONFLICT_RATE = 0.2  # The weight of each rated scan in the average conflict. Chosen.
 _INITIAL_CONFLICT = 0.2  # Until it is measured, the map is taken to be poor. Chosen.
-_RECOVERY_RISE = 0.6  # In the fit, from one rating to the next, which shows that the pose was wrong. Chosen.
+_RECOVERY_RISE = 0.5  # In the fit of much the same view, which shows that the pose or a scan was wrong. Chosen.
+_VIEW_M = 3.0  # Path after which a scan shows wholly new surface. Chosen.
 
 
 class Fit:
@@ -26,7 +27,6 @@ class Fit:
         self.conflict = _INITIAL_CONFLICT  # The latter share.
         self.ratings = Ratings(mean_conflict=self.conflict)
         self._recovered_at: Array | None = None
-        self._has_recovered = False
         self._path_m = 0.0
         self.reset()
         self.restart()
@@ -45,16 +45,21 @@ class Fit:
     def restart(self) -> None:
         """Begin the short-term average again, for another place."""
         self._total_weight = 0.0
+        self._has_recovered = False
+        self._lowest = 1.0  # The lowest fit of the surface in view.
         self._rated_at.clear()
 
     def scan_reliability(self, inlier_weight: float) -> float:
         """Say from 0 to 1 how far a good match proves a pose: by many surfels, or by a map that has fitted well."""
         return inlier_weight + (1 - inlier_weight) * max(self._long_term, 0.0) ** _RELIABILITY_EXPONENT
 
-    def _note_recovery(self, pose: Array) -> None:
-        """A second one at the same pose would only repeat the first."""
-        if self._recovered_at is None or gaussian.pose_distance(self._recovered_at, pose) > KEYFRAME_DISTANCE:
-            self._has_recovered, self._recovered_at = True, pose
+    def _test_recovery(self, fit: float, pose: Array) -> None:
+        """A second recovery at the same pose would only repeat the first."""
+        self._lowest = min(self._lowest, max(fit, 0.0))
+        if fit > self._lowest + _RECOVERY_RISE:
+            self._lowest = fit
+            if self._recovered_at is None or gaussian.pose_distance(self._recovered_at, pose) > KEYFRAME_DISTANCE:
+                self._has_recovered, self._recovered_at = True, pose
 
     def _unrated_distance(self, rated_pose: Array, rated_path_m: float, pose: Array) -> float:
         return max(gaussian.pose_distance(rated_pose, pose), self._path_m - rated_path_m)
@@ -65,6 +70,7 @@ class Fit:
         metres, self._path_m = motion.path_m - self._path_m, motion.path_m
         rate = min(metres / min(motion.path_m - self._first_path_m + 2, _LONG_TERM_M), 1.0)
         self._long_term += rate * (self.value - self._long_term)
+        self._lowest += metres / _VIEW_M
         if motion.has_recent_scan and not reading.is_scan:
             return
         last = self._rated_at.get(reading.source)
@@ -74,8 +80,7 @@ class Fit:
         if (rated := reading.sensor.rate(place, reading.observation)) is not None:
             self._rated_at[reading.source] = place.pose, motion.path_m
             (fit, conflict, unmapped), weight = rated, reading.sensor.evidence(reading.observation)
-            if fit > max(self.ratings.fit, 0.0) + _RECOVERY_RISE and self._total_weight:
-                self._note_recovery(place.pose)
+            self._test_recovery(fit, place.pose)
             self._total_weight += weight
             self.value += weight * max(0.5, 1 / self._total_weight) * (fit - self.value)
             self.conflict += _CONFLICT_RATE * (conflict - self.conflict)

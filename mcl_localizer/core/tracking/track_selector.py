@@ -27,6 +27,7 @@ _SLIP_SIGMAS = 3.0  # The difference between the two odometries at which one has
 _MIN_SLIP_SIGMA = 0.05  # Metres or radians. Chosen.
 _MAPPED_FIT = 0.3  # From this fit on, the map corrects the filter track. Chosen.
 _STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below which the wheels stood still. Chosen.
+_STILL_SCANS = 0.05  # The same for scan odometry, which jitters. Chosen.
 
 # Prior log odds.
 _SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
@@ -147,7 +148,7 @@ class TrackSelector:
         if self._relocated:
             return _RELOCATED_PRIOR * self._selection_bias
         # A wide gap between tracks that both stood still is the filter's own doing.
-        if self._extents[0] < _STILL_WHEELS and (self._extents[1] > _MIN_SLIP_SIGMA or gap < KEY_SCAN_DISTANCE):
+        if self._extents[0] < _STILL_WHEELS and (self._extents[1] > _STILL_SCANS or gap < KEY_SCAN_DISTANCE):
             return _PARKED_PRIOR
         return agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)
 

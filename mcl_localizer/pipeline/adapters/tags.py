@@ -13,7 +13,7 @@ from mcl_localizer.pipeline.base.findings import Finding, Report
 
 _TAG_LIKE = re.compile(r"(tag|marker|aruco|fiducial)(?![a-z]).*\d$", re.IGNORECASE)
 _MAX_UNKNOWN_TAG_WARNINGS = 20  # Chosen.
-_MAX_OBSERVATION_GAP_NS = 300_000_000  # Chosen: in odometry time. A longer gap generates a null observation.
+MAX_OBSERVATION_GAP_NS = 300_000_000  # Chosen: in odometry time. A longer gap generates a null observation.
 
 
 class Tags:
@@ -59,7 +59,7 @@ class Tags:
             self._odometry_stamp = stamp = stamp_of(link)
             if self._last_observation_stamp is None:
                 self._last_observation_stamp = stamp
-            elif abs(stamp - self._last_observation_stamp) > _MAX_OBSERVATION_GAP_NS:
+            elif abs(stamp - self._last_observation_stamp) > MAX_OBSERVATION_GAP_NS:
                 self._last_observation_stamp = stamp
                 return [
                     Message(header=Message(stamp=link.header.stamp, frame_id=parameters.base_frame_id), unseen=True)

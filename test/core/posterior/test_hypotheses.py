@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from mcl_localizer.core.posterior.hypotheses import PoseHypotheses
-from support.stubs import Laser, Tag, about, hypotheses, keyframe, pose, record, variances
+from mcl_localizer.core.sensors.base import Alignment
+from support.stubs import Laser, Tag, about, hypotheses, keyframe, pose, reading, record, variances
 
 
 def test_a_place_that_a_search_returns_has_no_weight_and_the_search_grid_s_covariance():
@@ -89,3 +90,13 @@ def test_a_scan_counts_in_full_where_earlier_ones_did_not_fit():
     places.validities[Laser, False] = np.eye(4)[:1]
     places.weigh(record(keyframe(readings=1)), np.ones(1), np.log([2.0]))
     assert np.exp(places.log_weights) == about([2 * 1.43])
+
+
+def test_a_misfit_is_a_rival_whose_observed_and_mapped_beams_fit_poorly():
+    places = hypotheses([0, 5, 10, 15, 20])
+    fit, unmapped = np.array([0.0, 0.61, 0.59, 0.1, 0.0]), np.array([0.0, 0.0, 0.0, 0.51, 0.0])
+    sensor = Laser(
+        align=lambda poses, covariances, _: Alignment(poses, covariances, fit, np.zeros(5), unmapped),
+        observed_shares=lambda *_: np.array([1, 1, 1, 1, 0.39]),
+    )
+    assert places.without_misfits(reading(sensor), 0.6).poses[:, 0].tolist() == [0, 5, 15, 20]

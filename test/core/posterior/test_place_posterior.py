@@ -11,6 +11,7 @@ import pytest
 
 from mcl_localizer.core.posterior.place_posterior import PlacePosterior
 from mcl_localizer.core.posterior.verification import Ratings
+from mcl_localizer.core.sensors.base import Alignment
 from support.stubs import Laser, Sonar, Tag, about, hypotheses, keyframe, place, pose, reading, variances
 
 
@@ -320,3 +321,15 @@ def test_masked_readings_are_missing_data(posterior, agreement, share, factor):
     """Half of two readings is one."""
     posterior.take(agreement, 2, Laser(observed_shares=lambda poses, _: np.full(len(poses), share)))
     assert posterior.weights == about([factor])
+
+
+@pytest.mark.parametrize(
+    ("fit", "rival_fit", "rival_weight", "kept"),
+    [(0.9, 0.54, 0.5, False), (0.9, 0.56, 0.5, True), (0.84, 0.0, 0.5, True), (0.9, 0.0, 3.0, True)],
+)
+def test_a_likeliest_place_that_fits_well_drops_a_rival_that_fits_worse_by_0_35(fit, rival_fit, rival_weight, kept):
+    posterior = Posterior().take(1.0).find([9], [rival_weight])
+    fits, zeros = np.array([fit, rival_fit]), np.zeros(2)
+    sensor = Laser(align=lambda poses, covariances, _: Alignment(poses, covariances, fits, zeros, zeros))
+    posterior.drop_misfits(reading(sensor), pose(), None, fit)
+    assert len(posterior.hypotheses) == 1 + kept and (posterior.summary.probability < 0.7) is kept

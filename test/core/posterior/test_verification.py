@@ -111,21 +111,21 @@ def test_a_distant_place_may_weigh_as_much_as_a_break_is_likelier_than_a_twin(br
 
 
 def test_beams_through_walls_lift_the_limit_at_once_from_a_pose_that_is_not_verified():
-    (verification := scanned(10, 0.6)).note_conflict(0.21)
+    (verification := scanned(10, 0.6)).note_conflict(Ratings(mean_conflict=0.21))
     assert verification.max_distant_log_odds == math.inf
 
 
 @pytest.mark.parametrize(("readings", "conflict", "odds"), [(57, 0.19, 1e-4), (55, 0.21, 40), (57, 0.21, math.inf)])
 def test_they_put_a_verified_pose_in_doubt_and_refute_it_only_if_they_last(readings, conflict, odds):
     (verification := verified()).update(readings, 1.0, Ratings(0.0, 0.2, conflict), True)  # 7 / 0.125 = 56 readings
-    verification.note_conflict(conflict)
+    verification.note_conflict(Ratings(mean_conflict=conflict))
     assert math.exp(verification.max_distant_log_odds) == about(odds)
 
 
 @pytest.mark.parametrize(("readings", "odds"), [(23, 40), (24, 1e-4)])
 def test_the_limit_must_then_be_earned_again(readings, odds):
     (verification := verified()).update(40, 1.0, Ratings(0.0, 0.2, 0.3), True)
-    verification.note_conflict(0.3)
+    verification.note_conflict(Ratings(mean_conflict=0.3))
     verification.update(readings, 1.0, Ratings(conflict=0.05), True)  # 5 / 0.21 = 23.8 readings
     assert math.exp(verification.max_distant_log_odds) == about(odds)
 

@@ -48,12 +48,28 @@ def test_a_moving_laser_is_rated_every_30_cm_and_other_sensors_only_without_it(o
     assert rate(rate(Fit(), 1.0, path_m=5.0), 0.0, **{"path_m": 5.0, **options}).value == (0.5 if rated else 1)
 
 
-@pytest.mark.parametrize(("value", "x", "recovered"), [(0.71, 0.11, True), (0.69, 0.11, False), (0.71, 0.09, False)])
-def test_a_recovery_is_a_rise_of_the_fit_by_0_6_at_another_pose(value, x, recovered):
-    fit = rate(Fit(), 0.1)
+@pytest.mark.parametrize(
+    ("lowest", "value", "path_m", "recovered"),
+    [
+        (0.1, 0.61, 0.0, True),
+        (0.1, 0.59, 0.0, False),
+        (-0.5, 0.49, 0.0, False),
+        (0.1, 0.71, 0.3, True),
+        (0.1, 0.69, 0.3, False),
+    ],
+)
+def test_a_recovery_is_a_rise_of_the_fit_by_a_half_and_by_a_third_for_each_metre(lowest, value, path_m, recovered):
+    fit = rate(rate(Fit(), lowest), 0.4, parked=True)
     assert not fit.take_recovery()
-    assert rate(fit, value, x=x, parked=True).take_recovery() is recovered
+    assert rate(fit, value, path_m=path_m, parked=True).take_recovery() is recovered
     assert not fit.take_recovery()
+
+
+@pytest.mark.parametrize(("x", "recovered"), [(0.09, False), (0.11, True)])
+def test_a_second_recovery_needs_another_pose(x, recovered):
+    fit = rate(rate(Fit(), 0.1), 0.9, parked=True)
+    assert fit.take_recovery()
+    assert rate(rate(fit, 0.1, parked=True), 0.9, x=x, parked=True).take_recovery() is recovered
 
 
 def test_after_a_reset_the_next_scan_is_rated():
