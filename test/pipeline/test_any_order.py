@@ -3,6 +3,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mcl_localizer.core.numerics.se2 import separation
 from support.any_order import AnyOrder
 
 TestAnyOrder = AnyOrder.TestCase
@@ -205,3 +206,12 @@ def test_a_halted_robot_that_fits_its_place_is_not_held_by_a_click_at_one_that_d
     robot.drive_or_park(16, moving=True)  # To the opposite side of the room, where the outer walls look the same.
     robot.switch_faults({"front": "good"}, 16)
     assert robot.is_right() and robot.is_safe()
+
+
+def test_a_sonar_s_reading_does_not_replace_the_pose_that_a_scan_refined_by_the_mean_of_a_wide_cloud():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=False, delay=3, sonar=True)
+    robot.send_pose(exact=False, stamped=True)
+    for _ in range(12):
+        robot.drive_or_park(1, moving=False)  # The sonar's result comes last.
+        assert max(separation(robot.result.pose, robot.truth)) < 0.05

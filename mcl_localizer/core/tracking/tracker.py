@@ -44,17 +44,25 @@ _KEYFRAMES_BEFORE_COMMIT = 3  # With the cloud's covariance as prior. Chosen: mo
 
 
 class _Track:
-    """Each observation refines the same prior until a result is committed, so a parked robot gains no certainty."""
+    """Each scan refines the same prior until a result is committed, so a parked robot gains no certainty.
+
+    Any other observation acts on both the prior and the last scan's result.
+    """
 
     def __init__(self, place: Estimate) -> None:
         self.prior = self.estimate = place
 
-    def move(self, step: Step) -> None:
-        self.prior = self.estimate = Estimate(*gaussian.predict(self.prior.pose, self.prior.covariance, *step))
+    def move(self, step: Step, to_scan: bool) -> None:
+        refined = None if to_scan or self.estimate is self.prior else self.estimate
+        self.prior = Estimate(*gaussian.predict(self.prior.pose, self.prior.covariance, *step))
+        self.estimate = self.prior if refined is None else Estimate(*gaussian.predict(*refined[:2], *step))
 
     def refine(self, reading: Reading, conflict: float, commit: bool) -> None:
+        refined = None if reading.is_scan or self.estimate is self.prior else self.estimate
         self.estimate = reading.sensor.refine(self.prior, reading.observation, conflict)
-        self.prior = self.estimate if commit else self.prior
+        self.prior = self.estimate if commit or not reading.is_scan else self.prior
+        if refined is not None:
+            self.estimate = reading.sensor.refine(refined, reading.observation, conflict)
 
 
 class Tracker:
@@ -125,8 +133,8 @@ class Tracker:
         if self.estimate is None:
             return filtered
         predicted_pose = gaussian.compose(self.estimate.pose, motion.selected.move)
-        self._filter_track.move(motion.wheels)
-        self._scan_track.move(motion.scans)
+        self._filter_track.move(motion.wheels, reading.is_scan)
+        self._scan_track.move(motion.scans, reading.is_scan)
         self._selector.move(motion)
         self._drift.move(self.estimate.pose, motion, scale_sigma)
         if self._since_commit is not None:
@@ -148,7 +156,7 @@ class Tracker:
             self.reseed_filter([prior])
             return filtered
         if best_sensor:  # Between scans, a tag would only replace a refined pose with the cloud's rough mean.
-            self._filter_track.prior = Estimate(filtered.pose, filtered.covariance + MIN_SPREAD)
+            self._filter_track = _Track(Estimate(filtered.pose, filtered.covariance + MIN_SPREAD))
             self._keyframes_since_filter_update = 0
         return None
 
@@ -192,7 +200,7 @@ class Tracker:
         commit = (
             independent if self._filter.is_global else self._keyframes_since_filter_update == _KEYFRAMES_BEFORE_COMMIT
         )
-        filter_track.refine(reading, conflict, commit or not reading.is_scan)
+        filter_track.refine(reading, conflict, commit)
         if not (self.use_scan_track and motion.has_recent_scan):
             scan_track.prior = scan_track.estimate = filter_track.estimate
         elif (
