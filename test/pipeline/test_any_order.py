@@ -189,11 +189,12 @@ def test_the_way_driven_with_a_dead_laser_between_two_resets_of_the_clock_is_kep
     assert robot.is_right()
 
 
-def test_after_a_reset_of_the_clock_earlier_stamps_are_not_out_of_order():
+@pytest.mark.parametrize("lasers", [1, 2])
+def test_after_a_reset_of_the_clock_earlier_stamps_are_not_out_of_order(lasers):
     robot = AnyOrder()
-    robot.switch_on(place=(2, 0), told=True, delay=0, wheels=())
+    robot.switch_on(place=(2, 0), told=True, delay=0, lasers=lasers, wheels=())
     robot.drive_or_park(10, moving=True)
-    robot.jump_the_clock(-2)
+    robot.jump_the_clock(-3)
     robot.switch_the_clock("ahead", 10, moving=True)
     assert robot.is_right() and not robot.pipeline.statistics.dropped["a stray stamp"]
 

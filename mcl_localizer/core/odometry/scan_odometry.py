@@ -36,7 +36,7 @@ _RESTART_MARGIN_INLIERS = 2.0  # By which a restart must beat the first match. C
 _RESTART_MARGIN_SHARE = 0.1  # The same as a share of the scan, if that is more. Chosen.
 _RESTART_SIGMA = 0.045  # Metres and radians of error in a restart's guess. Chosen.
 _RESTART_NOISE = gaussian.isotropic(_RESTART_SIGMA, _RESTART_SIGMA)
-_TURN_RESTART_SHARE = 0.7  # Of the usual inliers, below which other headings are tried. Chosen.
+_POOR_MATCH_SHARE = 0.7  # Of the usual inliers. Below it, other headings are tried. Chosen.
 _TURN_OFFSETS = np.array([(0.0, 0.0, yaw) for yaw in (-0.15, 0.15, -0.3, 0.3)])  # Radians. Chosen.
 _SPEED_OFFSETS = np.array([(x, 0.0, 0.0) for x in (-0.3, 0.3, 0.6, 0.9, 1.2)])  # Metres, at unknown speed. Chosen.
 
@@ -109,12 +109,13 @@ class ScanOdometry:
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
-    def step_if_confirmed(self, surfels: Array, move: Array) -> Step | None:
-        """Return an extrapolated move as a guess, if the scan fits clearly better near it than without any move."""
+    def step_if_confirmed(self, surfels: Array, source: Hashable, move: Array) -> Step | None:
+        """Return an extrapolated move as a guess, if the scan matches near it, and clearly better than without it."""
         sigma = _EXTRAPOLATION_ERROR * gaussian.step_size(move)
         guess = Step(move, gaussian.isotropic(sigma, _RESTART_SIGMA))
         moved = self._map.match(surfels, self._pose, *guess)
-        if gaussian.pose_distance(moved.move, move) >= 2 * sigma:
+        usual_inliers = self._detectors.get(source, KidnapDetector()).inlier_ratio * surfels.shape[1]
+        if gaussian.pose_distance(moved.move, move) >= 2 * sigma or moved.inliers < _POOR_MATCH_SHARE * usual_inliers:
             return None
         still = self._map.match(surfels, self._pose, *ZERO_STEP)
         return guess if moved.score > still.guess_score + _MIN_MOTION_SCORE else None
@@ -141,7 +142,7 @@ class ScanOdometry:
             return best
         reported = () if wheels is None else (wheels.move, wheels.move * (-1, -1, 1))  # Some encoders are unsigned.
         speeds = move + _SPEED_OFFSETS if speed_unknown else ()
-        turns = move + _TURN_OFFSETS if best.inliers < _TURN_RESTART_SHARE * attainable else ()
+        turns = move + _TURN_OFFSETS if best.inliers < _POOR_MATCH_SHARE * attainable else ()
         for start in (*reported, *speeds, ZERO_STEP.move, self._last_move, *turns):
             if to_beat <= attainable and gaussian.pose_distance(start, move) > _RESTART_SIGMA / 2:
                 match = self._map.match(surfels, self._pose, start, noise + _RESTART_NOISE, self._mean_innovation)

@@ -104,8 +104,8 @@ class Sensors:
         if arrival and is_on_time(stamp, arrival):
             return False
         lasers = [sensor for sensor in self._sensors.values() if sensor.is_laser]
-        # Times that the filter has reached, since any reset of the clock.
-        passed = [min(it.health.stamp, it.last_stamp) for it in lasers if it.health.stamp and it.last_stamp]
+        # Times that the filter has reached. Evidence that is later than the last message predates a reset of the clock.
+        passed = [it.health.stamp for it in lasers if it.health.stamp and it.health.stamp <= (it.last_stamp or 0)]
         passed += [laser.last_stamp - FRESH_NS for laser in lasers if laser is not sender and laser.last_stamp]
         if any(0 <= other - stamp < _MAX_LAG_NS for other in passed):
             return True
