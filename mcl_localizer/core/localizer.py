@@ -13,7 +13,7 @@ from mcl_localizer.core.base.events import Finding, Report
 from mcl_localizer.core.base.state import State
 from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.filters.base import Belief
-from mcl_localizer.core.maps.frontier import is_beyond_frontier
+from mcl_localizer.core.maps.frontier import is_reachable
 from mcl_localizer.core.maps.grid import Grid
 from mcl_localizer.core.motion.base import MotionModel
 from mcl_localizer.core.numerics import gaussian
@@ -248,8 +248,6 @@ class Localizer:
         self._tracker.start(estimate._replace(covariance=estimate.covariance + _GIVEN_POSE_ERROR))
         self._machine.restart(Phase.ACCEPTED)
         self._restart(estimate, _GIVEN_POSE_ERROR, search=False)
-        if (area := self._reinitializer.area) is not None:
-            self._posterior.verification.may_be_unmapped = is_beyond_frontier(area, estimate.pose[:2])
 
     def start_near(self, click: Estimate) -> None:
         """Search near a pose at every heading, and go elsewhere only if that is clearly likelier."""
@@ -264,7 +262,9 @@ class Localizer:
         self._restart(self._tracker.estimate, None, search=True)
 
     def _restart(self, pose: Estimate | None, error: Array | None, search: bool) -> None:
-        self._posterior.start(self.odometry, pose, error, search)
+        area = self._reinitializer.area
+        reachable = pose is not None and area is not None and is_reachable(area, pose.pose[:2])
+        self._posterior.start(self.odometry, pose, error, search, reachable)
         self._policy.force_next()
         for part in (self._keyframes, self._search, self._reinitializer, self):
             part.reset()

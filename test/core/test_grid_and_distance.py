@@ -10,7 +10,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import ndimage, stats
 
 from mcl_localizer.core.maps.distance import DistanceMap
-from mcl_localizer.core.maps.frontier import is_beyond_frontier
+from mcl_localizer.core.maps.frontier import is_reachable
 from mcl_localizer.core.maps.grid import FREE, OCCUPIED, UNKNOWN, Grid, check_size
 from mcl_localizer.errors import LocalizerError
 
@@ -68,9 +68,9 @@ def test_an_impossible_size_is_refused(width, height):
         check_size(width, height)
 
 
-@pytest.mark.parametrize(("x", "expected"), [(1.0, False), (12.0, True), (19.0, False), (-2.0, False)])
-def test_a_point_is_beyond_a_frontier_if_it_is_unknown_and_near_free_space_with_no_wall_between(x, expected):
+@pytest.mark.parametrize(("x", "expected"), [(1.0, True), (0.05, False), (12.0, True), (19.0, False), (-2.0, False)])
+def test_a_point_is_reachable_if_it_is_free_or_near_free_space_with_no_wall_between(x, expected):
     cells = np.full((100, 200), -1, np.int8)
     cells[:, :100] = 100
     cells[1:-1, 1:100] = 0  # A room of 10 m that is open to the east.
-    assert is_beyond_frontier(Grid(cells, 0.1), np.array([x, 5.0])) == expected
+    assert is_reachable(Grid(cells, 0.1), np.array([x, 5.0])) == expected

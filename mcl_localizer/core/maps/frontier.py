@@ -1,4 +1,4 @@
-"""Whether a robot can be at a point that the map does not cover. A frontier is where free space meets unknown space."""
+"""Whether a robot can be at a point, even if the map does not cover it. A frontier lies between free and unknown."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ _RANGE_M = 8.0  # Chosen.
 _MIN_SHARE = 0.03  # Of the rays, that must reach free space. Chosen: a door at that range, but no gap in a wall.
 
 
-def is_beyond_frontier(grid: Grid, point: Array) -> bool:
-    """Say whether a point is in unknown space, with a straight way from it to free space nearby."""
-    if grid.state_at(point[np.newaxis])[0] != UNKNOWN:
-        return False
+def is_reachable(grid: Grid, point: Array) -> bool:
+    """Say whether a point is free, or unknown with a straight way across a frontier to free space nearby."""
+    if (state := grid.state_at(point[np.newaxis])[0]) != UNKNOWN:
+        return bool(state == FREE)
     angles = np.linspace(0, math.tau, _RAYS, endpoint=False)
     lengths = np.arange(0, _RANGE_M, max(grid.resolution / 2, 0.01))
     offsets = np.column_stack([np.cos(angles), np.sin(angles)])[:, np.newaxis] * lengths[:, np.newaxis]

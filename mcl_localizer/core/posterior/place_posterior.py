@@ -76,16 +76,24 @@ class PlacePosterior:
         self._summarize()
 
     def start(
-        self, odometry: Array, pose: Estimate | None = None, error: Array | None = None, search: bool = False
+        self,
+        odometry: Array,
+        pose: Estimate | None = None,
+        error: Array | None = None,
+        search: bool = False,
+        reachable: bool = False,
     ) -> None:
-        """Begin again from a pose, whose covariance may be too small by `error`. Without that, it has no weight."""
+        """Begin again from a pose, whose covariance may be too small by `error`. Without that, it has no weight.
+
+        It is `reachable` if a robot can drive there from the mapped area.
+        """
         self.history = deque(maxlen=_MAX_KEYFRAMES)
         self.hypotheses = PoseHypotheses.of(odometry, np.empty((0, 3)))
         self.unseen_log_weight_bound = -math.inf
         self.search_requested = search
         self._start_prior: Estimate | None = None  # Until the first keyframe.
         self._complete_at: KeyframeRecord | None = None
-        self.verification.restart(found=error is None)
+        self.verification.restart(found=error is None, reachable=reachable)
         self._unsearched_log_weight = -math.inf  # Of a kidnapping to a place that no search has looked for since.
         self._keyframes = 0
         self._scan_readings = 0.0  # Effective readings since the start.
@@ -123,7 +131,7 @@ class PlacePosterior:
         if self._start_prior is not None and agreements is not None:
             self._off_map_log_weight -= _first_keyframe_log_odds(at_pose, float(agreements[row]))
         self._verify(at_pose, None if agreements is None else float(agreements[row]), ratings, accepted)
-        if accepted and (self.verification.may_be_unmapped or self.verification.is_verified):
+        if accepted and self.verification.excuses_unmapped:
             # What the map lacks at the pose is missing data, from which a mapped twin must not gain either.
             mapped = (1 - ratings.unmapped) ** _MAPPED_SHARE_EXPONENT
             keyframe = keyframe._replace(effective_readings=keyframe.effective_readings * mapped)

@@ -55,7 +55,7 @@ class Verification:
         self._log_odds, self.is_verified = _PRIOR_LOG_ODDS, False
         self.restart(found=False)
 
-    def restart(self, found: bool, replaces: bool = False) -> None:
+    def restart(self, found: bool, replaces: bool = False, reachable: bool = False) -> None:
         """Begin with a pose that was just given, or `found` by a search.
 
         If that `replaces` one which never fitted, the map or the laser may be at fault, so the deficit is kept.
@@ -64,7 +64,7 @@ class Verification:
         self._is_tested_by_fit = found
         self.is_verified = False
         self._has_scans = False
-        self.may_be_unmapped = False  # The pose was given where the robot can drive to from the mapped area.
+        self._was_given_reachable = reachable and not found
         self._readings = 0.0
         self._last_fit = -1.0
         # That the robot was lost since the log odds were last at their upper limit, or from the start.
@@ -90,7 +90,7 @@ class Verification:
             allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
             allowance *= max(1 - ratings.conflict / _CLUTTER_CONFLICT, 0.0)
             score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
-            if score < 0 and self.may_be_unmapped:
+            if score < 0 and self._was_given_reachable:
                 readings *= 1 - ratings.unmapped
         self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
@@ -99,6 +99,11 @@ class Verification:
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
             self.is_verified = True
             self._break_probability = self._break_probability if ratings.is_contradicted else _MIN_BREAK_PROBABILITY
+
+    @property
+    def excuses_unmapped(self) -> bool:
+        """Whether beams that end in unknown space are missing data. A pose outside the building would have no other."""
+        return self._was_given_reachable or self.is_verified
 
     def note_conflict(self, ratings: Ratings) -> None:
         """Take what any sensor rules out. That makes a verified pose as doubtful as a given one, until it fails."""

@@ -28,6 +28,7 @@ _MIN_SLIP_SIGMA = 0.05  # Metres or radians. Chosen.
 _MAPPED_FIT = 0.3  # From this fit on, the map corrects the filter track. Chosen.
 _STILL_WHEELS = 0.01  # Metres or radians since the tracks were equal, below which the wheels stood still. Chosen.
 _STILL_SCANS = 0.05  # The same for scan odometry, which jitters. Chosen.
+_MAX_FALSE_TURN = 0.7  # Radians by which moving objects may turn the scan odometry of a parked robot. Chosen.
 
 # Prior log odds.
 _SLIP_PRIOR = -1.0  # If one odometry has failed while the wheels turned. Chosen.
@@ -147,10 +148,11 @@ class TrackSelector:
             return _MAX_PRIOR + self._history_log_odds
         if self._relocated:
             return _RELOCATED_PRIOR * self._selection_bias
+        prior = agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)
         # A wide gap between tracks that both stood still is the filter's own doing.
         if self._extents[0] < _STILL_WHEELS and (self._extents[1] > _STILL_SCANS or gap < KEY_SCAN_DISTANCE):
-            return _PARKED_PRIOR
-        return agreeing + self._failure_probability * (_SLIP_PRIOR + self._history_log_odds - agreeing)
+            prior += (_PARKED_PRIOR - prior) * max(1 - abs(float(self._moves[1, 2])) / _MAX_FALSE_TURN, 0.0)
+        return prior
 
 
 def _prior_while_agreeing(filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float) -> float:

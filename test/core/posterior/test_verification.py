@@ -131,12 +131,12 @@ def test_the_limit_must_then_be_earned_again(readings, odds):
 
 
 @pytest.mark.parametrize(
-    ("may_be_unmapped", "agreement", "expected"),
+    ("reachable", "agreement", "expected"),
     [(False, 0.33, 1.197225), (True, 0.33, 2.097225), (True, 0.83, 3.197225)],
 )
-def test_beyond_a_frontier_beams_into_unknown_space_do_not_count_against_a_pose(may_be_unmapped, agreement, expected):
+def test_beams_into_unknown_space_do_not_count_against_a_reachable_given_pose(reachable, agreement, expected):
     verification = Verification()
-    verification.may_be_unmapped = may_be_unmapped
+    verification.restart(found=False, reachable=reachable)
     verification.update(8, agreement, Ratings(0.0, 0.05, unmapped=0.9), False)
     assert log_odds(verification) == about(expected)
 
