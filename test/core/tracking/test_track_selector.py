@@ -211,3 +211,8 @@ def test_a_relocated_track_must_prove_itself_over_three_metres(metres, log_odds,
 def test_no_single_view_decides_for_a_relocated_track(metres, final):
     (selector := Selector()).restart(relocated=True)
     assert selector.go(0.0, metres).see(9.0, gap=0.6).is_final == final
+
+
+@pytest.mark.parametrize(("turn", "prior"), [(0.35, -5.5), (-0.35, -5.5), (0.8, -1)])
+def test_still_wheels_are_believed_less_as_the_scans_turn_by_up_to_0_7_rad(turn, prior):
+    assert Selector().go(0.0, step(1.0, yaw=turn)).see().log_odds == about(prior)
