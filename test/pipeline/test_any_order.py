@@ -216,3 +216,13 @@ def test_a_sonar_s_reading_does_not_replace_the_pose_that_a_scan_refined_by_the_
     for _ in range(12):
         robot.drive_or_park(1, moving=False)  # The sonar's result comes last.
         assert max(separation(robot.result.pose, robot.truth)) < 0.05
+
+
+def test_odometry_that_has_stopped_on_tf_is_still_awaited_after_a_change_of_the_source():
+    robot = AnyOrder()
+    robot.switch_on(place=(3, 0), told=True, delay=0, wheels=("tf", "odom"))
+    robot.switch_faults({"tf": "stop"}, 16)
+    robot.set_parameter({"odom_source": "topic"})
+    robot.jump_the_clock(-1000)
+    robot.drive_or_park(10, moving=False)
+    assert not robot.is_safe()

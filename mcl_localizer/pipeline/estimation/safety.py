@@ -38,6 +38,7 @@ class Safety:
         self._reader = TfReader()
         self._tracking = False
         self._error_bound_m: float | None = None  # As in `Result`.
+        self._tf = InputHealth("", "")
         self.forget_odometry()
 
     def forget_odometry(self) -> None:
@@ -45,7 +46,9 @@ class Safety:
         parameters = self._frames.parameters
         link = f"{parameters.odom_frame_id} -> {parameters.base_frame_id}"
         self._odometry = InputHealth("odometry", "odometry")
-        self._tf = InputHealth("odometry on /tf", f"odometry on /tf ({link})")
+        # Nav2 needs the link that it has had on /tf, whichever source the filter takes, unless the node now sends it.
+        if (subject := f"odometry on /tf ({link})") != self._tf.subject or not self._has_wheels:
+            self._tf = InputHealth("odometry on /tf", subject)
         self._polled: dict[str, int] = {}  # By source of odometry: the stamp that had come last.
 
     def restart(self) -> None:
