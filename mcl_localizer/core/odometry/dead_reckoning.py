@@ -28,7 +28,7 @@ _DISPLACEMENT_RATE = 1e-3  # The probability of that, for each further second. C
 _MAX_DISPLACEMENT_PROBABILITY = 0.04  # Chosen: that of a wrong initial pose.
 _MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Chosen.
 _FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
-_UNKNOWN_STEP_NOISE = gaussian.isotropic(0.2, 0.2)  # Across a reset of the clock. Chosen.
+_UNKNOWN_STEP = Step(ZERO_STEP.move, gaussian.isotropic(0.2, 0.2))  # At a gap or a reset of the clock. Chosen.
 _PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
 _MAX_REVERSING_SPEED = 0.2  # m/s, over a scan period in which the robot changes direction. Chosen.
 _SPEED_WINDOW_S = 0.5  # Time constant of the average velocity. Chosen.
@@ -61,8 +61,7 @@ class DeadReckoning:
 
     def forget_velocity(self) -> None:
         """Note that an unknown time has passed, so the last step predicts little of the next."""
-        spans_gap = self._seconds_since_scan > _MIN_GAP_S  # The last step may then be the whole way since a scan.
-        self._last_step = Step(ZERO_STEP.move if spans_gap else self._last_step.move, _UNKNOWN_STEP_NOISE)
+        self._last_step = Step(self._last_step.move, _UNKNOWN_STEP.noise)
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
@@ -94,7 +93,7 @@ class DeadReckoning:
         if unreported is not None:
             self._last_step = Step(self._stop.velocity * seconds, ZERO_STEP.noise)
         elif is_later:
-            self._last_step = selected
+            self._last_step = selected if seconds < _MIN_GAP_S else _UNKNOWN_STEP
         else:  # A scan with another sensor's stamp measures the whole step anew.
             noise = selected.noise if reading.is_scan and follows_other_sensor else self._last_step.noise
             self._last_step = Step(self._last_step.then(selected).move, noise)
@@ -130,7 +129,8 @@ class DeadReckoning:
         sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2
         if self._held.is_bridging:
             return Step(self._held.velocity * seconds, gaussian.isotropic(sigma, sigma))
-        return Step(self._last_step.move, self._last_step.noise + gaussian.isotropic(sigma, sigma))
+        last = self._last_step if seconds < _MIN_GAP_S else _UNKNOWN_STEP
+        return Step(last.move, last.noise + gaussian.isotropic(sigma, sigma))
 
     def _advance(self, step: Step, seconds: float) -> None:
         self.pose = gaussian.compose(self.pose, step.move)
