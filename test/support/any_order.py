@@ -67,6 +67,11 @@ def grid(floor, resolution):
     return drawn_grid(world(floor), resolution)
 
 
+@functools.lru_cache(maxsize=4096)
+def true_ranges(floor, x, y, yaw):
+    return world(floor).cast(np.array([x, y]), yaw + ANGLES)
+
+
 LOBBY = World(
     box(0, 0, 4, 3), [box(0, 2.2, 1.0, 3), box(3.2, 0, 3.6, 0.7)]
 )  # The second of `twin_rooms` is far off its map.
@@ -341,7 +346,7 @@ class AnyOrder(RuleBasedStateMachine):
             elif driver.fault in BROKEN_SCANS:
                 value = np.full(0 if driver.fault == "malformed" else len(ANGLES), BROKEN_SCANS[driver.fault], float)
             else:
-                value = world(self.floor).cast(self.truth[:2], self.truth[2] + ANGLES) + self.rng.normal(0, 0.01, 90)
+                value = true_ranges(self.floor, *self.truth.tolist()) + self.rng.normal(0, 0.01, len(ANGLES))
             if (message := driver.message(self.now, value)) is not None:
                 self.deliver(name, message)
                 if name == self.tf_input and driver.fault != "stray frame":
