@@ -226,3 +226,13 @@ def test_odometry_that_has_stopped_on_tf_is_still_awaited_after_a_change_of_the_
     robot.jump_the_clock(-1000)
     robot.drive_or_park(10, moving=False)
     assert not robot.is_safe()
+
+
+def test_a_carry_just_after_a_stop_is_not_taken_for_odometry_that_hangs():
+    robot = AnyOrder()
+    robot.switch_on(place=(0, 0), told=True, delay=12, lasers=2)
+    robot.blind_the_laser("covered", 16)
+    robot.drive_or_park(10, moving=True)
+    robot.take_the_lift(exact=False, gap=0, map_first=True, place=(0, 0), stamped=False, wait=0)
+    robot.switch_faults({"front": "good"}, 24)
+    assert robot.is_right() and robot.is_safe()

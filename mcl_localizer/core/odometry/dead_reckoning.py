@@ -122,7 +122,7 @@ class DeadReckoning:
         if wheels is None or not is_zero(wheels.move):
             self._stop.reset(wheels is not None and not (self._parked or self._held.may_be_catching_up))
         elif (move := self._stop.extrapolate(self.pose, self._velocity, seconds)) is not None and reading.is_scan:
-            return self._scans.step_if_confirmed(reading.observation.surfels, reading.source, move)
+            return self._scans.step_if_confirmed(reading.observation.surfels, move)
         return None
 
     def _constant_velocity_step(self, seconds: float) -> Step:

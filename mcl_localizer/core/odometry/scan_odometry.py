@@ -80,9 +80,15 @@ class ScanOdometry:
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
-        if guess_is_wheels and not gaussian.step_size(guess.move) and match.score < match.guess_score + _MIN_MOTION_SCORE:
+        if (
+            guess_is_wheels
+            and not gaussian.step_size(guess.move)
+            and match.score < match.guess_score + _MIN_MOTION_SCORE
+        ):
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
-        match = self._restart(match, surfels, guess, wheels, detector.inlier_ratio * count)
+        # Against wheels that were overruled, the usual inliers prove nothing: the last matches may have been false too.
+        usual_ratio = detector.inlier_ratio if guess_is_wheels or wheels is None else 1.0
+        match = self._restart(match, surfels, guess, wheels, usual_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
         # One scan that does not match is likelier corrupt than the first after a kidnapping. The next one decides.
@@ -109,12 +115,12 @@ class ScanOdometry:
             self._map.add(surfels, pose)
         return ScanStep(step, kidnap_probability, match.inliers, ratio)
 
-    def step_if_confirmed(self, surfels: Array, source: Hashable, move: Array) -> Step | None:
+    def step_if_confirmed(self, surfels: Array, move: Array) -> Step | None:
         """Return an extrapolated move as a guess, if the scan matches near it, and clearly better than without it."""
         sigma = _EXTRAPOLATION_ERROR * gaussian.step_size(move)
         guess = Step(move, gaussian.isotropic(sigma, _RESTART_SIGMA))
         moved = self._map.match(surfels, self._pose, *guess)
-        usual_inliers = self._detectors.get(source, KidnapDetector()).inlier_ratio * surfels.shape[1]
+        usual_inliers = max((it.inlier_ratio for it in self._detectors.values()), default=1.0) * surfels.shape[1]
         if gaussian.pose_distance(moved.move, move) >= 2 * sigma or moved.inliers < _POOR_MATCH_SHARE * usual_inliers:
             return None
         still = self._map.match(surfels, self._pose, *ZERO_STEP)

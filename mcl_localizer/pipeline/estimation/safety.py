@@ -105,7 +105,8 @@ class Safety:
             return
         if is_evidence:
             self._correction.note(result.stamp, _arrival(pending))
-        on_tf = self._frames.odometry(result.stamp, "tf") if self._frames.source == "topic" else None
+        is_other_than_tf = self._frames.source == "topic" and self._tf.heard is not None
+        on_tf = self._frames.odometry(result.stamp, "tf") if is_other_than_tf else None
         self._reader.add(
             result.stamp + round(self._frames.parameters.transform_tolerance * 1e9),
             gaussian.compose(result.pose, gaussian.between(result.odometry, ZERO_STEP.move)),

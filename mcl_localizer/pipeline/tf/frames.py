@@ -217,7 +217,9 @@ class Frames:
                 return None
             then, before = self._scan_odometry[-3]
             now, after = self._scan_odometry[-1]
-            return gaussian.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
+            return (
+                gaussian.between(before, after) * (duration / (now - then)) if now - then > abs(duration) / 3 else None
+            )
         try:
             return gaussian.between(start, rigid.flatten(self._odometry(stamp + duration, self.source)))
         except TransformUnavailable as error:
