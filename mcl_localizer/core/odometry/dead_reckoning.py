@@ -91,7 +91,7 @@ class DeadReckoning:
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
         if unreported is not None:
-            self._last_step = Step(self._stop.velocity * seconds, ZERO_STEP.noise)
+            self._last_step = Step(self._stop.last_move, ZERO_STEP.noise)
         elif is_later:
             self._last_step = selected if seconds < _MIN_GAP_S else _UNKNOWN_STEP
         else:  # A scan with another sensor's stamp measures the whole step anew.

@@ -13,7 +13,8 @@ _MAX_EXTRAPOLATION_S = 1.2  # For which a robot keeps its velocity well enough. 
 
 class SuddenStop:
     def __init__(self) -> None:
-        self.velocity = ZERO_STEP.move  # m/s and rad/s, when the wheels stopped.
+        self.last_move = ZERO_STEP.move  # The last step that was extrapolated.
+        self._velocity = ZERO_STEP.move  # m/s and rad/s, when the wheels stopped.
         self._pose = ZERO_STEP.move  # To which that has led since.
         self._seconds = math.inf  # Since they stopped.
 
@@ -24,9 +25,11 @@ class SuddenStop:
     def extrapolate(self, pose: Array, velocity: Array, seconds: float) -> Array | None:
         """Take a step in which they stood. Return the move from `pose` at constant velocity, if they just stopped."""
         if not self._seconds:
-            self._pose, self.velocity = pose, velocity.copy()
+            self._pose, self._velocity = pose, velocity.copy()
         self._seconds += seconds
         if self._seconds > _MAX_EXTRAPOLATION_S:
             return None
-        self._pose = gaussian.compose(self._pose, self.velocity * seconds)
+        if seconds:  # Sensors may share a stamp.
+            self.last_move = self._velocity * seconds
+            self._pose = gaussian.compose(self._pose, self.last_move)
         return gaussian.between(pose, self._pose)

@@ -32,7 +32,7 @@ class Fit:
         self.restart()
 
     def take_recovery(self) -> bool:
-        """Say whether, since the last call, the fit has risen so suddenly that the pose or the scan was wrong before."""
+        """Say whether, since the last call, the fit has risen so fast that the pose or a scan was wrong before."""
         has_recovered, self._has_recovered = self._has_recovered, False
         return has_recovered
 
