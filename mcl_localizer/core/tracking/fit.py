@@ -22,6 +22,8 @@ _VIEW_M = 3.0  # Path after which a scan shows wholly new surface. Chosen.
 
 
 class Fit:
+    _has_recovered: bool
+
     def __init__(self) -> None:
         self.value = 0.0  # The share of beams that end on a wall, less the share that pass through one.
         self.conflict = _INITIAL_CONFLICT  # The latter share.
