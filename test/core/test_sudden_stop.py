@@ -15,3 +15,9 @@ def test_a_robot_that_was_not_driving_has_no_sudden_stop():
     assert (stop := SuddenStop()).extrapolate(pose(), pose(0.8), 0.1) is None
     stop.reset(is_driving=False)
     assert stop.extrapolate(pose(), pose(0.8), 0.1) is None
+
+
+def test_a_way_under_12_cm_says_nothing_yet():
+    (stop := SuddenStop()).reset(is_driving=True)
+    assert stop.extrapolate(pose(), pose(0.5), 0.2) is None
+    assert stop.extrapolate(pose(), pose(0.2), 0.1) == about((0.15, 0, 0))

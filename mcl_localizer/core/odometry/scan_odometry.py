@@ -124,7 +124,10 @@ class ScanOdometry:
         if gaussian.pose_distance(moved.move, move) >= 2 * sigma or moved.inliers < _POOR_MATCH_SHARE * usual_inliers:
             return None
         still = self._map.match(surfels, self._pose, *ZERO_STEP)
-        return guess if moved.score > still.guess_score + _MIN_MOTION_SCORE else None
+        is_same_match = gaussian.pose_distance(still.move, move) < 2 * sigma
+        return (
+            guess if moved.score > (still.guess_score if is_same_match else still.score) + _MIN_MOTION_SCORE else None
+        )
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""

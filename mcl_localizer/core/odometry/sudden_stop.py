@@ -9,6 +9,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import ZERO_STEP
 
 _MAX_EXTRAPOLATION_S = 1.2  # For which a robot keeps its velocity well enough. Chosen.
+_MIN_EXTRAPOLATION = 0.12  # Metres or radians. Measured: at a true stop, scan odometry may still catch up by 0.05.
 
 
 class SuddenStop:
@@ -32,4 +33,5 @@ class SuddenStop:
         if seconds:  # Sensors may share a stamp.
             self.last_move = self._velocity * seconds
             self._pose = gaussian.compose(self._pose, self.last_move)
-        return gaussian.between(pose, self._pose)
+        is_clear = gaussian.step_size(self._velocity) * self._seconds > _MIN_EXTRAPOLATION
+        return gaussian.between(pose, self._pose) if is_clear else None

@@ -41,9 +41,8 @@ class RepeatDetector:
     def is_usable(self, reading: Reading, distance: float, predicted: Output) -> bool:
         """Test a repeat against the map at the pose that the wheels have led to."""
         if not self.is_frozen and distance > _TEST_DISTANCE and (estimate := predicted.estimate) is not None:
-            aligned = reading.sensor.align(
-                estimate.pose[np.newaxis], estimate.covariance[np.newaxis], reading.observation
-            )
+            covariance = estimate.covariance + gaussian.isotropic(distance, 0.0)  # So that it can be drawn back.
+            aligned = reading.sensor.align(estimate.pose[np.newaxis], covariance[np.newaxis], reading.observation)
             assert aligned is not None
             undoes_motion = gaussian.pose_distance(aligned.poses[0], estimate.pose) > distance / 2
             self.is_frozen = bool(undoes_motion or aligned.fit[0] < predicted.fit - _MAX_FIT_LOSS)
