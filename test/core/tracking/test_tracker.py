@@ -276,8 +276,8 @@ def test_a_narrow_scan_track_stands_in_for_a_filter_whose_beams_are_mostly_maske
     assert tracker.go(step(1, variance=0.01), scans, log_ratio, sensor).x == about(x)
 
 
-@pytest.mark.parametrize(("first_gap", "x"), [(0.1, 5.0), (0.4, 1.4)])
-def test_a_scan_track_that_was_selected_for_a_small_difference_is_not_kept_for_a_sudden_large_one(first_gap, x):
-    tracker = Started().go(1.0, 1.0 + first_gap, log_ratio=3.0)
+@pytest.mark.parametrize(("first_gap", "log_ratio", "x"), [(0.1, 1.0, 5.0), (0.4, 3.0, 1.4)])
+def test_a_scan_track_selected_for_a_small_difference_is_not_kept_for_a_sudden_large_one(first_gap, log_ratio, x):
+    tracker = Started().go(1.0, 1.0 + first_gap, log_ratio)
     assert tracker.x == about(1.0 + first_gap)
     assert tracker.go(4.0, 0.0, log_ratio=-1.0).x == about(x)
