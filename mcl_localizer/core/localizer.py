@@ -136,10 +136,9 @@ class Localizer:
             self._search.update(reading, motion.pose, posterior, need)
         elif converged:  # The filter has ruled out every other place.
             posterior.mark_complete()
-        if reading.is_scan and motion.parked and self._machine.pose_in_use and not self._machine.is_tracking:
-            posterior.drop_misfits(
-                reading, motion.pose, tracker.estimate, tracker.fit.ratings.fit
-            )  # No more will show.
+        is_halted = motion.parked and self._machine.pose_in_use and not self._machine.is_tracking
+        if is_halted and reading.is_scan:  # No new surface will come into view.
+            posterior.drop_misfits(reading, motion.pose, tracker.estimate, tracker.fit.ratings.fit)
 
     def _move_to_hypothesis(self, row: int, reading: Reading, motion: Motion) -> None:
         tracker, posterior = self._tracker, self._posterior

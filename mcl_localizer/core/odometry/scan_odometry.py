@@ -80,11 +80,8 @@ class ScanOdometry:
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
-        if (
-            guess_is_wheels
-            and not gaussian.step_size(guess.move)
-            and match.score < match.guess_score + _MIN_MOTION_SCORE
-        ):
+        wheels_stand = guess_is_wheels and not gaussian.step_size(guess.move)
+        if wheels_stand and match.score < match.guess_score + _MIN_MOTION_SCORE:
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         # Against wheels that were overruled, the usual inliers prove nothing: the last matches may have been false too.
         usual_ratio = detector.inlier_ratio if guess_is_wheels or wheels is None else 1.0
@@ -124,10 +121,9 @@ class ScanOdometry:
         if gaussian.pose_distance(moved.move, move) >= 2 * sigma or moved.inliers < _POOR_MATCH_SHARE * usual_inliers:
             return None
         still = self._map.match(surfels, self._pose, *ZERO_STEP)
-        is_same_match = gaussian.pose_distance(still.move, move) < 2 * sigma
-        return (
-            guess if moved.score > (still.guess_score if is_same_match else still.score) + _MIN_MOTION_SCORE else None
-        )
+        # A match from no move may find this one too. If it finds another, such as a turn alone, that is the rival.
+        rival_score = still.guess_score if gaussian.pose_distance(still.move, move) < 2 * sigma else still.score
+        return guess if moved.score > rival_score + _MIN_MOTION_SCORE else None
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""

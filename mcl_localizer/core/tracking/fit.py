@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-from mcl_localizer.core.base.thresholds import KEYFRAME_DISTANCE
+from mcl_localizer.core.base.thresholds import INDEPENDENT_SCAN_M, KEYFRAME_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
@@ -18,7 +18,6 @@ _RELIABILITY_EXPONENT = 4  # On the long-term fit. Chosen.
 _CONFLICT_RATE = 0.2  # The weight of each rated scan in the average conflict. Chosen.
 _INITIAL_CONFLICT = 0.2  # Until it is measured, the map is taken to be poor. Chosen.
 _RECOVERY_RISE = 0.5  # In the fit of much the same view, which shows that the pose or a scan was wrong. Chosen.
-_VIEW_M = 3.0  # Path after which a scan shows wholly new surface. Chosen.
 
 
 class Fit:
@@ -72,7 +71,7 @@ class Fit:
         metres, self._path_m = motion.path_m - self._path_m, motion.path_m
         rate = min(metres / min(motion.path_m - self._first_path_m + 2, _LONG_TERM_M), 1.0)
         self._long_term += rate * (self.value - self._long_term)
-        self._lowest += metres / _VIEW_M
+        self._lowest += metres / INDEPENDENT_SCAN_M
         if motion.has_recent_scan and not reading.is_scan:
             return
         last = self._rated_at.get(reading.source)

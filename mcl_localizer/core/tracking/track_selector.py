@@ -8,6 +8,7 @@ import numpy as np
 
 from mcl_localizer.core.base.thresholds import (
     DECISIVE_PROBABILITY,
+    INDEPENDENT_SCAN_M,
     KEY_SCAN_DISTANCE,
     SAME_PLACE_DISTANCE,
     UNMODELLED_ERROR,
@@ -20,7 +21,6 @@ from mcl_localizer.core.sensors.reading import Reading
 from mcl_localizer.kernels.jit import kernel
 
 _DECISIVE_LOG_ODDS = math.log(DECISIVE_PROBABILITY / (1 - DECISIVE_PROBABILITY))
-_INDEPENDENT_SCAN_M = 3.0  # Path after which a scan shows wholly new surface. Chosen.
 _MIN_LIKELIHOOD_WEIGHT = 0.3  # Of an unreliable scan, which may show only one moved object. Chosen.
 _UNSIGNED_TEST_M = 0.1  # Path over which scan and wheel odometry must be opposite to show unsigned encoders. Chosen.
 _SLIP_SIGMAS = 3.0  # The difference between the two odometries at which one has probably failed. Chosen.
@@ -89,16 +89,18 @@ class TrackSelector:
     @property
     def _selection_bias(self) -> float:
         """From 1 to 0: a relocated track was picked for its fit, which proves little until the view has changed."""
-        return self._relocated * max(1 - float(self._extents[1]) / _INDEPENDENT_SCAN_M, 0.0)
+        return self._relocated * max(1 - float(self._extents[1]) / INDEPENDENT_SCAN_M, 0.0)
 
-    def move(self, motion: Motion) -> None:
+    def move(self, motion: Motion, tracks_agreed: bool = False) -> None:
+        if tracks_agreed and gaussian.pose_distance(motion.wheels.move, motion.scans.move) > SAME_PLACE_DISTANCE:
+            self.scan_track_selected = False  # It was selected for a small difference, and not for this one.
         wheel_size, scan_size, wheel_forward, scan_forward = _update_slip(
             self._slip, self._slip_variance, *motion.wheels, motion.scans.move
         )
         # Count each surface once, as the track that it favours advances, or a stationary track gains without bound.
         by_wheels, by_scans = _extend(self._moves, self._extents, motion.wheels.move, motion.scans.move)
         present = self._present_log_likelihood
-        self._past_log_likelihood += present * min((by_scans if present > 0 else by_wheels) / _INDEPENDENT_SCAN_M, 1.0)
+        self._past_log_likelihood += present * min((by_scans if present > 0 else by_wheels) / INDEPENDENT_SCAN_M, 1.0)
         if self._unsigned_progress < 1:
             self._test_unsigned(wheel_forward, scan_forward, motion.may_reverse)
         self._history_log_odds *= math.exp(-max(wheel_size, scan_size) / _HISTORY_DISTANCE)

@@ -135,9 +135,7 @@ class Tracker:
         predicted_pose = gaussian.compose(self.estimate.pose, motion.selected.move)
         self._filter_track.move(motion.wheels, reading.is_scan)
         self._scan_track.move(motion.scans, reading.is_scan)
-        self._selector.move(motion)
-        if self.tracks_agree and gaussian.pose_distance(motion.wheels.move, motion.scans.move) > SAME_PLACE_DISTANCE:
-            self._selector.scan_track_selected = False  # It was selected for a small difference, and not for this one.
+        self._selector.move(motion, self.tracks_agree)
         self._drift.move(self.estimate.pose, motion, scale_sigma)
         if self._since_commit is not None:
             self._since_commit.extend(motion.scans)

@@ -50,10 +50,11 @@ class HaltLog:
     def add(self, results: list[Result], now: int) -> None:
         """Take the results that a record led to."""
         first = next((result for result in results if not result.odometry_only), None)
-        if begins := first is not None and not self._elapsed.has_begun:
+        if first is not None and not self._elapsed.has_begun:
             self._elapsed.advance(first.stamp if is_on_time(first.stamp, now) else now)
         before, self._state = self._state, results[-1].state
-        if begins or self._state is not before or self._halted_at is not None or self.released_at is None:
+        is_locked = self.released_at is None or self._halted_at is not None
+        if is_locked or self._state is not before:
             self._poll(now)
         if first is not None:
             self._observed_at = self._elapsed.seconds
