@@ -28,6 +28,7 @@ _MIN_DETAILS = 10.0  # Inliers off straight walls, by which a view is recognized
 _RESET_PROBABILITY = 0.3  # Of a kidnapping, at which the local map is cleared. Chosen.
 _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expected again. Chosen.
 _MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
+_MIN_OVERRULING_SCORE = 2.6  # The same, to count them as missing. Measured: people give a depth camera up to 2.4.
 _EXTRAPOLATION_ERROR = 0.25  # The deviation of a move at constant velocity, as a share of it. Chosen.
 _SUDDEN_TURN = 0.08  # Radians in one step, beyond three deviations of the guess. Chosen.
 
@@ -123,7 +124,7 @@ class ScanOdometry:
         still = self._map.match(surfels, self._pose, *ZERO_STEP)
         # A match from no move may find this one too. If it finds another, such as a turn alone, that is the rival.
         rival_score = still.guess_score if gaussian.pose_distance(still.move, move) < 2 * sigma else still.score
-        return guess if moved.score > rival_score + _MIN_MOTION_SCORE else None
+        return guess if moved.score > rival_score + _MIN_OVERRULING_SCORE else None
 
     def _is_sudden_turn(self, move: Array, guess: Step) -> bool:
         """Say whether a match turns away from a guess that goes on as before. Any other guess may be a jump."""

@@ -332,4 +332,4 @@ def test_a_likeliest_place_that_fits_well_drops_a_rival_that_fits_worse_by_0_35(
     fits, zeros = np.array([fit, rival_fit]), np.zeros(2)
     sensor = Laser(align=lambda poses, covariances, _: Alignment(poses, covariances, fits, zeros, zeros))
     posterior.drop_misfits(reading(sensor), pose(), None, fit)
-    assert len(posterior.hypotheses) == 1 + kept and (posterior.summary.probability < 0.7) is kept
+    assert len(posterior.hypotheses) == 1 + kept and (posterior.summary.probability < 0.7) == kept
