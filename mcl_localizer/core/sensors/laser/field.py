@@ -9,15 +9,18 @@ from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
 from mcl_localizer.core.maps.rays import place_block
+from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.numerics.vector_math import columns, exp, log
 from mcl_localizer.core.particles.clusters import moments
 from mcl_localizer.core.sensors.laser import masking
 from mcl_localizer.core.sensors.laser.model import LaserModel
 from mcl_localizer.core.sensors.laser.scan import Scan, subsample
+from mcl_localizer.core.sensors.laser.unmapped import mapped_points
 from mcl_localizer.kernels.jit import in_slices, kernel
 
 _BLOCK_POSES = 256  # Chosen: the working arrays of this many poses stay in the L1 cache.
+_SAMPLE_POSES = 200  # Chosen: these stand for the cloud in the choice of beams.
 _RANDOM_RANGE_M = 20.0  # Chosen: p_rand = 1 / this. With the laser's own maximum, sharpness would depend on the laser.
 _MAX_COST = 65535  # Derived: the largest uint16, the type of the cost table.
 _HALF_WEIGHT_SURFELS = 35  # Chosen: a scan with this many surfels (evenly spaced surface points) has half the weight.
@@ -82,8 +85,7 @@ class LikelihoodField(_Field):
     def _skip_beams(self, poses: Array, points: Array) -> Array:
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
         settings = self._settings
-        sample = subsample(poses, 200)
-        covariance = moments(sample, np.full(len(sample), 1 / len(sample))).covariance
+        sample, covariance = subsample(poses, _SAMPLE_POSES), _sample_moments(poses).covariance
         if max(covariance[0, 0], covariance[1, 1]) > 0.25**2:
             return points
         limit_cells_squared = (settings.beam_skip_distance / self._distance_map.grid.resolution) ** 2
@@ -107,6 +109,8 @@ class TemperedLikelihoodField(LikelihoodField):
 
     def _weigh(self, poses: Array, observation: Scan) -> Array:
         points = self._usable(poses, observation.surfels[:2].T)
+        if (cloud := _sample_moments(poses)).is_compact():
+            points = mapped_points(self._distance_map, cloud.pose, points)
         settings, surfel_count = self._settings, len(points)
         costs, beams = self._sum_costs(poses, points)
         hit_share = 1 - float(costs.min()) / (_MAX_COST * max(beams, 1))
@@ -114,6 +118,11 @@ class TemperedLikelihoodField(LikelihoodField):
             min(hit_share / _FULL_WEIGHT_HIT_SHARE, 1.0) ** 3 * surfel_count / (surfel_count + _HALF_WEIGHT_SURFELS)
         )
         return temper(costs, -self._cost_unit, beams, scan_weight * settings.independent_beams, settings.w_min)
+
+
+def _sample_moments(poses: Array) -> Estimate:
+    sample = subsample(poses, _SAMPLE_POSES)
+    return moments(sample, np.full(len(sample), 1 / len(sample)))
 
 
 def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from mcl_localizer.core.base.lazy import lazy
 from mcl_localizer.core.numerics import se2
 from mcl_localizer.core.numerics.se2 import Array, PoseLike
+from mcl_localizer.core.sensors.laser.smoothing import smoothed
 from mcl_localizer.core.sensors.laser.surfaces import matching_features
 from mcl_localizer.core.sensors.laser.surfels import extract_surfels
 from mcl_localizer.kernels.jit import kernel
@@ -44,16 +45,18 @@ class Scan:
         )
 
     @lazy
+    def _smoothed(self) -> Array:
+        return smoothed(np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1]))
+
+    @lazy
     def surfels(self) -> Array:
         """Private: points evenly spaced along the surfaces, as rows of x, y, normal x and y, and corner flag."""
-        return extract_surfels(
-            np.ascontiguousarray(self.points, dtype=float), float(self.origin[0]), float(self.origin[1])
-        )
+        return extract_surfels(self._smoothed, float(self.origin[0]), float(self.origin[1]))
 
     @lazy
     def features(self) -> Array:
         """Private: the surfels, which favour far walls, then beams evenly spaced by angle, which favour near detail."""
-        return matching_features(np.ascontiguousarray(self.points, dtype=float), _FEATURE_BEAMS, self.surfels)
+        return matching_features(self._smoothed, _FEATURE_BEAMS, self.surfels)
 
     @classmethod
     def from_ranges(
