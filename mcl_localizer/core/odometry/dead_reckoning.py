@@ -9,9 +9,10 @@ import numpy as np
 
 from mcl_localizer.core.base import events
 from mcl_localizer.core.base.events import Finding, Report
-from mcl_localizer.core.base.thresholds import KEYFRAME_DISTANCE
+from mcl_localizer.core.base.thresholds import KEYFRAME_DISTANCE, MIN_GAP_S
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.odometry.constant_velocity import ConstantVelocity
 from mcl_localizer.core.odometry.held_odometry import HeldOdometry
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry, ScanStep
 from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
@@ -23,12 +24,8 @@ from mcl_localizer.kernels.jit import kernel
 
 _RECENT_SCAN_M = 1.0  # Path after a scan within which the next one still overlaps it. Chosen.
 _KIDNAP_PRIOR_WITHOUT_SCANS = 1.5e-3  # Probability between two keyframes. Chosen.
-_MIN_GAP_S = 2.0  # Between two scans, in which the robot could be moved unseen. Chosen.
 _DISPLACEMENT_RATE = 1e-3  # The probability of that, for each further second. Chosen.
 _MAX_DISPLACEMENT_PROBABILITY = 0.04  # Chosen: that of a wrong initial pose.
-_MAX_ACCELERATION = 2.5  # m/s² and rad/s², of the constant-velocity model. Chosen.
-_FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
-_UNKNOWN_STEP = Step(ZERO_STEP.move, gaussian.isotropic(0.2, 0.2))  # At a gap or a reset of the clock. Chosen.
 _PARKED_SPEED = 0.03  # m/s or rad/s. Chosen: above the jitter of scan matching.
 _MAX_REVERSING_SPEED = 0.2  # m/s, over a scan period in which the robot changes direction. Chosen.
 _SPEED_WINDOW_S = 0.5  # Time constant of the average velocity. Chosen.
@@ -43,9 +40,8 @@ class DeadReckoning:
         self._stop = SuddenStop()
         self._scans = ScanOdometry()
         self._report = report
-        self._last_step = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
+        self._model = ConstantVelocity()
         self._last_source: Hashable = None
-        self._period_s = 0.1  # Averaged, since stamps jitter.
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
         self._velocity = np.zeros(3)
@@ -61,7 +57,7 @@ class DeadReckoning:
 
     def forget_velocity(self) -> None:
         """Note that an unknown time has passed, so the last step predicts little of the next."""
-        self._last_step = Step(self._last_step.move, _UNKNOWN_STEP.noise)
+        self._model.forget()
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
@@ -69,7 +65,7 @@ class DeadReckoning:
         `prefer_scans` selects scan odometry. `wheels_refuted` says that the map has just decided against the wheels.
         """
         seconds = abs(reading.seconds)
-        self._period_s += 0.1 * (min(seconds, 1.0) - self._period_s)
+        self._model.advance(seconds)
         self._seconds_since_scan += seconds
         # Sensors may share a stamp. One sensor's readings follow each other, even if its clock stands.
         is_later = seconds > 0 or (reading.step is not None and reading.source == self._last_source)
@@ -77,7 +73,8 @@ class DeadReckoning:
         self._last_source = reading.source
         was_bridging = self._held.is_bridging
         reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
-        guess = wheels or (self._constant_velocity_step(seconds) if is_later else ZERO_STEP)
+        held_velocity = self._held.velocity if self._held.is_bridging else None
+        guess = wheels or (self._model.predict(seconds, held_velocity) if is_later else ZERO_STEP)
         if (unreported := self._unreported_step(reading, wheels, seconds)) is not None:
             self._pushed, wheels, guess = True, None, unreported
         measured = wheels is not None and not was_bridging
@@ -91,12 +88,13 @@ class DeadReckoning:
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
         if unreported is not None:
-            self._last_step = Step(self._stop.last_move, ZERO_STEP.noise)
+            self._model.update(Step(self._stop.last_move, ZERO_STEP.noise), seconds)
+        elif was_bridging and reported is not None:
+            self._model.forget()
         elif is_later:
-            self._last_step = selected if seconds < _MIN_GAP_S else _UNKNOWN_STEP
-        else:  # A scan with another sensor's stamp measures the whole step anew.
-            noise = selected.noise if reading.is_scan and follows_other_sensor else self._last_step.noise
-            self._last_step = Step(self._last_step.then(selected).move, noise)
+            self._model.update(selected, seconds)
+        else:
+            self._model.extend(selected, reading.is_scan and follows_other_sensor)
         self._advance(selected, seconds)
         return self._motion(wheels or matched.step, matched, selected, measured)
 
@@ -113,7 +111,7 @@ class DeadReckoning:
         still = is_zero(reported.move) or (is_repeat and reported is step)
         self._pushed = (self._pushed or refuted) and still and not self._parked
         jumped = (
-            not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._last_step.move) > _MIN_JUMP
+            not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._model.last.move) > _MIN_JUMP
         )
         return reported, None if self._pushed or is_repeat or jumped else reported
 
@@ -124,13 +122,6 @@ class DeadReckoning:
         elif (move := self._stop.extrapolate(self.pose, self._velocity, seconds)) is not None and reading.is_scan:
             return self._scans.step_if_confirmed(reading.observation.surfels, move)
         return None
-
-    def _constant_velocity_step(self, seconds: float) -> Step:
-        sigma = 0.01 + _MAX_ACCELERATION * self._period_s**2
-        if self._held.is_bridging:
-            return Step(self._held.velocity * seconds, gaussian.isotropic(sigma, sigma))
-        last = self._last_step if seconds < _MIN_GAP_S else _UNKNOWN_STEP
-        return Step(last.move, last.noise + gaussian.isotropic(sigma, sigma))
 
     def _advance(self, step: Step, seconds: float) -> None:
         self.pose = gaussian.compose(self.pose, step.move)
@@ -143,7 +134,7 @@ class DeadReckoning:
     def _motion(self, wheels: Step, matched: ScanStep, selected: Step, measured: bool) -> Motion:
         displaced = 0.0
         if matched.inlier_ratio is not None:
-            unseen_s = max(self._seconds_since_scan - _MIN_GAP_S, 0.0)
+            unseen_s = max(self._seconds_since_scan - MIN_GAP_S, 0.0)
             displaced = min(_DISPLACEMENT_RATE * unseen_s, _MAX_DISPLACEMENT_PROBABILITY)
             self._last_scan_path_m, self._seconds_since_scan = self._path_m, 0.0
         recent = self._path_m - self._last_scan_path_m < _RECENT_SCAN_M
@@ -160,7 +151,7 @@ class DeadReckoning:
             measured,
             matched.inlier_ratio,
             displaced,
-            abs(wheels.move.item(0)) < _MAX_REVERSING_SPEED * self._period_s,
+            abs(wheels.move.item(0)) < _MAX_REVERSING_SPEED * self._model.period_s,
         )
 
     def _report_jump(self, wheels: Step, scans: Step) -> None:

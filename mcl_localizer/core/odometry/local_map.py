@@ -208,7 +208,9 @@ def _normal_equations(surfels: Array, pairs: Array, trial_pose: tuple, chi2: Arr
             out[i, j] = row[j]
     # The information from the local map's normals that the scan's normals do not share.
     noise = float(exx), float(exy) / 2, float(eyy), float(ext) / 2, float(eyt) / 2, float(ett)
-    gaussian.discount_weakest(out, _DEGENERACY_FLOOR_SURFELS + _DEGENERACY_FLOOR_PER_CHI2 * float(residual), noise)
+    # At a wide scale, residuals are large for want of convergence, and not by noise.
+    floor = _DEGENERACY_FLOOR_SURFELS + _DEGENERACY_FLOOR_PER_CHI2 * float(residual) / scale**2
+    gaussian.discount_weakest(out, floor, noise)
 
 
 @subroutine
