@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcl_localizer.core.base.thresholds import DISCONTINUITY_PROBABILITY, SAME_PLACE_DISTANCE
+from mcl_localizer.core.base.thresholds import SAME_PLACE_DISTANCE
 from mcl_localizer.core.numerics import gaussian
 from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.step import Motion, Step, is_discontinuous
@@ -49,8 +49,13 @@ class Keyframe(NamedTuple):
 
     @property
     def moved_probability(self) -> float:
-        """That the robot is not at the place to which dead reckoning has led since the keyframe before."""
-        return _moved_probability(self.noise, self.kidnap_probability, self.displacement_probability)
+        """That the robot was moved, beyond what dead reckoning allows for, since the keyframe before."""
+        return self.kidnap_probability + self.displacement_probability
+
+    @property
+    def is_step_wide(self) -> bool:
+        """Whether dead reckoning may have missed the place."""
+        return gaussian.max_position_variance(self.noise) > SAME_PLACE_DISTANCE**2
 
     @property
     def kind(self) -> SensorKind:
@@ -83,8 +88,7 @@ class KeyframeSelector:
         self._kidnap_probability = max(self._kidnap_probability, motion.kidnap_probability)
         if motion.inlier_ratio is not None:
             self._min_inlier_ratio = min(self._min_inlier_ratio, motion.inlier_ratio)
-        moved = _moved_probability(self._step.noise, self._kidnap_probability, self._displacement_probability)
-        if moved > DISCONTINUITY_PROBABILITY:
+        if is_discontinuous(self._kidnap_probability, self._displacement_probability):
             self.reset()  # The patches that were seen may lie elsewhere.
         if not reading.is_scan and (sensor.refines or sensor.evidence(observation) <= 0):
             return None
@@ -108,11 +112,6 @@ class KeyframeSelector:
         inlier_ratio, self._min_inlier_ratio = self._min_inlier_ratio, 1.0
         continuity = kidnap, motion.has_recent_scan, displaced, inlier_ratio
         return Keyframe(sensor, observation, motion.pose, motion.path_m, noise, readings, *continuity)
-
-
-def _moved_probability(noise: Array, kidnap_probability: float, displacement_probability: float) -> float:
-    is_wide = gaussian.max_position_variance(noise) > SAME_PLACE_DISTANCE**2
-    return 1.0 if is_wide else kidnap_probability + displacement_probability
 
 
 @kernel

@@ -156,7 +156,7 @@ class PlacePosterior:
         if agreement is not None and sensor.identifies and agreement < sensor.chance:
             moved = 1.0  # A named landmark has no twin.
         is_matched = keyframe.min_inlier_ratio >= _MATCHED_INLIER_RATIO
-        may_have_missed_step = not is_matched and self.verification.has_fallen(ratings)
+        may_have_missed_step = keyframe.is_step_wide or (not is_matched and self.verification.has_fallen(ratings))
         if moved > DISCONTINUITY_PROBABILITY or may_have_missed_step:
             self.verification.revoke()
         if agreement is not None and sensor.refines:

@@ -94,11 +94,11 @@ def test_a_quarter_of_a_parked_robot_s_scan_must_be_new(selector, last, forced, 
     [
         ({"kidnap_probability": 0.004}, True),
         ({"kidnap_probability": 0.002}, False),
-        ({"wheels": step(variance=0.26)}, True),
-        ({"wheels": step(variance=0.24)}, False),
+        ({"displacement_probability": 0.004}, True),
+        ({"wheels": step(variance=4.0)}, False),  # The same view is no new evidence, however uncertain the step.
     ],
 )
-def test_all_is_new_once_the_robot_may_be_elsewhere(selector, fields, counts):
+def test_all_is_new_once_the_robot_may_have_been_moved(selector, fields, counts):
     assert (select(selector, wall(0, 10), **fields) is not None) == counts
 
 

@@ -288,6 +288,12 @@ def test_a_break_or_a_tag_that_contradicts_the_pose_lifts_that_limit(posterior, 
     assert posterior.take(1.0, 30).take(**fields).verification.max_distant_log_odds == about(log_odds)
 
 
+@pytest.mark.parametrize(("variance", "odds"), [(0.24, 1e-4), (0.26, 40)])
+def test_a_step_with_a_deviation_over_half_a_metre_makes_the_pose_as_doubtful_as_a_given_one(posterior, variance, odds):
+    verification = posterior.take(1.0, 30).take(noise=variances(variance)).verification
+    assert math.exp(verification.max_distant_log_odds) == about(odds) and verification.is_verified == (odds < 1)
+
+
 @pytest.mark.parametrize(("readings", "probability"), [(20, 0.936863), (100, 0.975808)])
 def test_a_found_pose_is_verified_by_the_stored_readings_up_to_sixty(readings, probability):
     posterior = Posterior().take(0.6, 7).take(0.6, readings, path_m=30.0)
