@@ -72,6 +72,13 @@ def test_the_noise_widens_for_drift_but_not_for_jitter(period, widened):
     assert (wheels.step(AHEAD).noise[2, 2] > 4 * MODEL.covariance(AHEAD)[2, 2]) == widened == bool(findings)
 
 
+def test_errors_that_keep_their_sign_widen_the_noise_more_than_errors_of_that_size_that_alternate():
+    def sideways(period):  # A segment has 11 steps, and no bias is sideways.
+        return calibrated(lambda n: (0, 0.005 if (n - 1) % period < period / 2 else -0.005, 0)).step(AHEAD).noise[1, 1]
+
+    assert sideways(10_000) > 4 * sideways(22)
+
+
 @pytest.mark.parametrize(("alpha", "factor"), [(1e-9, 4.0), (100.0, 0.1)])
 def test_learning_keeps_the_noise_within_its_bounds(alpha, factor):
     model = DifferentialMotion(*[alpha] * 4)
@@ -137,7 +144,7 @@ def test_the_map_decides_and_the_rejected_track_restarts_from_the_selected_one(l
     assert (
         tracker.estimate.pose[0] == pytest.approx(metres, abs=0.03)
         and tracker.tracks_agree
-        and not tracker.wrong_track_probability
+        and tracker.wrong_track_probability < 1e-100
     )
     assert scheduler.pose[0] == pytest.approx(metres, abs=0.31)
 

@@ -23,16 +23,16 @@ _MEMORY_SEGMENTS = 20  # Chosen.
 _MAX_POSE_SIGMA_M = 0.1  # Of a pose that may end a segment. Chosen.
 
 # The biases are: distance scale error, turn scale error, and heading drift in rad/m.
-_BIAS_SIGMAS = np.array([0.05, 0.05, 0.02])  # Their prior. Chosen.
-_MAX_BIASES = 4 * _BIAS_SIGMAS  # Chosen.
-_BIAS_PROCESS_NOISE = np.diag(_BIAS_SIGMAS / _MEMORY_SEGMENTS) ** 2  # For each segment. Chosen.
+_BIAS_SIGMAS = np.array([0.03, 0.05, 0.02])  # Their prior. Chosen.
+_MAX_BIASES = np.array([0.2, 0.2, 0.08])  # Chosen.
+_BIAS_PROCESS_NOISE = np.diag([0.0025, 0.0025, 0.001]) ** 2  # For each segment. Chosen.
+_CORRELATED_SEGMENTS = 2  # So many count as one, since they share the error of the map in view. Chosen.
 
 _MIN_VARIANCE_FACTOR = 0.1**2  # On the motion model's variances. Chosen.
 _MAX_VARIANCE_FACTOR = 4.0**2  # Chosen.
 _MAX_VARIANCE_RATIO = 4.0  # Limits one segment's measured variance against the expected one, either way. Chosen.
 _VARIANCE_FLOOR = np.array([0.023, 0.0, 0.018]) ** 2  # m² and rad² after one segment, for perfect wheels. Chosen.
-_ERROR_INFLATION = 1.5  # Correlated errors add up faster than one segment shows. Chosen.
-_BIAS_VARIANCE_INFLATION = 2.0  # An error in the biases never cancels. Chosen.
+_ERROR_DECAY = 0.6  # Of a sum of the segments' errors. Chosen: a constant error then has four times the variance.
 
 
 def is_zero(move: Array) -> bool:
@@ -59,6 +59,7 @@ class WheelOdometry:
         self._bias_covariance = np.diag(_BIAS_SIGMAS**2)
         self._variance_factors = np.ones(2)  # For position and for heading.
         self._segments = 0
+        self._error_sum = np.zeros(3)
         self._segment_start: Estimate | None = None
         self._segment = Step.zero()
 
@@ -103,7 +104,8 @@ class WheelOdometry:
         self._bias_covariance += _BIAS_PROCESS_NOISE
         cross = jacobian.dot(self._bias_covariance)
         bias_noise = cross.dot(jacobian.T)
-        gaussian.invert_into(bias_noise + noise + pose_noise + error * error[:, None], inverse := np.empty((3, 3)))
+        innovation = bias_noise + _CORRELATED_SEGMENTS * (noise + pose_noise) + error * error[:, None]
+        gaussian.invert_into(innovation, inverse := np.empty((3, 3)))
         gain = cross.T.dot(inverse)
         self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_MAX_BIASES), _MAX_BIASES)
         self._bias_covariance -= gain.dot(cross)
@@ -112,10 +114,12 @@ class WheelOdometry:
     def _update_noise(self, error: Array, expected: Array, pose_variances: Array, bias_variances: Array) -> None:
         """One step of expectation-maximization: the error is split between wheels and poses by their variances."""
         share = expected / (expected + pose_variances)
-        floor = pose_variances + _VARIANCE_FLOOR + _BIAS_VARIANCE_INFLATION * bias_variances
-        measured = (share * _ERROR_INFLATION * error) ** 2 + share * floor
+        floor = pose_variances + _VARIANCE_FLOOR + bias_variances
+        # Errors of one sign add up faster than each shows. This sum keeps the variance of independent ones.
+        self._error_sum = _ERROR_DECAY * self._error_sum + math.sqrt(1 - _ERROR_DECAY**2) * error
+        measured = (share * self._error_sum) ** 2 + share * floor
         self._segments += 1
-        rate = 1 / min(1 + self._segments / 2, _MEMORY_SEGMENTS)
+        rate = 1 / min(1 + self._segments / 6, _MEMORY_SEGMENTS)
         ratios = (measured[0] + measured[1]) / (expected[0] + expected[1]), measured[2] / expected[2]
         for axis, ratio in enumerate(ratios):
             factor = (
