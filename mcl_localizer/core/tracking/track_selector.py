@@ -56,6 +56,7 @@ class TrackSelector:
         self._slip_variance = np.zeros(3)
         self._mean_forward = 0.0, 0.0  # Metres in a step, by wheels and by scans, averaged over the last few.
         self._history_log_odds = 0.0  # From earlier decisions after one odometry had failed.
+        self._scan_reliability = 0.0  # Of the last scan.
         self._unsigned_progress = 0.0  # At 1, the robot is known to reverse while its encoders report advancing.
         self.restart()
 
@@ -89,7 +90,8 @@ class TrackSelector:
     @property
     def _selection_bias(self) -> float:
         """From 1 to 0: a relocated track was picked for its fit, which proves little until the view has changed."""
-        return self._relocated * max(1 - float(self._extents[1]) / INDEPENDENT_SCAN_M, 0.0)
+        metres = INDEPENDENT_SCAN_M * (1 - self._scan_reliability / 2)  # A reliable scan seldom fits by chance.
+        return self._relocated * max(1 - float(self._extents[1]) / metres, 0.0)
 
     def move(self, motion: Motion, tracks_agreed: bool = False) -> None:
         if tracks_agreed and gaussian.pose_distance(motion.wheels.move, motion.scans.move) > SAME_PLACE_DISTANCE:
@@ -121,6 +123,7 @@ class TrackSelector:
         self, reading: Reading, filter_track: Estimate, scan_track: Estimate, scan_reliability: float, fit: float = 1.0
     ) -> bool:
         """Take the two tracks, each refined by this scan, and the recent fit. Say whether the selection is final."""
+        self._scan_reliability = scan_reliability
         log_ratio = reading.sensor.compare(filter_track.pose, scan_track.pose, reading.observation)
         self._present_log_likelihood = log_ratio * min(_MIN_LIKELIHOOD_WEIGHT + scan_reliability, 1.0)
         log_likelihood = self._past_log_likelihood + self._present_log_likelihood

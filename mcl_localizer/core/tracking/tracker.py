@@ -34,6 +34,7 @@ _DIVERGED_TRACKS_M = 0.3  # Beyond this they disagree. Chosen: a fit may be a fe
 _MAX_FILTER_CORRECTION = 3 * SAME_PLACE_DISTANCE  # Further off, the filter has found another place. Chosen.
 _LOCAL_SEARCH_CONFLICT = 0.1  # The share of beams through walls that starts a local search. Chosen.
 _LOCAL_SEARCH_INLIER_WEIGHT = 0.3  # The least that a local search needs. Chosen.
+_CLOUD_ERROR_SHARE = 0.7  # Of the cloud's error bound, taken as the pose's deviation with an unreliable scan. Chosen.
 _WRONG_TRACK_DECAY = 0.8  # For each keyframe, so that one scan's noise does not toggle the state. Chosen.
 _MASKED_SHARE = 0.5  # Of a scan. With less outside the mask, the filter lacks data. Chosen.
 _MASKED_MIN_LOG_ODDS = -0.5  # For the scan track, below which it does not stand in for such a filter. Chosen.
@@ -251,7 +252,7 @@ class Tracker:
         # An unreliable scan fits sharply in wrong places too, so it cannot make the pose surer than the cloud is.
         sigma = 0.0
         if not self._filter.is_global:
-            sigma = (1 - scan_reliability) * self._filter.error_bound(pose)
+            sigma = _CLOUD_ERROR_SHARE * (1 - scan_reliability) * self._filter.error_bound(pose)
         self.wrong_track_probability = max(diverged, math.erfc(self.tolerance_m / (math.sqrt(2) * sigma + 1e-9)))
 
     def _search_locally(self, reading: Reading, pose: Array) -> None:

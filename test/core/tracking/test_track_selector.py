@@ -198,16 +198,18 @@ def test_the_other_track_is_right_with_the_remaining_probability(log_odds):
 
 
 @pytest.mark.parametrize(
-    ("metres", "log_odds", "wrong"),
-    [(0.0, 1.0, 0.5), (0.75, 1.75, 0.392337), (4.0, 4.0, 0.0179862)],  # 1 / (1 + exp(0, 1.75 / 4 or 4))
+    ("metres", "reliability", "log_odds", "wrong"),  # The last is 1 / (1 + exp(0, 1.75 / 4 or 4)).
+    [(0.0, 1, 1.0, 0.5), (0.375, 1, 1.75, 0.392337), (0.4875, 0.7, 1.75, 0.392337), (2.0, 1, 4.0, 0.0179862)],
 )
-def test_a_relocated_track_must_prove_itself_over_three_metres(metres, log_odds, wrong):
+def test_a_relocated_track_must_prove_itself_over_3_m_or_half_that_by_reliable_scans(
+    metres, reliability, log_odds, wrong
+):
     (selector := Selector()).restart(relocated=True)
-    selector.go(0.0, metres).see(4.0)
+    selector.go(0.0, metres).see(4.0, reliability=reliability)
     assert (selector.log_odds, selector.wrong_track_probability) == about((log_odds, wrong))
 
 
-@pytest.mark.parametrize(("metres", "final"), [(0.0, False), (1.0, False), (3.0, True)])
+@pytest.mark.parametrize(("metres", "final"), [(0.0, False), (0.5, False), (1.5, True)])
 def test_no_single_view_decides_for_a_relocated_track(metres, final):
     (selector := Selector()).restart(relocated=True)
     assert selector.go(0.0, metres).see(9.0, gap=0.6).is_final == final

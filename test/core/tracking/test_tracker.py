@@ -175,7 +175,7 @@ def test_that_probability_falls_by_at_most_a_fifth_a_scan():
 @pytest.mark.parametrize(
     ("options", "probability"),
     [
-        ({"inlier_weight": 0.75}, 0.317311),  # σ = 0.25 × 2 m, and the tail beyond 0.5 / σ = 1.
+        ({"inlier_weight": 0.75}, 0.153127),  # σ = 0.7 × 0.25 × 2 m, and the tail beyond 0.5 / σ = 1.42857.
         ({"inlier_weight": 1.0}, 0.0),
         ({"inlier_weight": 0.0, "sensor": Sonar(), "has_recent_scan": False}, 0.0),
     ],
