@@ -264,7 +264,7 @@ class Localizer:
 
     def _restart(self, pose: Estimate | None, error: Array | None, search: bool) -> None:
         area = self._reinitializer.area
-        reachable = pose is not None and area is not None and is_reachable(area, pose.pose[:2])
+        reachable = not (pose is None or error is None or area is None) and is_reachable(area, pose.pose[:2])
         self._posterior.start(self.odometry, pose, error, search, reachable)
         self._policy.force_next()
         for part in (self._keyframes, self._search, self._reinitializer, self):

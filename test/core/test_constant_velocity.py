@@ -36,6 +36,10 @@ def test_a_held_velocity_stands_for_the_mean_and_bounds_the_variance():
     assert move == about((0.2, 0, 0)) and noise[0, 0] == about(VARIANCE)
 
 
+def test_during_a_hold_the_last_step_is_scaled_to_the_interval():
+    assert after(step(0.1)).predict(0.02, pose(0.0)).move == about((0.02, 0, 0))
+
+
 def test_the_steps_before_a_gap_predict_nothing():
     (model := after(*[step(0.1)] * 20)).advance(2.0)
     assert not model.predict(2.0).move.any() and model.predict(2.0).noise[0, 0] > 0.2**2

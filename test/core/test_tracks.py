@@ -144,7 +144,7 @@ def test_the_map_decides_and_the_rejected_track_restarts_from_the_selected_one(l
     assert (
         tracker.estimate.pose[0] == pytest.approx(metres, abs=0.03)
         and tracker.tracks_agree
-        and tracker.wrong_track_probability < 1e-100
+        and not tracker.wrong_track_probability
     )
     assert scheduler.pose[0] == pytest.approx(metres, abs=0.31)
 

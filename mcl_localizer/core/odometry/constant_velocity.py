@@ -12,6 +12,7 @@ from mcl_localizer.kernels.jit import kernel
 
 _MAX_ACCELERATION = 2.5  # m/s² and rad/s². Chosen.
 _MEAN_WINDOW_S = 1.5  # Time constant of the mean step. Chosen.
+_MIN_INTERVAL_S = 1e-3  # Chosen: a sensor's clock may stand.
 _FIRST_STEP_NOISE = gaussian.isotropic(0.4, 0.05)  # Without wheel odometry the first step is unknown, not zero. Chosen.
 _UNKNOWN_STEP = Step(ZERO_STEP.move, gaussian.isotropic(0.2, 0.2))  # At a gap or a reset of the clock. Chosen.
 
@@ -22,6 +23,7 @@ class ConstantVelocity:
     def __init__(self) -> None:
         self.last = Step(ZERO_STEP.move, _FIRST_STEP_NOISE)
         self.period_s = 0.1  # Averaged, since stamps jitter.
+        self._last_seconds = self.period_s
         self._mean = np.zeros(3)  # Of the steps, weighted by how well each was measured.
         self._weights = np.zeros(3)
 
@@ -37,15 +39,17 @@ class ConstantVelocity:
             self._weights[:] = 0
 
     def predict(self, seconds: float, velocity: Array | None = None) -> Step:
-        """Return the next step. A known `velocity`, in m/s and rad/s, takes the place of the steps before."""
+        """Return the next step. A `velocity` by the wheels, in m/s and rad/s, takes the place of the mean."""
         noise = gaussian.isotropic(self._sigma, self._sigma)
         last = self.last if seconds < MIN_GAP_S else _UNKNOWN_STEP
         if velocity is not None:
-            return Step(_reverted(*last, self._sigma, velocity * seconds, np.ones(3)), noise)
+            ratio = seconds / max(self._last_seconds, _MIN_INTERVAL_S)  # Several sensors' readings come unevenly.
+            move = _reverted(last.move * ratio, last.noise * ratio**2, self._sigma, velocity * seconds, np.ones(3))
+            return Step(move, noise)
         return Step(_reverted(*last, self._sigma, self._mean, self._weights), last.noise + noise)
 
     def update(self, step: Step, seconds: float) -> None:
-        self.last = step if seconds < MIN_GAP_S else _UNKNOWN_STEP
+        self.last, self._last_seconds = step if seconds < MIN_GAP_S else _UNKNOWN_STEP, seconds
         _average(*self.last, self._sigma, _MEAN_WINDOW_S / (_MEAN_WINDOW_S + self.period_s), self._mean, self._weights)
 
     def extend(self, step: Step, is_whole: bool) -> None:

@@ -40,7 +40,7 @@ class DeadReckoning:
         self._stop = SuddenStop()
         self._scans = ScanOdometry()
         self._report = report
-        self._model = ConstantVelocity()
+        self._prediction = ConstantVelocity()
         self._last_source: Hashable = None
         self._pushed = False  # The robot moves while its wheels stand still.
         self._parked = True
@@ -57,7 +57,7 @@ class DeadReckoning:
 
     def forget_velocity(self) -> None:
         """Note that an unknown time has passed, so the last step predicts little of the next."""
-        self._model.forget()
+        self._prediction.forget()
 
     def step(self, reading: Reading, prefer_scans: bool, wheels_refuted: bool) -> Motion:
         """Return the motion since the reading before.
@@ -65,7 +65,7 @@ class DeadReckoning:
         `prefer_scans` selects scan odometry. `wheels_refuted` says that the map has just decided against the wheels.
         """
         seconds = abs(reading.seconds)
-        self._model.advance(seconds)
+        self._prediction.advance(seconds)
         self._seconds_since_scan += seconds
         # Sensors may share a stamp. One sensor's readings follow each other, even if its clock stands.
         is_later = seconds > 0 or (reading.step is not None and reading.source == self._last_source)
@@ -74,7 +74,7 @@ class DeadReckoning:
         was_bridging = self._held.is_bridging
         reported, wheels = self._wheel_step(reading, seconds, wheels_refuted)
         held_velocity = self._held.velocity if self._held.is_bridging else None
-        guess = wheels or (self._model.predict(seconds, held_velocity) if is_later else ZERO_STEP)
+        guess = wheels or (self._prediction.predict(seconds, held_velocity) if is_later else ZERO_STEP)
         if (unreported := self._unreported_step(reading, wheels, seconds)) is not None:
             self._pushed, wheels, guess = True, None, unreported
         measured = wheels is not None and not was_bridging
@@ -88,13 +88,13 @@ class DeadReckoning:
             self._report_jump(reported, matched.step)
         selected = matched.step if prefer_scans or wheels is None else wheels
         if unreported is not None:
-            self._model.update(Step(self._stop.last_move, ZERO_STEP.noise), seconds)
-        elif was_bridging and reported is not None:
-            self._model.forget()
+            self._prediction.update(Step(self._stop.last_move, ZERO_STEP.noise), seconds)
+        elif was_bridging and reported is not None:  # This step holds the error of the whole bridge.
+            self._prediction.forget()
         elif is_later:
-            self._model.update(selected, seconds)
+            self._prediction.update(selected, seconds)
         else:
-            self._model.extend(selected, reading.is_scan and follows_other_sensor)
+            self._prediction.extend(selected, reading.is_scan and follows_other_sensor)
         self._advance(selected, seconds)
         return self._motion(wheels or matched.step, matched, selected, measured)
 
@@ -110,9 +110,8 @@ class DeadReckoning:
         is_repeat = self._pushed and self._held.may_be_catching_up
         still = is_zero(reported.move) or (is_repeat and reported is step)
         self._pushed = (self._pushed or refuted) and still and not self._parked
-        jumped = (
-            not reading.step_is_plausible and gaussian.pose_distance(reported.move, self._model.last.move) > _MIN_JUMP
-        )
+        last_move = self._prediction.last.move
+        jumped = not reading.step_is_plausible and gaussian.pose_distance(reported.move, last_move) > _MIN_JUMP
         return reported, None if self._pushed or is_repeat or jumped else reported
 
     def _unreported_step(self, reading: Reading, wheels: Step | None, seconds: float) -> Step | None:
@@ -151,7 +150,7 @@ class DeadReckoning:
             measured,
             matched.inlier_ratio,
             displaced,
-            abs(wheels.move.item(0)) < _MAX_REVERSING_SPEED * self._model.period_s,
+            abs(wheels.move.item(0)) < _MAX_REVERSING_SPEED * self._prediction.period_s,
         )
 
     def _report_jump(self, wheels: Step, scans: Step) -> None:

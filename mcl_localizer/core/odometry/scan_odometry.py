@@ -17,6 +17,7 @@ from mcl_localizer.core.numerics.se2 import Array
 from mcl_localizer.core.odometry.kidnap_detector import MAX_OVERLAP_DISTANCE, KidnapDetector
 from mcl_localizer.core.odometry.local_map import LocalMap, Match
 from mcl_localizer.core.odometry.step import ZERO_STEP, Step
+from mcl_localizer.core.odometry.wheels import is_zero
 from mcl_localizer.core.sensors.laser.surfels import inlier_weight
 from mcl_localizer.kernels.jit import kernel
 
@@ -81,7 +82,7 @@ class ScanOdometry:
         # A constant-velocity guess already contains the last innovation.
         persistence = _INNOVATION_PERSISTENCE * inlier_weight(count) if guess_is_wheels else 0.0
         match = self._map.match(surfels, self._pose, guess.move, guess.noise, self._mean_innovation, persistence)
-        wheels_stand = guess_is_wheels and not gaussian.step_size(guess.move)
+        wheels_stand = guess_is_wheels and is_zero(guess.move)
         if wheels_stand and match.score < match.guess_score + _MIN_MOTION_SCORE:
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         # Against wheels that were overruled, the usual inliers prove nothing: the last matches may have been false too.

@@ -23,13 +23,13 @@ _MEMORY_SEGMENTS = 20  # Chosen.
 _MAX_POSE_SIGMA_M = 0.1  # Of a pose that may end a segment. Chosen.
 
 # The biases are: distance scale error, turn scale error, and heading drift in rad/m.
-_BIAS_SIGMAS = np.array([0.03, 0.05, 0.02])  # Their prior. Chosen.
-_MAX_BIASES = np.array([0.2, 0.2, 0.08])  # Chosen.
-_BIAS_PROCESS_NOISE = np.diag([0.0025, 0.0025, 0.001]) ** 2  # For each segment. Chosen.
-_CORRELATED_SEGMENTS = 2  # So many count as one, since they share the error of the map in view. Chosen.
+_BIAS_SIGMAS = np.array([0.05, 0.05, 0.02])  # Their prior. Chosen.
+_MAX_BIASES = 4 * _BIAS_SIGMAS  # Chosen.
+_BIAS_PROCESS_NOISE = np.diag(_BIAS_SIGMAS / _MEMORY_SEGMENTS) ** 2  # For each segment. Chosen.
 
 _MIN_VARIANCE_FACTOR = 0.1**2  # On the motion model's variances. Chosen.
 _MAX_VARIANCE_FACTOR = 4.0**2  # Chosen.
+_REPORTED_VARIANCE_FACTOR = 5.0  # From which on the user is told. Chosen.
 _MAX_VARIANCE_RATIO = 4.0  # Limits one segment's measured variance against the expected one, either way. Chosen.
 _VARIANCE_FLOOR = np.array([0.023, 0.0, 0.018]) ** 2  # m² and rad² after one segment, for perfect wheels. Chosen.
 _ERROR_DECAY = 0.6  # Of a sum of the segments' errors. Chosen: a constant error then has four times the variance.
@@ -104,8 +104,7 @@ class WheelOdometry:
         self._bias_covariance += _BIAS_PROCESS_NOISE
         cross = jacobian.dot(self._bias_covariance)
         bias_noise = cross.dot(jacobian.T)
-        innovation = bias_noise + _CORRELATED_SEGMENTS * (noise + pose_noise) + error * error[:, None]
-        gaussian.invert_into(innovation, inverse := np.empty((3, 3)))
+        gaussian.invert_into(bias_noise + noise + pose_noise + error * error[:, None], inverse := np.empty((3, 3)))
         gain = cross.T.dot(inverse)
         self._biases = np.minimum(np.maximum(self._biases + gain.dot(error), -_MAX_BIASES), _MAX_BIASES)
         self._bias_covariance -= gain.dot(cross)
@@ -119,14 +118,14 @@ class WheelOdometry:
         self._error_sum = _ERROR_DECAY * self._error_sum + math.sqrt(1 - _ERROR_DECAY**2) * error
         measured = (share * self._error_sum) ** 2 + share * floor
         self._segments += 1
-        rate = 1 / min(1 + self._segments / 6, _MEMORY_SEGMENTS)
+        rate = 1 / min(1 + self._segments / 2, _MEMORY_SEGMENTS)
         ratios = (measured[0] + measured[1]) / (expected[0] + expected[1]), measured[2] / expected[2]
         for axis, ratio in enumerate(ratios):
             factor = (
                 self._variance_factors[axis] * min(max(ratio, 1 / _MAX_VARIANCE_RATIO), _MAX_VARIANCE_RATIO) ** rate
             )
             self._variance_factors[axis] = min(max(factor, _MIN_VARIANCE_FACTOR), _MAX_VARIANCE_FACTOR)
-        if max(self._variance_factors) > _MAX_VARIANCE_FACTOR / 2:
+        if max(self._variance_factors) > _REPORTED_VARIANCE_FACTOR:
             message = "The odometry is worse than its noise parameters claim. Tracking allows for part of that."
             self._report(Finding("odometry_noise", message + " `mcl_localizer calibrate` fits better values."))
 

@@ -52,13 +52,17 @@ class _Track:
     def __init__(self, place: Estimate) -> None:
         self.prior = self.estimate = place
 
+    @property
+    def _uncommitted(self) -> Estimate | None:
+        return None if self.estimate is self.prior else self.estimate
+
     def move(self, step: Step, to_scan: bool) -> None:
-        refined = None if to_scan or self.estimate is self.prior else self.estimate
+        refined = None if to_scan else self._uncommitted
         self.prior = Estimate(*gaussian.predict(self.prior.pose, self.prior.covariance, *step))
         self.estimate = self.prior if refined is None else Estimate(*gaussian.predict(*refined[:2], *step))
 
     def refine(self, reading: Reading, conflict: float, commit: bool) -> None:
-        refined = None if reading.is_scan or self.estimate is self.prior else self.estimate
+        refined = None if reading.is_scan else self._uncommitted
         self.estimate = reading.sensor.refine(self.prior, reading.observation, conflict)
         self.prior = self.estimate if commit or not reading.is_scan else self.prior
         if refined is not None:

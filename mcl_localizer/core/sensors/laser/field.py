@@ -20,7 +20,7 @@ from mcl_localizer.core.sensors.laser.unmapped import mapped_points
 from mcl_localizer.kernels.jit import in_slices, kernel
 
 _BLOCK_POSES = 256  # Chosen: the working arrays of this many poses stay in the L1 cache.
-_SAMPLE_POSES = 200  # Chosen: these stand for the cloud in the choice of beams.
+_SAMPLE_POSES = 50  # Chosen: these give the cloud's mean, for the choice of beams.
 _RANDOM_RANGE_M = 20.0  # Chosen: p_rand = 1 / this. With the laser's own maximum, sharpness would depend on the laser.
 _MAX_COST = 65535  # Derived: the largest uint16, the type of the cost table.
 _HALF_WEIGHT_SURFELS = 35  # Chosen: a scan with this many surfels (evenly spaced surface points) has half the weight.
@@ -85,7 +85,8 @@ class LikelihoodField(_Field):
     def _skip_beams(self, poses: Array, points: Array) -> Array:
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
         settings = self._settings
-        sample, covariance = subsample(poses, _SAMPLE_POSES), _sample_moments(poses).covariance
+        sample = subsample(poses, 200)
+        covariance = _moments(sample).covariance
         if max(covariance[0, 0], covariance[1, 1]) > 0.25**2:
             return points
         limit_cells_squared = (settings.beam_skip_distance / self._distance_map.grid.resolution) ** 2
@@ -109,7 +110,7 @@ class TemperedLikelihoodField(LikelihoodField):
 
     def _weigh(self, poses: Array, observation: Scan) -> Array:
         points = self._usable(poses, observation.surfels[:2].T)
-        if (cloud := _sample_moments(poses)).is_compact():
+        if (cloud := _moments(poses[:: len(poses) // _SAMPLE_POSES + 1])).is_compact():
             points = mapped_points(self._distance_map, cloud.pose, points)
         settings, surfel_count = self._settings, len(points)
         costs, beams = self._sum_costs(poses, points)
@@ -120,9 +121,8 @@ class TemperedLikelihoodField(LikelihoodField):
         return temper(costs, -self._cost_unit, beams, scan_weight * settings.independent_beams, settings.w_min)
 
 
-def _sample_moments(poses: Array) -> Estimate:
-    sample = subsample(poses, _SAMPLE_POSES)
-    return moments(sample, np.full(len(sample), 1 / len(sample)))
+def _moments(poses: Array) -> Estimate:
+    return moments(poses, np.full(len(poses), 1 / len(poses)))
 
 
 def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min: float) -> Array:
