@@ -1,13 +1,16 @@
 """Properties of surfels, of matching them to a local map, and of the Gaussian kernels."""
 
 import math
+from itertools import islice
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mcl_localizer.core.numerics import gaussian, se2
+from mcl_localizer.core.odometry.local_map import LocalMap
 from mcl_localizer.core.odometry.scan_odometry import ScanOdometry
 from mcl_localizer.core.odometry.step import Step
 from mcl_localizer.core.sensors.laser.scan import Scan
@@ -24,11 +27,11 @@ def covariances():
     return arrays(float, (3, 3), elements=st.floats(-1, 1)).map(lambda root: root @ root.T + 1e-3 * np.eye(3))
 
 
-def scan_in_box(pose, half_length=4.0, half_width=2.5):
+def scan_in_box(pose, half_length=4.0, half_width=2.5, range_errors=0.0):
     """A laser of 10 m, in a rectangle about the origin."""
     directions = np.array([np.cos(ANGLES + pose[2]), np.sin(ANGLES + pose[2])]) + 1e-12
     walls = np.sign(directions) * [[half_length], [half_width]]
-    ranges = ((walls - pose[:2, np.newaxis]) / directions).min(axis=0)
+    ranges = ((walls - pose[:2, np.newaxis]) / directions).min(axis=0) + range_errors
     return Scan.from_ranges(ranges, ANGLES[0], ANGLES[1] - ANGLES[0], max_range=10.0)
 
 
@@ -88,6 +91,33 @@ def test_a_bare_corridor_leaves_the_step_along_it_to_the_guess(forward, sideways
     found, covariance, _ = matched(scan, scan, np.array([forward, sideways, 0.0]))
     assert abs(found[0] - forward) < 0.005 and abs(found[1]) < 0.005
     assert covariance[0, 0] > 0.9 * NOISE[0, 0] > 10 * covariance[1, 1]
+
+
+def noisy_corridor_surfels(sigma, seed):
+    rng = np.random.default_rng(seed)
+    while True:
+        yield scan_in_box(np.zeros(3), 99.0, 1.0, rng.normal(0, sigma, len(ANGLES))).surfels
+
+
+@pytest.mark.parametrize("sigma", [0.01, 0.02, 0.03, 0.04])
+def test_range_noise_does_not_hold_scan_odometry_back_in_a_bare_corridor(sigma):
+    odometry, step = ScanOdometry(), Step(np.array([0.05, 0.0, 0.0]), gaussian.isotropic(0.015, 0.01))
+    scans = islice(noisy_corridor_surfels(sigma, seed=1), 200)
+    assert sum(odometry.match(scan, 0, step, step, True).step.move[0] for scan in scans) == pytest.approx(10, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_4_cm_of_range_noise_in_a_bare_corridor_do_not_overrule_wheels_that_stand(seed):
+    odometry, scans = ScanOdometry(), noisy_corridor_surfels(0.04, seed)
+    for scan in islice(scans, 30):
+        odometry.match(scan, 0, Step(np.array([0.05, 0.0, 0.0]), NOISE))
+    assert not any(odometry.step_if_confirmed(scan, np.array([0.4, 0.0, 0.0])) for scan in islice(scans, 300))
+
+
+@pytest.mark.parametrize(("half_length", "low", "high"), [(4.0, 0.0, 0.1), (99.0, 0.9, 1.01)], ids=["room", "corridor"])
+def test_a_match_says_how_much_of_its_step_is_the_guess(half_length, low, high):
+    (local_map := LocalMap()).add(surfels := scan_in_box(np.zeros(3), half_length).surfels, np.zeros(3), weight=1.0)
+    assert low < local_map.match(surfels, np.zeros(3), np.array([0.03, 0.0, 0.0]), NOISE).prior_share < high
 
 
 def test_a_view_with_nothing_in_common_means_a_kidnapping():

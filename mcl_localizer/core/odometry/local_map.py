@@ -53,6 +53,7 @@ class Match:
     details: float  # How many of those are distinctive: not inside a straight wall.
     score: float  # The sum of exp(-chi² / 2) over the inliers.
     guess_score: float  # The same at the prior's mean.
+    prior_share: float  # The prior's weight along the guessed step: 1 if the scan does not constrain that direction.
 
 
 class LocalMap:
@@ -283,11 +284,12 @@ def _match(
     prior_gain = gaussian.transform_covariance(gaussian.rotation(-before[2]), prior_gain)
     covariance = gaussian.transform_covariance(prior_gain, noise)
     moving = min((abs(move[0]) + abs(move[2])) / (_CELL_M / 2), 1.0)
+    prior_share = (prior_gain * np.outer(move, move)).sum() / ((move * move).sum() + 1e-12)
     step = gaussian.between(before, pose)
     for i in range(3):
         covariance[i, i] += moving * max(prior_gain[i, i] * (1 - prior_gain[i, i]), 0.0) * _PARTIAL_CONSTRAINT_SIGMA**2
         move[i], noise[i, 0], noise[i, 1], noise[i, 2] = step[i], covariance[i, 0], covariance[i, 1], covariance[i, 2]
-    return inliers, details, _score(chi2), guess_score
+    return inliers, details, _score(chi2), guess_score, prior_share
 
 
 @kernel

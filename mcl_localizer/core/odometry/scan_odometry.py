@@ -31,6 +31,7 @@ _INNOVATION_PERSISTENCE = 0.8  # The share of the mean innovation that is expect
 _MIN_MOTION_SCORE = 2.0  # Inliers that a step must gain, against wheels that stand still. Chosen.
 _MIN_OVERRULING_SCORE = 2.6  # The same, to count them as missing. Measured: people give a depth camera up to 2.4.
 _EXTRAPOLATION_ERROR = 0.25  # The deviation of a move at constant velocity, as a share of it. Chosen.
+_MAX_PRIOR_SHARE = 0.5  # In a match that confirms such a move: the scan must outweigh the guess. Chosen.
 _SUDDEN_TURN = 0.08  # Radians in one step, beyond three deviations of the guess. Chosen.
 
 # Restarts of the matcher, from other guesses.
@@ -122,6 +123,8 @@ class ScanOdometry:
         usual_inliers = max((it.inlier_ratio for it in self._detectors.values()), default=1.0) * surfels.shape[1]
         if gaussian.pose_distance(moved.move, move) >= 2 * sigma or moved.inliers < _POOR_MATCH_SHARE * usual_inliers:
             return None
+        if moved.prior_share > _MAX_PRIOR_SHARE:
+            return None  # Along a bare corridor, the scores differ only by noise.
         still = self._map.match(surfels, self._pose, *ZERO_STEP)
         # A match from no move may find this one too. If it finds another, such as a turn alone, that is the rival.
         rival_score = still.guess_score if gaussian.pose_distance(still.move, move) < 2 * sigma else still.score
