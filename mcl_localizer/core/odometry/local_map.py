@@ -284,7 +284,10 @@ def _match(
     prior_gain = gaussian.transform_covariance(gaussian.rotation(-before[2]), prior_gain)
     covariance = gaussian.transform_covariance(prior_gain, noise)
     moving = min((abs(move[0]) + abs(move[2])) / (_CELL_M / 2), 1.0)
-    prior_share = (prior_gain * np.outer(move, move)).sum() / ((move * move).sum() + 1e-12)
+    prior_share = 0.0
+    for i in range(3):
+        for j in range(3):
+            prior_share += move[i] * prior_gain[i, j] * move[j] / (move[0] ** 2 + move[1] ** 2 + move[2] ** 2 + 1e-12)
     step = gaussian.between(before, pose)
     for i in range(3):
         covariance[i, i] += moving * max(prior_gain[i, i] * (1 - prior_gain[i, i]), 0.0) * _PARTIAL_CONSTRAINT_SIGMA**2
