@@ -1,7 +1,7 @@
 """Decides how much work a reading gets, so that the result does not depend on the scan rate or on the time parked.
 
-A fast laser's scans are thinned to about 15 Hz for scan odometry. Of those, only keyframes correct and judge the pose.
-Between keyframes the pose follows dead reckoning.
+A fast laser's scans are thinned to about 15 Hz for scan odometry, while the wheels measure the turns well. Of those,
+only keyframes correct and judge the pose. Between keyframes the pose follows dead reckoning.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from mcl_localizer.core.odometry.step import ZERO_STEP, Motion, Step
 from mcl_localizer.core.sensors.reading import Reading
 
 _MIN_MATCH_PERIOD_S = 0.062  # Between one laser's matched scans. Chosen: 15 Hz passes whole.
+_MAX_TURN_ERROR = 0.015  # Radians of the wheels in one step, beyond which no scan is skipped. Chosen: above jitter.
+_TURN_ERROR_MEMORY_S = 1.0  # For how long that holds. Chosen.
 _MAX_SCAN_PERIOD_S = 0.5  # Of a laser that works. Chosen.
 _UNSETTLED_PERIOD_S = 0.09  # Between keyframes while the pose is not settled. Chosen: 10 Hz passes whole.
 _SETTLING_KEYFRAMES = 3  # After a start, a halt or a change in view. Chosen: the filter track commits at the third.
@@ -40,6 +42,7 @@ class KeyframePolicy:
     def __init__(self) -> None:
         self._clock_s = 0.0
         self._sources: dict[Hashable, _Source] = {}
+        self._turn_erred_at = -math.inf
         self.last_scan_was_outlier = False
         self.discard_pending()
 
@@ -78,6 +81,7 @@ class KeyframePolicy:
             source = self._source(reading)
             early = self._clock_s - source.matched_at < _MIN_MATCH_PERIOD_S
             wheels_suffice = reading.step is not None and reading.step_is_plausible and not wheels_are_coarse
+            wheels_suffice &= self._clock_s - self._turn_erred_at > _TURN_ERROR_MEMORY_S
             if early and wheels_suffice and not reading.update_due:
                 self.unmatched_move = reading.step
                 return False
@@ -102,6 +106,8 @@ class KeyframePolicy:
         """
         self._pending_s += reading.seconds
         self._has_parked |= motion.parked
+        if abs(motion.wheels.move.item(2) - motion.scans.move.item(2)) > _MAX_TURN_ERROR:
+            self._turn_erred_at = self._clock_s
         if self._pending is not None:
             motion.prepend(self._pending)
         if reading.is_scan and not self._take_scan(self._source(reading), motion, settled):
