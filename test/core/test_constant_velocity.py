@@ -40,6 +40,25 @@ def test_during_a_hold_the_last_step_is_scaled_to_the_interval():
     assert after(step(0.1)).predict(0.02, pose(0.0)).move == about((0.02, 0, 0))
 
 
+def at_1_m_s(stamped_s, true_s):
+    model = ConstantVelocity()
+    for stamped, true in zip(stamped_s, true_s, strict=True):
+        model.advance(stamped)
+        model.update(step(true), stamped)
+    return model
+
+
+def test_a_dropped_scan_doubles_the_step_and_only_that_one():
+    intervals = [0.1] * 20
+    assert at_1_m_s(intervals, intervals).predict(0.2).move == about((0.2, 0, 0))
+    assert at_1_m_s([*intervals, 0.2], [*intervals, 0.2]).predict(0.1).move == about((0.1, 0, 0))
+
+
+def test_jitter_in_the_stamps_does_not_change_the_step():
+    model = at_1_m_s([0.16, 0.04] * 50, [0.1] * 100)
+    assert [model.predict(seconds).move[0] for seconds in (0.04, 0.16)] == pytest.approx([0.1, 0.1], abs=0.005)
+
+
 def test_the_steps_before_a_gap_predict_nothing():
     (model := after(*[step(0.1)] * 20)).advance(2.0)
     assert not model.predict(2.0).move.any() and model.predict(2.0).noise[0, 0] > 0.2**2

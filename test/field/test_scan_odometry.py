@@ -1,5 +1,7 @@
 """Neither moving obstacles nor faulty wheel odometry may drag the pose away."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,19 @@ def test_a_robot_that_is_pushed_along_a_corridor():
 def test_wheel_odometry_that_hangs_at_speed_before_a_narrow_laser(seed):
     route, hanging = Route((9.0, 1.1, 0.0)).move(12, forward=0.7), faulty_odometry(4, 9, np.zeros_like)
     assert_follows(in_corridor(route, field_of_view=1.5, odometry_error=hanging, seed=seed))
+
+
+def test_a_fast_laser_gives_the_heading_at_every_scan_if_the_wheels_miss_the_turns():
+    def late_by_300_ms(wheels, _):
+        steps = between(wheels[:-1], wheels[1:])
+        steps[:, 2] = np.roll(steps[:, 2], 15)
+        return np.array(list(accumulate(steps, compose, initial=wheels[0])))
+
+    route = Route(office.START).move(1, forward=0.5)
+    for turn in (1.0, -1.0) * 4:
+        route = route.move(0.5, forward=0.5, turn=turn)
+    drive = office_drive(route.move(1, forward=0.5), sensors=[Laser(rate=40.0)], odometry_error=late_by_300_ms)
+    assert np.quantile(Trial(drive).play().errors()[1], 0.9) < 0.02
 
 
 def test_a_robot_that_is_pushed_through_a_room():
