@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 from scipy import special, stats
 
+from mcl_localizer.core.numerics.vector_math import extremes
 from mcl_localizer.core.particles.resampling import effective_size, kld_size, low_variance, reweigh, roulette
 
 seeds = st.integers(0, 2**32)
@@ -66,3 +68,8 @@ def test_effective_sample_size_matches_its_formula():
 def test_the_kld_size_is_the_chi_square_bound(bins, quantile):
     bound = stats.chi2.ppf(stats.norm.cdf(quantile), bins - 1) / (2 * 0.01)
     assert kld_size(bins, 0.01, quantile) == pytest.approx(bound, rel=0.005)
+
+
+@given(arrays(float, st.integers(1, 40)))
+def test_the_extremes_are_numpy_s_even_with_nan_and_infinity(values):
+    assert np.array_equal(extremes(values), (values.min(), values.max()), equal_nan=True)

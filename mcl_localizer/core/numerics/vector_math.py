@@ -94,3 +94,12 @@ def normals(rng: np.random.Generator, count: int) -> Array:
 def columns(poses: Array) -> Array:
     """Return (n, 3) poses as rows of x, y and yaw. Particles are stored that way, so for them nothing is copied."""
     return np.ascontiguousarray(np.asarray(poses).T, dtype=np.float64)
+
+
+@kernel
+def extremes(values: Array) -> tuple[float, float]:
+    """Return the least and the largest value, or NaN if any is. On a cloud this is faster than numpy's reductions."""
+    least, largest, has_nan = math.inf, -math.inf, False
+    for value in values:
+        least, largest, has_nan = min(least, value), max(largest, value), has_nan | (value != value)
+    return (math.nan, math.nan) if has_nan else (least, largest)

@@ -20,6 +20,8 @@ _X_STRIDE = 1 << 32
 _INDEX_OFFSET = float(1 << 22)  # Derived: keeps indices positive and within the 24 bits of the y field.
 # Chosen: a bin with less than this share of the mean particle weight does not connect clusters.
 _MIN_LINK_WEIGHT = 0.01
+_COMPACT_VARIANCE_M2 = 0.25  # Chosen: var(x) + var(y) of poses that see the same part of the map is below this.
+_COMPACT_YAW_VARIANCE_RAD2 = 0.05  # Chosen: and their var(yaw) below this.
 
 
 def summarize(poses: Array, weights: Array) -> tuple[Estimate, int]:
@@ -36,6 +38,24 @@ def summarize(poses: Array, weights: Array) -> tuple[Estimate, int]:
 def moments(poses: Array, weights: Array) -> Estimate:
     """Return the mean and covariance of all the poses."""
     return Estimate(*_moments(columns(poses), weights, np.zeros(len(weights), uint32), np.ones(1)))
+
+
+@kernel
+def mean_and_compactness(poses: Array) -> tuple[tuple[float, float, float], bool]:
+    """Return the unweighted mean of rows of x, y and yaw, and whether one choice of beams can serve all these poses."""
+    if not poses.shape[1]:
+        return (0.0, 0.0, 0.0), True
+    x = y = yaw = squares = yaw_squares = 0.0
+    for i in range(poses.shape[1]):
+        dx, dy, turn = poses[0, i] - poses[0, 0], poses[1, i] - poses[1, 0], wrapped(poses[2, i] - poses[2, 0])
+        x, y, yaw = x + dx, y + dy, yaw + turn
+        squares, yaw_squares = squares + dx * dx + dy * dy, yaw_squares + turn * turn
+    share = 1 / poses.shape[1]
+    is_compact = (
+        share * (squares - share * (x * x + y * y)) < _COMPACT_VARIANCE_M2
+        and share * (yaw_squares - share * yaw * yaw) < _COMPACT_YAW_VARIANCE_RAD2
+    )
+    return (poses[0, 0] + share * x, poses[1, 0] + share * y, poses[2, 0] + share * yaw), is_compact
 
 
 @inline

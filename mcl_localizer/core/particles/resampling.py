@@ -8,13 +8,13 @@ import numpy as np
 from numpy import float32
 
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import exp
+from mcl_localizer.core.numerics.vector_math import exp, extremes
 from mcl_localizer.kernels.jit import kernel
 
 
 def reweigh(weights: Array, log_likelihoods: Array) -> float:
     """Multiply normalized weights by likelihoods and normalize again, in place. Return the log mean likelihood."""
-    best = float(log_likelihoods.max())
+    best = extremes(log_likelihoods)[1]
     if not math.isfinite(best):  # Every pose is impossible, or the model returned NaN: ignore the observation.
         return -math.inf
     return best + math.log(_multiply(weights, log_likelihoods, best))

@@ -9,9 +9,8 @@ from numpy import float32, int32, uint32
 
 from mcl_localizer.core.maps.distance import SCALE, YAW, DistanceMap, index_of, to_table
 from mcl_localizer.core.maps.rays import place_block
-from mcl_localizer.core.numerics.gaussian import Estimate
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import columns, exp, log
+from mcl_localizer.core.numerics.vector_math import columns, exp, extremes, log
 from mcl_localizer.core.particles.clusters import moments
 from mcl_localizer.core.sensors.laser import masking
 from mcl_localizer.core.sensors.laser.model import LaserModel
@@ -20,7 +19,6 @@ from mcl_localizer.core.sensors.laser.unmapped import mapped_points
 from mcl_localizer.kernels.jit import in_slices, kernel
 
 _BLOCK_POSES = 256  # Chosen: the working arrays of this many poses stay in the L1 cache.
-_SAMPLE_POSES = 50  # Chosen: these give the cloud's mean, for the choice of beams.
 _RANDOM_RANGE_M = 20.0  # Chosen: p_rand = 1 / this. With the laser's own maximum, sharpness would depend on the laser.
 _MAX_COST = 65535  # Derived: the largest uint16, the type of the cost table.
 _HALF_WEIGHT_SURFELS = 35  # Chosen: a scan with this many surfels (evenly spaced surface points) has half the weight.
@@ -86,7 +84,7 @@ class LikelihoodField(_Field):
         """Beam skipping, as in AMCL: once the particles have converged, drop beams that few of them explain."""
         settings = self._settings
         sample = subsample(poses, 200)
-        covariance = _moments(sample).covariance
+        covariance = moments(sample, np.full(len(sample), 1 / len(sample))).covariance
         if max(covariance[0, 0], covariance[1, 1]) > 0.25**2:
             return points
         limit_cells_squared = (settings.beam_skip_distance / self._distance_map.grid.resolution) ** 2
@@ -109,20 +107,14 @@ class TemperedLikelihoodField(LikelihoodField):
     _random_range_m = 1.0  # Chosen: an outlier costs little.
 
     def _weigh(self, poses: Array, observation: Scan) -> Array:
-        points = self._usable(poses, observation.surfels[:2].T)
-        if (cloud := _moments(poses[:: len(poses) // _SAMPLE_POSES + 1])).is_compact():
-            points = mapped_points(self._distance_map, cloud.pose, points)
+        points = mapped_points(self._distance_map, poses, self._usable(poses, observation.surfels[:2].T))
         settings, surfel_count = self._settings, len(points)
         costs, beams = self._sum_costs(poses, points)
-        hit_share = 1 - float(costs.min()) / (_MAX_COST * max(beams, 1))
+        hit_share = 1 - extremes(costs)[0] / (_MAX_COST * max(beams, 1))
         scan_weight = (
             min(hit_share / _FULL_WEIGHT_HIT_SHARE, 1.0) ** 3 * surfel_count / (surfel_count + _HALF_WEIGHT_SURFELS)
         )
         return temper(costs, -self._cost_unit, beams, scan_weight * settings.independent_beams, settings.w_min)
-
-
-def _moments(poses: Array) -> Estimate:
-    return moments(poses, np.full(len(poses), 1 / len(poses)))
 
 
 def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min: float) -> Array:
@@ -130,15 +122,16 @@ def temper(sums: Array, unit: float, beams: int, independent_beams: float, w_min
 
     `unit` is the log-likelihood of one unit of `sums`. `w_min` is added to each likelihood, as a share of the largest.
     """
-    sums *= unit * min(1.0, independent_beams / max(beams, 1))
-    if w_min > 0:
-        _add_floor(sums, float(sums.max()), float32(max(w_min, 1e-35)))
+    _scale_and_floor(sums, unit * min(1.0, independent_beams / max(beams, 1)), float(w_min))
     return sums
 
 
 @kernel
-def _add_floor(logs: Array, best: float, floor: float32) -> None:
+def _scale_and_floor(logs: Array, scale: float, w_min: float) -> None:
     for i in range(len(logs)):
+        logs[i] *= scale
+    best, floor = extremes(logs)[1], float32(max(w_min, 1e-35))
+    for i in range(len(logs) if w_min > 0 else 0):
         logs[i] = best + log(exp(float32(logs[i] - best)) + floor)
 
 

@@ -14,12 +14,11 @@ from mcl_localizer.core.maps.distance import SCALE, index_of
 from mcl_localizer.core.maps.mask import Mask, look_up
 from mcl_localizer.core.maps.rays import place_block
 from mcl_localizer.core.numerics.se2 import Array
-from mcl_localizer.core.numerics.vector_math import columns, exp, wrapped
+from mcl_localizer.core.numerics.vector_math import columns, exp
+from mcl_localizer.core.particles.clusters import mean_and_compactness
 from mcl_localizer.kernels.jit import inline, kernel
 
 _SAMPLE_POSES = 16  # Chosen: these stand for the cloud in the choice of beams.
-_COMPACT_VARIANCE_M2 = 0.25  # Chosen: var(x) + var(y) of a compact cloud is below this.
-_COMPACT_YAW_VARIANCE_RAD2 = 0.05  # Chosen: and its var(yaw) below this.
 _MAX_HIDDEN_SHARE = 0.75  # Chosen: of a wide cloud. A beam that more of it puts into the mask is left out for all.
 _MIN_WEIGHT = 1e-20  # Chosen: of the best pose's, so that a weighted mean does not underflow.
 
@@ -31,7 +30,7 @@ def usable_points(mask: Mask, poses: Array, points: Array) -> Array:
 
 def needs_imputing(poses: Array) -> bool:
     """Say whether a notable share of these poses may put a usable point into the mask."""
-    return not _is_compact(columns(poses))
+    return not mean_and_compactness(columns(poses))[1]
 
 
 @kernel
@@ -44,27 +43,12 @@ def _usable_points(mask: Array, frame: Array, poses: Array, points: Array) -> Ar
         look_up(mask, frame, pose, points, hidden)
         for k in range(count):
             counts[k] += hidden[k]
-    limit = 0.0 if _is_compact(poses) else _MAX_HIDDEN_SHARE * samples
+    limit = 0.0 if mean_and_compactness(poses)[1] else _MAX_HIDDEN_SHARE * samples
     usable, kept = np.empty((count + 1, 2)), 0
     for k in range(count):
         usable[kept, 0], usable[kept, 1] = points[0, k], points[1, k]
         kept += counts[k] <= limit
     return usable[:kept]
-
-
-@kernel
-def _is_compact(poses: Array) -> bool:
-    """`poses` has rows of x, y and yaw."""
-    x = y = yaw = squares = yaw_squares = 0.0
-    for i in range(poses.shape[1]):
-        dx, dy, turn = poses[0, i] - poses[0, 0], poses[1, i] - poses[1, 0], wrapped(poses[2, i] - poses[2, 0])
-        x, y, yaw = x + dx, y + dy, yaw + turn
-        squares, yaw_squares = squares + dx * dx + dy * dy, yaw_squares + turn * turn
-    share = 1 / max(poses.shape[1], 1)
-    return (
-        share * (squares - share * (x * x + y * y)) < _COMPACT_VARIANCE_M2
-        and share * (yaw_squares - share * yaw * yaw) < _COMPACT_YAW_VARIANCE_RAD2
-    )
 
 
 @kernel

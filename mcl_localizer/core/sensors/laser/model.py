@@ -152,10 +152,8 @@ class LaserModel(SensorModel[Scan]):
     def _agreement(self, poses: Array, covariances: Array, surfels: Array, scan: Scan) -> tuple[Array, Array, Array]:
         poses, covariances, matched = self._refine_all(poses, covariances, surfels, scan)
         scores, mask = rating.surfel_agreement(self._distance_map, surfels, scan.origin, poses), self._mask
-        if mask is None:
-            means = scores.mean(axis=1)
-        else:
-            means = masking.unmasked_means(scores, mask.hides(poses, surfels), self.chance)
+        hidden = np.zeros(scores.shape, np.bool_) if mask is None else mask.hides(poses, surfels)
+        means = masking.unmasked_means(scores, hidden, self.chance)
         if matched is not None:
             counted = np.ones_like(matched) if mask is None else matched | ~mask.hides(poses, scan.reflectors.T)
             means = with_sightings(means, scan.surfels.shape[1], matched, counted)

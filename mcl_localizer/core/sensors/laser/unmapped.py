@@ -12,6 +12,8 @@ from numpy import float32, int32
 from mcl_localizer.core.maps.distance import MARGIN, SCALE, DistanceMap, index_of
 from mcl_localizer.core.maps.grid import FREE
 from mcl_localizer.core.numerics.se2 import Array
+from mcl_localizer.core.numerics.vector_math import columns
+from mcl_localizer.core.particles.clusters import mean_and_compactness
 from mcl_localizer.core.sensors.laser.surfaces import pose_in_table
 from mcl_localizer.kernels.jit import inline, kernel
 
@@ -20,14 +22,17 @@ _MIN_WALL_DISTANCE_M = 0.45  # Chosen: half of a door, whose gap in the wall is 
 _RADIUS_M = 1.0  # Around such an endpoint. Chosen: that distance, and two deviations of a cloud in a corridor.
 
 
-def mapped_points(distance_map: DistanceMap, pose: Array, points: Array) -> Array:
-    """Return the (n, 2) points in the robot's frame, without those near any that lies on a frontier at this pose."""
+def mapped_points(distance_map: DistanceMap, poses: Array, points: Array) -> Array:
+    """Return the (n, 2) points in the robot's frame, without those that a compact cloud puts near a frontier."""
     points = np.ascontiguousarray(points, dtype=float)
-    return _mapped_points(distance_map.squared, distance_map.grid.cells, distance_map.frame, pose, points)
+    return _mapped_points(distance_map.squared, distance_map.grid.cells, distance_map.frame, columns(poses), points)
 
 
 @kernel
-def _mapped_points(squared: Array, cells: Array, frame: Array, pose: Array, points: Array) -> Array:
+def _mapped_points(squared: Array, cells: Array, frame: Array, poses: Array, points: Array) -> Array:
+    pose, is_compact = mean_and_compactness(poses)
+    if not is_compact:
+        return points
     x, y, cos, sin = pose_in_table(frame, pose[0], pose[1], pose[2])
     width = max(round(_FRONTIER_WIDTH_M * frame[SCALE]), 1)
     min_squared = max(_MIN_WALL_DISTANCE_M * frame[SCALE], width) ** 2
