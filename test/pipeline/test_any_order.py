@@ -164,6 +164,17 @@ def test_a_fit_that_falls_while_frozen_wheels_and_the_scans_miss_a_step_ends_tra
     assert robot.is_right() or robot.result.state != "tracking"
 
 
+@pytest.mark.parametrize("place", [(3, 0), (2, 1), (0, 0)])
+def test_the_first_scans_measure_a_turn_that_frozen_wheels_miss(place):
+    robot = AnyOrder()
+    robot.switch_on(place=place, told=True, delay=12, wheels=("tf", "odom"))
+    robot.blind_the_laser("covered", 1)
+    robot.drive_or_park(5, moving=True)
+    robot.switch_faults({"front": "good", "tf": "stop", "odom": "freeze"}, 10, moving=True)
+    robot.drive_or_park(3, moving=False)
+    assert robot.is_right() and robot.result.state == "tracking"
+
+
 def test_a_pose_that_comes_while_the_clock_stands_follows_the_wheels():
     robot = AnyOrder()
     robot.switch_on(place=(2, 1), told=True, delay=1, wheels=("tf", "odom"))

@@ -87,7 +87,8 @@ class ScanOdometry:
         if wheels_stand and match.score < match.guess_score + _MIN_MOTION_SCORE:
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         # Against wheels that were overruled, the usual inliers prove nothing: the last matches may have been false too.
-        usual_ratio = detector.inlier_ratio if guess_is_wheels or wheels is None else 1.0
+        # Before any match, a whole one is expected. Else a false first match would become the usual.
+        usual_ratio = (detector.inlier_ratio if guess_is_wheels or wheels is None else 0.0) or 1.0
         match = self._restart(match, surfels, guess, wheels, usual_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
