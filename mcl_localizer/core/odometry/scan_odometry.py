@@ -87,8 +87,7 @@ class ScanOdometry:
         if wheels_stand and match.score < match.guess_score + _MIN_MOTION_SCORE:
             match.move[:] = 0  # A zero-velocity update: the scan gives no reason to doubt wheels that stand still.
         # Against wheels that were overruled, the usual inliers prove nothing: the last matches may have been false too.
-        # Before any match, a whole one is expected. Else a false first match would become the usual.
-        usual_ratio = (detector.inlier_ratio if guess_is_wheels or wheels is None else 0.0) or 1.0
+        usual_ratio = detector.inlier_ratio if guess_is_wheels or wheels is None else 1.0
         match = self._restart(match, surfels, guess, wheels, usual_ratio * count)
         ratio, pose = match.inliers / count, gaussian.compose(self._pose, match.move)
         kidnap_probability = detector.probability(pose, ratio, match.details, count)
@@ -148,7 +147,8 @@ class ScanOdometry:
         margin = max(_RESTART_MARGIN_INLIERS, _RESTART_MARGIN_SHARE * count)
         to_beat = max(best.inliers + margin, _KEY_SCAN_INLIER_RATIO * usual_inliers)
         speed_unknown = noise.item(0) + (3 * self._mean_innovation.item(0)) ** 2 > KEY_SCAN_DISTANCE**2
-        attainable = count if speed_unknown else usual_inliers
+        # Without this, a false first match would become the usual one, and no later one would be restarted.
+        attainable = count if speed_unknown or not usual_inliers else usual_inliers
         if to_beat > attainable:
             return best
         reported = () if wheels is None else (wheels.move, wheels.move * (-1, -1, 1))  # Some encoders are unsigned.
