@@ -93,3 +93,19 @@ def test_the_comparison_with_a_working_amcl(mcl_data, tmp_path):
     result = json.loads(path.read_text())
     assert result["released_at"] < 5 and result["halts"] == [] and result["comparison"]["largest_metres"] < 0.5
     assert result["comparison"]["differences"][0]["better"] == "ours"
+
+
+@pytest.mark.parametrize(
+    "name", ["street", "yard_lio"]
+)  # Already at 3.3 m/s with no odometry; a map from another walk.
+def test_a_3d_lidar_whose_beams_pass_through_the_mapped_slice_keeps_tracking(mcl_data, tmp_path, name):
+    folder, status, output = mcl_data / "lidar3d" / name, tmp_path / "status.csv", tmp_path / "poses.tum"
+    reference = read_tum(folder / "reference.tum")
+    words = [folder / "bag", "--map", folder / "map.yaml", "--status", status, "--output", output, "--seed", 0]
+    words += ["--initial-pose", *reference[0, 1:], *(folder / "options").read_text().split()]
+    assert main(["replay", *map(str, words)]) == 0
+    with open(status) as file:
+        assert np.mean([row["state"] == "tracking" for row in csv.DictReader(file)]) > 0.95
+    poses = read_tum(output)
+    errors = [poses[:, axis] - np.interp(poses[:, 0], reference[:, 0], reference[:, axis]) for axis in (1, 2)]
+    assert np.hypot(*errors).max() < 0.5

@@ -58,11 +58,35 @@ def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
     assert log_odds(scanned(8, 1.0, ratings, found=True)) == about(expected)
 
 
-@pytest.mark.parametrize(("readings", "expected"), [(12, 1.697225), (24, -0.802775)])
+@pytest.mark.parametrize(("readings", "expected"), [(12, 0.697225), (24, -0.00277542)])
 def test_a_given_pose_that_has_failed_is_tested_by_its_fit(readings, expected):
     verification = scanned(readings, 0.0)  # log 9 - 1.5, or log 9 - 3
-    verification.update(8, 0.83, Ratings(0.43, 0.05), False)  # Worth 1 by its agreement, and 0 by its fit.
+    verification.update(8, 0.58, Ratings(0.83, 0.05), False)  # Worth 0 by its agreement, and 0.8 by its fit.
     assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(
+    ("failed", "readings", "expected"), [(80, 24, -4.0), (80, 80, 2.197225), (400, 80, -4.0), (400, 136, 2.0)]
+)
+def test_it_recovers_by_agreement_once_that_has_made_up_the_whole_deficit(failed, readings, expected):
+    verification = scanned(failed, 0.0)  # The sum is log 9 - 10, or stops at -15.
+    verification.update(readings, 0.83, Ratings(0.43, 0.05), False)  # Each is worth 1/8, and 0 by its fit.
+    assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(("fit", "expected"), [(0.84, 3.197225), (0.86, 2.197225)])
+def test_that_sum_starts_again_too_if_the_robot_may_have_left_a_pose_before_it_was_verified(fit, expected):
+    (verification := scanned(100, 1.0, (fit, 0.0))).revoke()
+    verification.update(8, 0.83, Ratings(0.43, 0.05), False)
+    assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(("is_matched", "expected"), [(True, False), (False, True)])
+def test_a_fall_of_the_fit_may_take_two_keyframes_while_scan_odometry_does_not_match(is_matched, expected):
+    verification = scanned(10, 0.9, (0.95, 0.0))
+    verification.update(10, 0.6, Ratings(0.5, 0.2), True, is_matched)  # 0.5 is remembered, or 0.95 - 0.15.
+    assert verification.has_fallen(Ratings(0.19, 0.3)) == expected
+    assert not verification.has_fallen(Ratings(0.21, 0.3)) and not verification.has_fallen(Ratings(-0.5, 0.09))
 
 
 @pytest.mark.parametrize(
