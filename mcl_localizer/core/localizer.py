@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Hashable
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -29,6 +31,7 @@ from mcl_localizer.core.posterior.reinitializer import GlobalReinitializer
 from mcl_localizer.core.posterior.search_scheduler import SearchScheduler
 from mcl_localizer.core.posterior.state_machine import Phase, StateMachine
 from mcl_localizer.core.sensors.reading import Reading
+from mcl_localizer.core.tracking.range_scale import RangeScale
 from mcl_localizer.core.tracking.tracker import Tracker
 
 _GIVEN_POSE_ERROR = gaussian.isotropic(0.12, 0.08)  # Covariance of a trusted pose, beyond its own. Chosen.
@@ -61,6 +64,7 @@ class Localizer:
         self._search_enabled = search
         self._wheels = WheelOdometry(motion, report)
         self._dead_reckoning = DeadReckoning(self._wheels, report)
+        self._range_scales: dict[Hashable, RangeScale] = defaultdict(lambda: RangeScale(report))
         self._policy = KeyframePolicy()
         self._tracker = Tracker(belief)
         self._keyframes = KeyframeSelector()
@@ -76,6 +80,7 @@ class Localizer:
         # Measure the step twice: by wheel odometry, and by matching the scan to the recent ones.
         if not self._policy.should_match(reading, self.wheels_are_coarse):
             return False
+        reading = self._range_scales[reading.source].apply(reading) if reading.is_scan else reading
         motion = self._dead_reckoning.step(reading, tracker.prefers_scan_odometry, tracker.wheels_refuted)
         settled = machine.is_tracking and tracker.is_settled and not self.searching
         if not self._policy.is_keyframe(reading, motion, settled) or machine.phase is Phase.IDLE:
@@ -110,7 +115,7 @@ class Localizer:
                 self.searching,
             )
 
-        self._wheels.learn(motion, estimate if machine.is_tracking and tracker.tracks_agree else None)
+        self._calibrate(reading, motion)
         if keyframe is not None and can_search:
             self._match_cloud_to_posterior()
             self._report_stale_map(keyframe)
@@ -152,6 +157,14 @@ class Localizer:
         if old is not None and self._machine.pose_in_use and distance > SAME_PLACE_DISTANCE:
             reason = f"the fit there is {tracker.fit.value:.2f} against {old_fit:.2f}"
             self._report(events.jump(old.pose, new.pose, reason))
+
+    def _calibrate(self, reading: Reading, motion: Motion) -> None:
+        """Ranges that are out of scale may be what prevents `tracking`, so they need only the right place."""
+        estimate, machine = self._tracker.published, self._machine
+        self._wheels.learn(motion, estimate if machine.is_tracking and self._tracker.tracks_agree else None)
+        is_placed = machine.phase is Phase.ACCEPTED and self._posterior.summary.probability > 0.5
+        if reading.is_scan and is_placed and estimate is not None:
+            self._range_scales[reading.source].learn(reading, estimate.pose, motion.path_m)
 
     def _match_cloud_to_posterior(self) -> None:
         """Until a pose is in use, the particle cloud shows every hypothesis."""
@@ -224,6 +237,8 @@ class Localizer:
         """Discard what was learnt about the robot. Each new pose and map does that."""
         self._wheels.reset()
         self._tracker.reset()
+        for scale in self._range_scales.values():
+            scale.reset()
 
     def forget_odometry(self) -> None:
         """Reset, and take the step to the next reading as unknown."""

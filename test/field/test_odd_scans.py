@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mcl_localizer.messages.conversions import stamp_of
-from mcl_localizer.offline.simulator import Laser
+from mcl_localizer.offline.simulator import Drive, Laser, Route, World, box
 from support.simulated import office_drive
-from support.trial import Trial, edited, merged, short_drive, short_route
+from support.trial import Trial, drawn_grid, edited, merged, short_drive, short_route
 
 
 def play_scans(change, **settings):
@@ -196,3 +196,13 @@ def test_a_scan_in_an_unknown_frame_keeps_its_order_and_the_pose_at_its_stamp():
     assert stamps == sorted(stamps)
     trial.assert_tracks(share=1.0)
     assert trial.said("Dropped", "'stray'")
+
+
+@pytest.mark.parametrize("factor", [0.96, 1.04])
+def test_ranges_that_are_out_of_scale_are_corrected_and_reported(factor):
+    hall = World(box(0, 0, 20, 14))
+    drive = Drive(hall, Route((6.0, 5.0, 0.0)).visit([(14.0, 5.0), (14.0, 9.0)], speed=1.0), [Laser(range_max=20.0)])
+    records = edited(list(drive.records()), "/scan", lambda scan, _: np.multiply(scan.ranges, factor, out=scan.ranges))
+    trial = Trial(drive, grid=drawn_grid(hall, 0.05)).play(records)
+    assert trial.errors()[0][-50:].max() < 0.05 and set(trial.states()[-50:]) == {"tracking"}
+    assert trial.said(f"multiplied by {2 - factor:.2f}")

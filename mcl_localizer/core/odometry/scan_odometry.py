@@ -147,8 +147,8 @@ class ScanOdometry:
         margin = max(_RESTART_MARGIN_INLIERS, _RESTART_MARGIN_SHARE * count)
         to_beat = max(best.inliers + margin, _KEY_SCAN_INLIER_RATIO * usual_inliers)
         speed_unknown = noise.item(0) + (3 * self._mean_innovation.item(0)) ** 2 > KEY_SCAN_DISTANCE**2
-        # Without this, a false first match would become the usual one, and no later one would be restarted.
-        attainable = count if speed_unknown or not usual_inliers else usual_inliers
+        # A robot that stands still should match whole. Else a false first match would become the usual one.
+        attainable = count if speed_unknown or (not usual_inliers and is_zero(move)) else usual_inliers
         if to_beat > attainable:
             return best
         reported = () if wheels is None else (wheels.move, wheels.move * (-1, -1, 1))  # Some encoders are unsigned.

@@ -72,6 +72,7 @@ _CAUSES: dict[str, Collection[str]] = {
     # The states are not those of the true pose.
     "states": {*WRONG_GEOMETRY, "laser_mount_shared", "map_fits_nowhere"} - {"map_scale"},
     "scan_timing": _GROSS.union(_WRONG_MAP) - {"frames"},
+    "range_scale": _GROSS.union(_POOR_SCANS, _WRONG_MAP),
     "odometry_reversed": _GROSS - {"frames"},
     "odometry_jump": {*BROKEN_STREAMS, "clock_steps_back", "odometry_stopped"},
     "sensor_tilts": (_GROSS - {"frames", "invalid_beams"}) | {"scans_torn", "odometry_turn_scale"},

@@ -92,6 +92,17 @@ def moved(scan: Scan, pose: Array) -> Scan:
     return Scan(se2.transform(pose, scan.points), (x, y), scan.max_range, se2.transform(turn, scan.misses))
 
 
+def scaled(scan: Scan, factor: float) -> Scan:
+    """Multiply a scan's ranges. Surfels that it has already are kept, so that two factors compare without noise."""
+    shift = (1 - factor) * np.array(scan.origin)
+    result = Scan(factor * scan.points + shift, scan.origin, factor * scan.max_range, scan.misses)
+    add_reflectors(result, factor * scan.reflectors + shift)
+    if "surfels" in vars(scan):
+        vars(result)["surfels"] = surfels = scan.surfels.copy()
+        surfels[:2] = factor * surfels[:2] + shift[:, np.newaxis]
+    return result
+
+
 def panorama(scan: Scan, earlier: list[tuple[Array, Scan]]) -> Scan:
     """Merge the static surfaces of earlier scans into a scan. One short-range scan alone would fit in many places.
 
