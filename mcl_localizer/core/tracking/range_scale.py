@@ -23,10 +23,9 @@ _RAMP = 0.002  # The most that the factor changes from scan to scan, so that sca
 _TEST_INTERVAL_M = 1.0  # Chosen.
 _IDLE_INTERVAL_M = 3.0  # While nothing speaks for another factor. Chosen.
 _PRIOR = gaussian.isotropic(0.3, 0.02)  # Of the pose for another factor. Chosen: two steps, at 8 m.
-# Measured on real maps, whose thick walls mimic a scale error: their sums stay under 0.2, and a true error's pass 1.
-_MARGIN = 0.05  # The gain in agreement that speaks neither for nor against another factor.
-_MAX_GAIN = 0.2  # That one scan counts for, since a moved wall can give any.
-_THRESHOLD = 0.35  # Of the sum of the gains.
+_MARGIN = 0.05  # The gain in agreement that speaks neither for nor against another factor. Chosen.
+_MAX_GAIN = 0.2  # That one scan counts for, since a moved wall can give any. Chosen.
+_THRESHOLD = 0.35  # Of the sum of the gains. Measured: thick walls and old maps give up to 0.2 at the right scale.
 
 
 class RangeScale:
