@@ -82,3 +82,7 @@ def test_a_scan_is_scaled_about_its_laser(has_surfels):
     assert longer.points[0] == pytest.approx([4.0, -1.75]) and longer.reflectors[0] == pytest.approx([4.0, 2.0])
     assert longer.surfels[0] == pytest.approx(4.0) and scan.surfels[0] == pytest.approx(3.0)
     assert longer.origin == scan.origin and longer.max_range == 7.5
+
+
+def test_a_scan_whose_points_are_a_list_is_scaled_too():
+    assert scaled(Scan([(2.0, 0.0), (0.0, 4.0)]), 0.5).points.tolist() == [[1.0, 0.0], [0.0, 2.0]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def moved(scan: Scan, pose: Array) -> Scan:
 def scaled(scan: Scan, factor: float) -> Scan:
     """Multiply a scan's ranges. Surfels that it has already are kept, so that two factors compare without noise."""
     shift = (1 - factor) * np.array(scan.origin)
-    result = Scan(factor * scan.points + shift, scan.origin, factor * scan.max_range, scan.misses)
+    result = replace(scan, points=np.multiply(factor, scan.points) + shift, max_range=factor * scan.max_range)
     add_reflectors(result, factor * scan.reflectors + shift)
     if "surfels" in vars(scan):
         vars(result)["surfels"] = surfels = scan.surfels.copy()
