@@ -95,11 +95,8 @@ def test_the_comparison_with_a_working_amcl(mcl_data, tmp_path):
     assert result["comparison"]["differences"][0]["better"] == "ours"
 
 
-@pytest.mark.parametrize(
-    "name", ["street", "yard_lio"]
-)  # Already at 3.3 m/s with no odometry; a map from another walk.
-def test_a_3d_lidar_whose_beams_pass_through_the_mapped_slice_keeps_tracking(mcl_data, tmp_path, name):
-    folder, status, output = mcl_data / "lidar3d" / name, tmp_path / "status.csv", tmp_path / "poses.tum"
+def test_a_3d_lidar_on_a_car_that_is_already_moving_tracks_without_odometry(mcl_data, tmp_path):
+    folder, status, output = mcl_data / "lidar3d" / "street", tmp_path / "status.csv", tmp_path / "poses.tum"
     reference = read_tum(folder / "reference.tum")
     words = [folder / "bag", "--map", folder / "map.yaml", "--status", status, "--output", output, "--seed", 0]
     words += ["--initial-pose", *reference[0, 1:], *(folder / "options").read_text().split()]

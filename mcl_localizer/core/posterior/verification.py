@@ -31,7 +31,6 @@ _CONFLICT_WEIGHT = 2.0  # Chosen.
 _OVERWHELMING_LOG_ODDS = 15.0  # Of the posterior. Measured on mirrored and out-of-scale maps: wrong poses have less.
 _VERIFIED_LOG_ODDS = 7.0  # Chosen.
 _MIN_LOG_ODDS = -4.0  # So that a right pose recovers from a stretch of bad map. Chosen.
-_MIN_AGREEMENT_LOG_ODDS = -15.0  # Of a given pose that has failed. Chosen: a wrong one seldom makes up so much.
 _TWIN_PROBABILITY = 1e-3  # That some other place fits better than the true one, for however long. Chosen.
 _MIN_BREAK_PROBABILITY = 1e-7  # Chosen.
 _REFUTING_CONFLICT = 0.2  # The average share of beams through walls. Chosen.
@@ -63,7 +62,6 @@ class Verification:
         """
         self._log_odds = self._log_odds if replaces and self._log_odds < 0 and not self.is_verified else _PRIOR_LOG_ODDS
         self._is_tested_by_fit = found
-        self._agreement_log_odds = None if found else _PRIOR_LOG_ODDS  # Of a given pose, until it is verified.
         self.is_verified = False
         self._has_scans = False
         self._was_given_reachable = reachable and not found
@@ -78,35 +76,29 @@ class Verification:
         """Take the effective readings that a scan adds, and how it agrees with the map at the pose.
 
         A search selects a pose for its agreement, which forgives walls that have gone. So a found pose is tested by its
-        fit, as is a given one that has failed, until its agreement has made up the whole deficit.
-        Only a pose that the posterior has `accepted` can become verified. Unless scan odometry `is_matched`, a fall of
-        the fit may take several keyframes.
+        fit, as is a given one that has failed. Only a pose that the posterior has `accepted` can become verified.
+        Unless scan odometry `is_matched`, a fall of the fit may take several keyframes.
         """
         self._has_scans = True
         self._readings += readings
         self._last_fit = ratings.fit if is_matched else max(ratings.fit, self._last_fit - _FIT_MEMORY_LOSS)
-        by_agreement = self._agreement_gain(readings, agreement, ratings)
-        is_by_fit = self._is_tested_by_fit or (ratings.is_contradicted and self.is_verified)
-        self._log_odds += _fit_gain(readings, ratings) if is_by_fit else by_agreement
-        if self._agreement_log_odds is not None:
-            total = self._agreement_log_odds + by_agreement
-            self._agreement_log_odds = min(max(total, _MIN_AGREEMENT_LOG_ODDS), _VERIFIED_LOG_ODDS)
-            self._log_odds = max(self._log_odds, self._agreement_log_odds)
+        if self._is_tested_by_fit or (ratings.is_contradicted and self.is_verified):
+            score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
+            score += _GOOD_FIT_WEIGHT * max(ratings.fit - GOOD_FIT, 0.0)
+        else:
+            # A few walls fit by chance. Many objects do not, without some beams passing through others.
+            allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
+            allowance *= max(1 - ratings.conflict / _CLUTTER_CONFLICT, 0.0)
+            score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
+            if score < 0 and self._was_given_reachable:
+                readings *= 1 - ratings.unmapped
+        self._log_odds += _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
         self._log_odds = min(max(self._log_odds, _MIN_LOG_ODDS), _VERIFIED_LOG_ODDS)
         if self._log_odds < 0 and not self.is_verified:
             self._is_tested_by_fit, self._break_probability = True, 1.0
         if accepted and self._log_odds == _VERIFIED_LOG_ODDS:
-            self.is_verified, self._agreement_log_odds = True, None
+            self.is_verified = True
             self._break_probability = self._break_probability if ratings.is_contradicted else _MIN_BREAK_PROBABILITY
-
-    def _agreement_gain(self, readings: float, agreement: float, ratings: Ratings) -> float:
-        # A few walls fit by chance. Many objects do not, without some beams passing through others.
-        allowance = _CLUTTER_ALLOWANCE * min(self._readings / _WIDE_VIEW_READINGS, 1.0)
-        allowance *= max(1 - ratings.conflict / _CLUTTER_CONFLICT, 0.0)
-        score = _AGREEMENT_WEIGHT * (agreement + allowance - _NEUTRAL_AGREEMENT)
-        if score < 0 and self._was_given_reachable:
-            readings *= 1 - ratings.unmapped
-        return _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)
 
     @property
     def excuses_unmapped(self) -> bool:
@@ -125,10 +117,7 @@ class Verification:
 
     def revoke(self) -> None:
         """Have a pose that the robot may have left verified anew. Where the map has just fitted, it must fit again."""
-        if self._last_fit > GOOD_FIT:
-            self._is_tested_by_fit, self._agreement_log_odds = True, None
-        elif self._agreement_log_odds is not None:
-            self._agreement_log_odds = min(self._agreement_log_odds, _PRIOR_LOG_ODDS)
+        self._is_tested_by_fit |= self._last_fit > GOOD_FIT
         self._log_odds = _PRIOR_LOG_ODDS if self.is_verified else min(self._log_odds, _PRIOR_LOG_ODDS)
         self.is_verified = False
         self._break_probability = max(self._break_probability, WRONG_START_ODDS)
@@ -149,9 +138,3 @@ class Verification:
     def max_distant_log_odds(self) -> float:
         """The most that a distant place may weigh against the pose."""
         return math.inf if self._break_probability == 1 else math.log(self._break_probability / _TWIN_PROBABILITY)
-
-
-def _fit_gain(readings: float, ratings: Ratings) -> float:
-    score = ratings.fit - _CONFLICT_WEIGHT * ratings.conflict - _NEUTRAL_FIT
-    score += _GOOD_FIT_WEIGHT * max(ratings.fit - GOOD_FIT, 0.0)
-    return _LOG_ODDS_PER_READING * readings * max(score, _MIN_SCORE)

@@ -65,20 +65,9 @@ def test_a_given_pose_that_has_failed_is_tested_by_its_fit(readings, expected):
     assert log_odds(verification) == about(expected)
 
 
-@pytest.mark.parametrize(
-    ("failed", "readings", "expected"), [(80, 24, -4.0), (80, 80, 2.197225), (400, 80, -4.0), (400, 136, 2.0)]
-)
-def test_it_recovers_by_agreement_once_that_has_made_up_the_whole_deficit(failed, readings, expected):
-    verification = scanned(failed, 0.0)  # The sum is log 9 - 10, or stops at -15.
-    verification.update(readings, 0.83, Ratings(0.43, 0.05), False)  # Each is worth 1/8, and 0 by its fit.
-    assert log_odds(verification) == about(expected)
-
-
-@pytest.mark.parametrize(("fit", "expected"), [(0.84, 3.197225), (0.86, 2.197225)])
-def test_that_sum_starts_again_too_if_the_robot_may_have_left_a_pose_before_it_was_verified(fit, expected):
-    (verification := scanned(100, 1.0, (fit, 0.0))).revoke()
-    verification.update(8, 0.83, Ratings(0.43, 0.05), False)
-    assert log_odds(verification) == about(expected)
+def test_a_good_agreement_does_not_bring_it_back():
+    (verification := scanned(100, 0.0)).update(400, 0.83, Ratings(0.43, 0.05), False)  # Worth 0 by its fit.
+    assert log_odds(verification) == about(-4.0)
 
 
 @pytest.mark.parametrize(("is_matched", "expected"), [(True, False), (False, True)])
