@@ -58,8 +58,15 @@ def test_a_found_pose_is_tested_by_its_fit(ratings, expected):
     assert log_odds(scanned(8, 1.0, ratings, found=True)) == about(expected)
 
 
-@pytest.mark.parametrize(("readings", "expected"), [(12, 0.697225), (24, -0.00277542)])
+@pytest.mark.parametrize(("readings", "expected"), [(12, 1.697225), (24, -0.802775)])
 def test_a_given_pose_that_has_failed_is_tested_by_its_fit(readings, expected):
+    verification = scanned(readings, 0.0)  # log 9 - 1.5, or log 9 - 3
+    verification.update(8, 0.83, Ratings(0.43, 0.05), False)  # Worth 1 by its agreement, and 0 by its fit.
+    assert log_odds(verification) == about(expected)
+
+
+@pytest.mark.parametrize(("readings", "expected"), [(12, 0.697225), (24, -0.00277542)])
+def test_a_good_fit_counts_for_a_given_pose_only_once_it_has_failed(readings, expected):
     verification = scanned(readings, 0.0)  # log 9 - 1.5, or log 9 - 3
     verification.update(8, 0.58, Ratings(0.83, 0.05), False)  # Worth 0 by its agreement, and 0.8 by its fit.
     assert log_odds(verification) == about(expected)
